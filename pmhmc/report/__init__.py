@@ -1,0 +1,1 @@
+"""Tables, figures and the HTML report. Everything here reads the cube and nothing else."""

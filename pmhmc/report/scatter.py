@@ -1,0 +1,63 @@
+"""Scatter panels of two parameters, over the contours of their exact marginal posterior."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from pmhmc.report.cube import parameter_names
+from pmhmc.report.panels import Panel, Sheet
+from pmhmc.report.style import INK
+
+MASSES = (0.99, 0.9, 0.5)
+POINTS_PER_PANEL = 3000
+
+
+def scatter_sheet(group: xr.Dataset, x: str, y: str) -> Sheet:
+    columns = [parameter_names(group).index(name) for name in (x, y)]
+    caption = f"Up to {POINTS_PER_PANEL:,} evenly spaced draws, from up to four seeds."
+    density = None
+    if "reference_density" in group:
+        density = group["reference_density"].transpose("density_y", "density_x").load()
+        grid = density["density_x"].values, density["density_y"].values
+        levels = mass_levels(*grid, density.values)
+        inside = density.values >= levels[0]
+        corners = [
+            (grid[0][inside.any(axis=0)][end], grid[1][inside.any(axis=1)][end]) for end in (0, -1)
+        ]
+        caption += " The contours hold 50, 90 and 99% of the exact posterior."
+
+    def draw(axes: Axes, panel: Panel) -> None:
+        for seed in panel.seeds:
+            draws = panel.chain(seed)
+            stride = max(1, -(-len(draws) * len(panel.seeds) // POINTS_PER_PANEL))
+            points = np.unique(draws[::stride, columns], axis=0)
+            # A chain that hardly moved would be invisible in small dots.
+            size, alpha = (2, 0.4) if len(points) > 30 else (5, 1)
+            axes.plot(*points.T, ".", color=panel.colour, ms=size * 1.5, mew=0, alpha=alpha)
+        if density is not None:
+            # Frame the draws and the outer contour, not the far wider grid.
+            frame = [*axes.dataLim.get_points(), *corners]
+            contours = axes.contour(
+                *grid, density.values, levels, colors=INK, linewidths=0.7, zorder=3
+            )
+            contours.sticky_edges.x.clear()
+            contours.sticky_edges.y.clear()
+            axes.ignore_existing_data_limits = True
+            axes.update_datalim(frame)
+            axes.autoscale_view()
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+        axes.yaxis.set_major_locator(MaxNLocator(4))
+
+    return Sheet("scatter", f"{y} against {x}", caption, x, y, draw, panel_height=1.8)
+
+
+def mass_levels(x: np.ndarray, y: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """The densities, increasing, whose contours enclose MASSES. The grid may be uneven."""
+    order = np.argsort(density, axis=None)[::-1]
+    mass = (density * np.outer(_widths(y), _widths(x))).ravel()[order].cumsum()
+    return np.unique(density.ravel()[order][np.searchsorted(mass / mass[-1], MASSES)])
+
+
+def _widths(points: np.ndarray) -> np.ndarray:
+    return np.diff(np.concatenate([points[:1], (points[1:] + points[:-1]) / 2, points[-1:]]))

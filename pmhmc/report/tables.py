@@ -1,0 +1,171 @@
+"""The ESS, acceptance and error tables, as CSV, Markdown, LaTeX and plain text."""
+
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from rich.cells import cell_len
+
+from pmhmc.report.cube import Cube
+from pmhmc.report.settings import KEYS, MEASURES, summarise
+from pmhmc.report.text import GAP, for_latex, for_markdown, for_spreadsheet, number, one_line
+
+MAX_PRINTED_ROWS = 200
+LATEX_ROWS_PER_PAGE = 40
+
+HEADINGS = {
+    "ess_bulk": "bulk ESS",
+    "ess_tail": "tail ESS",
+    "ess_per_second": "ESS/s",
+    "ess_per_million_evals": "ESS/M evals",
+    "r_hat": "R-hat",
+    "nonfinite": "non-finite",
+    "particle_evals": "particle evals",
+}
+TEXT_COLUMNS = {"model", "method", "seeds", "verdict"}
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    title: str
+    note: str
+    values: tuple[str, ...]
+    with_spread: tuple[str, ...]
+
+    @property
+    def columns(self) -> list[str]:
+        return [*KEYS, *self.values, "seeds", "verdict"]
+
+    @property
+    def headings(self) -> list[str]:
+        return [HEADINGS.get(column, column) for column in self.columns]
+
+    def rows(self, settings: pd.DataFrame) -> list[list[str]]:
+        return [
+            [self._entry(row, column) for column in self.columns] for row in settings.itertuples()
+        ]
+
+    def _entry(self, row: Any, column: str) -> str:
+        value = getattr(row, column)
+        if column == "seeds":
+            counts = {"ok": row.ok, "stuck": row.stuck, "failed": row.failed}
+            return ", ".join(f"{count} {status}" for status, count in counts.items() if count)
+        if column == "r_hat":
+            return f"{value:.3f}" if value < 10 else number(value)
+        if column not in MEASURES:
+            return str(value)
+        spread = getattr(row, f"{column}_sd")
+        if column in self.with_spread and not math.isnan(spread):
+            return f"{number(value)} ± {number(spread, 2)}"
+        return number(value)
+
+
+TABLES = (
+    Table(
+        "ess",
+        "Effective sample size",
+        "Smallest ESS over parameters, per chain: mean ± sd over seeds. A stuck chain counts as 0. "
+        "ESS/M evals is per million particle evaluations.",
+        ("ess_bulk", "ess_tail", "ess_per_second", "ess_per_million_evals", "r_hat"),
+        ("ess_bulk", "ess_per_second"),
+    ),
+    Table(
+        "acceptance",
+        "Acceptance",
+        "Mean ± sd over seeds. Divergences and non-finite proposals are counts per chain.",
+        ("acceptance", "divergences", "nonfinite"),
+        ("acceptance",),
+    ),
+    Table(
+        "error_vs_n",
+        "Error against N",
+        "Largest (mean - reference mean)² / reference variance over parameters, per chain: "
+        f"mean ± sd over seeds. {GAP} marks a value that is missing or does not apply.",
+        ("error", "r_hat", "seconds", "particle_evals"),
+        ("error",),
+    ),
+)
+
+
+def write_tables(cube: Path, folder: Path) -> None:
+    """Write {ess,acceptance,error_vs_n}.{csv,md,tex} into the folder."""
+    settings = summarise(Cube(cube))
+    folder = Path(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    for table in TABLES:
+        for suffix, render in (("csv", _csv), ("md", _markdown), ("tex", _latex)):
+            (folder / f"{table.name}.{suffix}").write_text(render(table, settings), "utf-8")
+
+
+def print_tables(cube: Path) -> None:
+    settings = summarise(Cube(cube))
+    text = "\n".join(_plain(table, settings) for table in TABLES)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding), end="")
+
+
+def _csv(table: Table, settings: pd.DataFrame) -> str:
+    columns = list(KEYS)
+    for name in table.values:
+        spread = [f"{name}_sd", f"{name}_min", f"{name}_max"] if name in MEASURES else []
+        columns += [name, *spread]
+    frame = settings[[*columns, "seeds", "ok", "stuck", "failed", "verdict"]].assign(
+        model=settings["model"].map(for_spreadsheet), method=settings["method"].map(for_spreadsheet)
+    )
+    text = frame.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+    # Excel reads UTF-8 only after a byte-order mark.
+    return text if text.isascii() else "\ufeff" + text
+
+
+def _aligned(table: Table, settings: pd.DataFrame, escape: Callable[[str], str]) -> list[list[str]]:
+    """The headings and rows, escaped and padded to the width of their column."""
+    rows = [[escape(entry) for entry in row] for row in [table.headings, *table.rows(settings)]]
+    for index, column in enumerate(table.columns):
+        width = max(3, *(cell_len(row[index]) for row in rows))
+        for row in rows:
+            padding = " " * (width - cell_len(row[index]))
+            row[index] = row[index] + padding if column in TEXT_COLUMNS else padding + row[index]
+    return rows
+
+
+def _plain(table: Table, settings: pd.DataFrame) -> str:
+    lines = [
+        "  ".join(row).rstrip() for row in _aligned(table, settings[:MAX_PRINTED_ROWS], one_line)
+    ]
+    if len(settings) > MAX_PRINTED_ROWS:
+        lines.append(f"{len(settings) - MAX_PRINTED_ROWS} more rows are in {table.name}.csv.")
+    return "\n".join([table.title, table.note, "", *lines, ""])
+
+
+def _markdown(table: Table, settings: pd.DataFrame) -> str:
+    headings, *rows = _aligned(table, settings, for_markdown)
+    rule = [
+        "-" * (len(heading) - 1) + ("-" if column in TEXT_COLUMNS else ":")
+        for column, heading in zip(table.columns, headings, strict=True)
+    ]
+    lines = [f"| {' | '.join(row)} |" for row in [headings, rule, *rows]]
+    return "\n".join([f"# {table.title}", "", table.note, "", *lines, ""])
+
+
+def _latex(table: Table, settings: pd.DataFrame) -> str:
+    headings, *rows = (" & ".join(row) + r" \\" for row in _aligned(table, settings, for_latex))
+    is_long = len(rows) > LATEX_ROWS_PER_PAGE
+    environment = "longtable" if is_long else "tabular"
+    alignment = "".join("l" if column in TEXT_COLUMNS else "r" for column in table.columns)
+    lines = [
+        f"% {table.title}. {table.note}",
+        rf"% Needs \usepackage{{booktabs{',longtable' if is_long else ''}}}.",
+        rf"\begin{{{environment}}}{{{alignment}}}",
+        r"\toprule",
+        headings,
+        r"\midrule\endhead" if is_long else r"\midrule",
+        *rows,
+        r"\bottomrule",
+        rf"\end{{{environment}}}",
+    ]
+    return "\n".join([*lines, ""])
