@@ -1,0 +1,17 @@
+"""From a table as someone saved it to the arrays that a model needs."""
+
+from pmhmc.data.choice import ChoiceDesign, build_choice_design
+from pmhmc.data.design import FormulaDesign, build_design, formula_columns, linear_design
+from pmhmc.data.reading import read_table
+from pmhmc.data.table import Table
+
+__all__ = [
+    "ChoiceDesign",
+    "FormulaDesign",
+    "Table",
+    "build_choice_design",
+    "build_design",
+    "formula_columns",
+    "linear_design",
+    "read_table",
+]

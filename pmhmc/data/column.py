@@ -1,0 +1,231 @@
+"""What the cells of one column mean: missing values, numbers, yes and no, or labels.
+
+Every source is brought to text first, so that one set of rules serves files and data frames.
+"""
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pmhmc.data import numerals
+from pmhmc.data.numerals import DECIMAL_MARKS, flags
+from pmhmc.errors import DataWarning, InputError
+
+MISSING_AMONG_LABELS = frozenset(
+    ["", ".", "NA", "N/A", "n/a", "#N/A", "#NV", "<NA>", "NaN", "nan", "NULL", "null", r"\N"]
+)
+# "None" or "-" can be a treatment, but not a measurement.
+MISSING_AMONG_NUMBERS = MISSING_AMONG_LABELS | {
+    *("na", "Na", "n.a.", "N.A.", "N/a", "#NA", "NAN", "-nan", "Null", "None", "NaT"),
+    *("missing", "Missing", "MISSING", "-", "--", "–", "—", "?", ".."),
+}
+_TRUE, _FALSE = ["true", "wahr", "vrai"], ["false", "falsch", "faux"]
+_YES = [*_TRUE, "yes", "y", "t", "ja", "oui", "success", "present", "positive"]
+_NO = [*_FALSE, "no", "n", "f", "nein", "non", "failure", "absent", "negative"]
+_INFINITE = "(?i)^[-+−]?(inf|infinity|∞)$"
+_AMOUNT = r"^[-+−(<>]? ?[$€£¥]? ?[-+−]?[0-9][0-9.,]*\s?[%$€£¥)]?$"
+_DATE_OR_TIME = r"^[0-9]{1,4}([-/.][0-9]{1,2}[-/.][0-9]{1,4}|:[0-9]{2})"
+_MEASUREMENT = r"^[-+−]?[0-9]+[.,][0-9]+\s*\pL[^0-9]*$"
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How a source writes its cells."""
+
+    decimal: str | None = None  # stated, and so binding
+    likely_decimals: tuple[tuple[str, str], ...] = ((".", "."),)  # mark in 1.234 -> decimal mark
+    missing: tuple[str, ...] | None = None  # stated markers, in place of the usual ones
+    has_nulls: bool = False  # missing values have a form of their own, so "NA" is a label
+    guessed_encoding: bool = False
+
+
+def plain_text(text: str) -> str:
+    """Remove the differences that a reader cannot see."""
+    return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
+
+
+def _natural_key(label: str) -> tuple[list[str | tuple[int, str]], str]:
+    parts = re.split("([0-9]+)", label.casefold())
+    digits = [part.lstrip("0") for part in parts]
+    return [(len(digits[k]), digits[k]) if k % 2 else part for k, part in enumerate(parts)], label
+
+
+def _among(cells: pa.Array, words: frozenset[str] | list[str]) -> np.ndarray:
+    return flags(pc.is_in(cells, pa.array(list(words), pa.string())))
+
+
+def find_missing(cells: pa.Array, conventions: Conventions) -> tuple[np.ndarray, bool]:
+    """Flag the missing cells, and tell whether "NA" was kept as a code like "DE" and "FR"."""
+    if conventions.missing is not None:
+        return _among(cells, ["", *conventions.missing]), False
+    empty, marked = _among(cells, [""]), _among(cells, MISSING_AMONG_NUMBERS)
+    if np.array_equal(empty, marked):
+        return empty, False
+    others = pc.unique(cells.filter(~marked)[:10_000]).to_pylist()
+    values = sum(numerals.is_number(cell) or cell.lower() in _YES + _NO for cell in others)
+    if 2 * values > len(others) or not others:
+        return marked, False
+    if conventions.has_nulls:
+        return empty, False
+    if all(re.fullmatch("[A-Z]{2}", cell) for cell in others) and _among(cells, ["NA"]).any():
+        return _among(cells, MISSING_AMONG_LABELS - {"NA"}), True
+    return _among(cells, MISSING_AMONG_LABELS), False
+
+
+@dataclass(frozen=True)
+class Column:
+    """The cells of one column, none of them missing."""
+
+    name: str
+    cells: pa.Array
+    conventions: Conventions
+    levels: list[str] | None  # of a categorical, in its own order
+    source: str
+    row_name: Callable[[int], str]
+
+    def reject(self, wrong: np.ndarray, problem: str) -> NoReturn:
+        """Raise an error that points at the first of the flagged cells."""
+        position, count = int(np.argmax(wrong)), int(wrong.sum())
+        more = f" (and {count - 1} more)" if count > 1 else ""
+        raise InputError(
+            f"{self.source}, column {self.name!r}, {self.row_name(position)}{more}: "
+            f"{self.cells[position].as_py()[:60]!r} {problem}"
+        )
+
+    def warn(self, message: str) -> None:
+        warnings.warn(f"{self.source}, column {self.name!r}: {message}", DataWarning, stacklevel=2)
+
+    def _matches(self, pattern: str) -> np.ndarray:
+        return flags(pc.match_substring_regex(self.cells, pattern))
+
+    @cached_property
+    def _fits(self) -> dict[str, np.ndarray]:
+        """For each decimal mark in question, the cells that are numbers with it."""
+        stated = self.conventions.decimal
+        marks = (stated,) if stated else DECIMAL_MARKS
+        return {mark: numerals.fits(self.cells, mark) for mark in marks}
+
+    @cached_property
+    def _is_number(self) -> np.ndarray:
+        return np.any(list(self._fits.values()), axis=0)
+
+    @cached_property
+    def _is_logical(self) -> bool:
+        return not self._is_number.any() and _among(self._lower, _TRUE + _FALSE).all().item()
+
+    @cached_property
+    def _lower(self) -> pa.Array:
+        return pc.utf8_lower(self.cells)
+
+    def numbers(self, cure: str = "") -> np.ndarray:
+        if self._is_logical:
+            return _among(self._lower, _TRUE).astype(np.float64)
+        if not self._is_number.all():
+            wrong = ~self._is_number
+            if self._matches(_INFINITE)[np.argmax(wrong)]:
+                self.reject(wrong, "is infinite. Correct it, or empty the cell to drop the row.")
+            stated = self.conventions.decimal
+            self.reject(
+                wrong,
+                f"is not a number{f' with the decimal mark {stated!r}' if stated else ''}. "
+                f"Write a plain number, or empty the cell if the value is missing.{cure}",
+            )
+        values = numerals.parse(self.cells, self._decimal_mark())
+        if not np.isfinite(values).all():
+            self.reject(~np.isfinite(values), "is too large. Rescale the column.")
+        return values
+
+    def _decimal_mark(self) -> str:
+        marks = [mark for mark, fit in self._fits.items() if fit.all()]
+        if not marks:
+            usual = max(self._fits, key=lambda mark: self._fits[mark].sum())
+            self.reject(
+                ~self._fits[usual],
+                f"does not have the decimal mark {usual!r} of the other numbers. "
+                "Write them all in one way.",
+            )
+        if len(marks) == 1 or not (doubtful := self._matches("[.,]")).any():
+            return marks[0]
+        seen = "," if "," in self.cells[int(np.argmax(doubtful))].as_py() else "."
+        if likely := dict(self.conventions.likely_decimals).get(seen):
+            return likely
+        self.reject(
+            doubtful,
+            f"is ambiguous: {seen!r} may mark decimals or thousands. "
+            "Set the read option 'decimal' to '.' or ','.",
+        )
+
+    def binary(self, cure: str = "") -> np.ndarray:
+        if self._is_number.all():
+            values = self.numbers()
+            yes, no = values == 1, values == 0
+        else:
+            yes, no = _among(self._lower, [*_YES, "1"]), _among(self._lower, [*_NO, "0"])
+        if not (yes | no).all():
+            self.reject(~(yes | no), f"is none of 0/1, no/yes and false/true. Recode it.{cure}")
+        return yes.astype(np.float64)
+
+    def is_factor(self) -> bool:
+        """Tell labels from quantities. What is partly numbers never counts as labels."""
+        if self.levels is not None:
+            return True
+        if self._is_number.any() or self._is_logical:
+            return False
+        quantities = (_AMOUNT, _DATE_OR_TIME, _MEASUREMENT)
+        return self._matches("|".join(quantities)).mean() <= 0.5
+
+    def groups(self) -> tuple[np.ndarray, list[str]]:
+        encoded = self.cells.dictionary_encode()
+        found = encoded.dictionary.to_pylist()
+        if self.levels is not None:
+            rank = {level: k for k, level in enumerate(self.levels)}
+            labels, ordered = found, sorted(found, key=rank.__getitem__)
+        elif numbered := self._number_labels(encoded.dictionary):
+            labels, values = numbered
+            ordered = [label for _, label in sorted(set(zip(values, labels, strict=True)))]
+        else:
+            labels = [plain_text(label) for label in found]
+            ordered = sorted(set(labels), key=_natural_key)
+            self._warn_of_doubtful_labels(ordered)
+        code = {label: k for k, label in enumerate(ordered)}
+        codes = np.array([code[label] for label in labels], dtype=np.int64)
+        return codes[encoded.indices.to_numpy()], ordered
+
+    def _number_labels(self, found: pa.Array) -> tuple[list[str], list[float]] | None:
+        """Give numeric labels one spelling, keeping 007 apart from 7 and 1.10 from 1.1."""
+        mark = next((mark for mark, fit in self._fits.items() if fit.all()), None)
+        if mark is None:
+            return None
+        values = numerals.parse(found, mark).tolist()
+        texts = found.to_pylist()
+        whole = [re.fullmatch(r"(-?[0-9]+)([.,]00?)?", text) for text in texts]
+        if all(whole):
+            return [match[1] for match in whole if match], values
+        if len(set(values)) < len(values):
+            return texts, values
+        spelt = zip(texts, values, strict=True)
+        return [text if text.isdigit() else numerals.spell(x) for text, x in spelt], values
+
+    def _warn_of_doubtful_labels(self, labels: list[str]) -> None:
+        first_spelling: dict[str, str] = {}
+        for label in labels:
+            if (first := first_spelling.setdefault(label.casefold(), label)) != label:
+                self.warn(
+                    f"{first!r} and {label!r} count as different. "
+                    "If they are the same, spell them alike."
+                )
+                break
+        foreign = next((label for label in labels if not label.isascii()), None)
+        if foreign and self.conventions.guessed_encoding:
+            self.warn(
+                f"the file is not UTF-8 and was read as Western European text. If {foreign!r} "
+                "looks wrong, set the read option 'encoding'; only the labels depend on it."
+            )

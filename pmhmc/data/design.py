@@ -1,0 +1,93 @@
+"""The arrays of a mixed model, from a table and an lme4-style formula."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from pmhmc.data.table import Table
+
+if TYPE_CHECKING:
+    from pmhmc.data.terms import Formula
+
+ResponseKind = Literal["binary", "binomial", "count", "real"]
+
+# The functions below import the formula machinery when called, because it loads much of SciPy.
+
+
+@dataclass(frozen=True)
+class FormulaDesign:
+    """R rows, P fixed effects and D random effects for each group."""
+
+    response: np.ndarray  # (R,)
+    trials: np.ndarray | None  # (R,), for a binomial response
+    fixed: np.ndarray  # (R, P), of full column rank
+    fixed_names: list[str]
+    offset: np.ndarray  # (R,)
+    random: np.ndarray  # (R, D)
+    random_names: list[str]
+    correlated_blocks: list[list[int]]  # a partition of the D random effects
+    group_codes: np.ndarray  # (R,), positions in group_labels
+    group_labels: list[str]
+    group_name: str
+
+
+def build_design(table: Table, formula: str, response: ResponseKind) -> FormulaDesign:
+    """Evaluate a formula with one grouping factor, dropping the rows that have missing values."""
+    from pmhmc.data import grouping
+    from pmhmc.data.matrices import design_matrix, require_full_rank
+    from pmhmc.data.response import evaluate_response, require_response
+    from pmhmc.data.terms import Formula
+    from pmhmc.data.variables import Variables
+
+    parsed = Formula(formula, table.columns)
+    require_response(parsed)
+    group_nodes = grouping.grouping_factor(parsed)
+    table = table.complete(parsed.columns())
+    variables = Variables(table, formula)
+    values, trials = evaluate_response(parsed.response, response, variables)
+    fixed, fixed_names = design_matrix(parsed, parsed.fixed, variables)
+    require_full_rank(fixed, fixed_names, table.source)
+    random, random_names, blocks = grouping.random_effects(parsed, variables)
+    groups = grouping.cross([variables.factor(node) for node in group_nodes.values()])
+    return FormulaDesign(
+        response=values,
+        trials=trials,
+        fixed=fixed,
+        fixed_names=fixed_names,
+        offset=sum(map(variables.numbers, parsed.fixed.offsets), start=np.zeros(len(table))),
+        random=random,
+        random_names=random_names,
+        correlated_blocks=blocks,
+        group_codes=groups.codes,
+        group_labels=groups.levels,
+        group_name=":".join(group_nodes),
+    )
+
+
+def linear_design(table: Table, terms: str) -> tuple[np.ndarray, list[str]]:
+    """Return the matrix and names of a right-hand side, on a table without missing values."""
+    from pmhmc.data.matrices import design_matrix
+    from pmhmc.data.variables import Variables
+
+    parsed = _plain_terms(terms, table)
+    return design_matrix(parsed, parsed.fixed, Variables(table, terms))
+
+
+def formula_columns(terms: str, table: Table) -> list[str]:
+    """List the columns that a formula, or its right-hand side, uses."""
+    from pmhmc.data.terms import Formula
+
+    return Formula(terms, table.columns).columns()
+
+
+def _plain_terms(terms: str, table: Table) -> "Formula":
+    from pmhmc.data.syntax import formula_error
+    from pmhmc.data.terms import Formula
+
+    parsed = Formula(terms, table.columns)
+    if parsed.response is not None or parsed.fixed.bars or parsed.fixed.offsets:
+        raise formula_error(
+            terms, "only plain terms such as '1 + x' belong here, without ~, | or offset()."
+        )
+    return parsed

@@ -1,0 +1,62 @@
+"""The ways in which numbers are written: 1234.5, 1234,5, 1,234.5, 1.234,5 and 1 234,5."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+DECIMAL_MARKS = (".", ",")
+_ALWAYS_THOUSANDS = " \u00a0\u202f\u2009'’"
+
+
+def _thousands_marks(decimal: str) -> str:
+    return _ALWAYS_THOUSANDS + ("," if decimal == "." else ".")
+
+
+def _pattern(decimal: str) -> str:
+    whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:[{_thousands_marks(decimal)}][0-9]{{3}})+"
+    digits = f"(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return f"^[-+−]?(?:{digits})(?:[eE][-+−]?[0-9]+)?$"
+
+
+_PATTERNS = {mark: re.compile(_pattern(mark)) for mark in DECIMAL_MARKS}
+
+
+def marks_that_fit(cell: str) -> set[str]:
+    """Return the decimal marks under which a cell is a number."""
+    return {mark for mark, pattern in _PATTERNS.items() if pattern.match(cell.strip())}
+
+
+def is_number(cell: str) -> bool:
+    return bool(marks_that_fit(cell))
+
+
+def proven_marks(cells: Iterable[str]) -> set[str]:
+    """Return the decimal marks that some cell proves: 1,25 does, but 1,250 and 12 do not."""
+    return {mark for marks in map(marks_that_fit, cells) if len(marks) == 1 for mark in marks}
+
+
+def fits(cells: pa.Array, decimal: str) -> np.ndarray:
+    """Flag the cells that are numbers with this decimal mark."""
+    return flags(pc.match_substring_regex(cells, _PATTERNS[decimal].pattern))
+
+
+def parse(cells: pa.Array, decimal: str) -> np.ndarray:
+    """Convert cells that all fit to the nearest doubles."""
+    for old, new in [*((mark, "") for mark in _thousands_marks(decimal)), (",", "."), ("−", "-")]:
+        if pc.any(pc.match_substring(cells, old)).as_py():
+            cells = pc.replace_substring(cells, old, new)
+    # Adding zero turns -0.0 into 0.0, which spreadsheets do on saving.
+    return pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False) + 0.0
+
+
+def spell(value: float) -> str:
+    """Write a number in the shortest form that reads back exactly."""
+    return repr(float(value)).removesuffix(".0")
+
+
+def flags(mask: pa.Array) -> np.ndarray:
+    """Convert an Arrow mask to NumPy, with null as false."""
+    return mask.fill_null(False).to_numpy(zero_copy_only=False)

@@ -1,0 +1,164 @@
+"""One entrance for every kind of table. A file's content decides its format, not its name."""
+
+import io
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from pmhmc.data.column import Conventions, plain_text
+from pmhmc.data.decoding import decode, is_zip, unpack
+from pmhmc.data.delimited import SPACES, read_delimited
+from pmhmc.data.numerals import DECIMAL_MARKS
+from pmhmc.data.table import Table
+from pmhmc.data.workbook import read_workbook
+from pmhmc.errors import InputError, suggest
+
+_SEPARATOR_NAMES = {"tab": "\t", r"\t": "\t", "space": SPACES, r"\s+": SPACES}
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+
+
+def read_table(
+    source: str | os.PathLike[str] | pd.DataFrame | Table | Mapping[str, Any],
+    *,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    missing: str | Iterable[str] | None = None,
+) -> Table:
+    """Read delimited text, xlsx or parquet, or take a data frame or a mapping of columns.
+
+    The options settle what a file leaves open: the separator, the decimal mark, the text's
+    encoding, a workbook's sheet (a name, or a number from 1), and the markers of missing values.
+    """
+    if isinstance(source, Table):
+        return source
+    if decimal not in (None, *DECIMAL_MARKS):
+        raise InputError(f"The read option 'decimal' must be '.' or ',', not {decimal!r}.")
+    conventions = Conventions(decimal=decimal, missing=_markers(missing))
+    if isinstance(source, str | os.PathLike):
+        encoding = None if encoding is None else str(encoding)
+        table = _read_file(os.fspath(source), _separator(sep), encoding, sheet, conventions)
+    else:
+        frame = _as_frame(source)
+        table = _from_frame(frame, "the data frame", frame.index, conventions)
+    if not len(table):
+        raise InputError(f"{table.source} has no rows of data. Add them below the column names.")
+    return table
+
+
+def _separator(sep: object) -> str | None:
+    if sep is None:
+        return None
+    character = _SEPARATOR_NAMES.get(str(sep), str(sep))
+    if len(character) != 1 or character in '"\r\n':
+        raise InputError(
+            f"The read option 'sep' must be one character, 'tab' or 'space', not {sep!r}."
+        )
+    return character
+
+
+def _markers(missing: object) -> tuple[str, ...] | None:
+    if missing is None:
+        return None
+    several = isinstance(missing, Iterable) and not isinstance(missing, str)
+    return tuple(str(marker).strip() for marker in (missing if several else [missing]))  # type: ignore[attr-defined]
+
+
+def _read_file(
+    name: str, sep: str | None, encoding: str | None, sheet: str | int | None, given: Conventions
+) -> Table:
+    content = unpack(_read_bytes(name), name)
+    if content.startswith(_OLD_EXCEL):
+        raise InputError(
+            f"{name} is an old or password-protected Excel file. Save it as plain xlsx or CSV."
+        )
+    if sheet is not None and not is_zip(content):
+        raise InputError(f"{name} is not a workbook. Leave out the read option 'sheet'.")
+    if content.startswith(b"PAR1\x15"):
+        frame = _read_parquet(content, name)
+        return _from_frame(frame, name, np.arange(1, len(frame) + 1), given)
+    guessed = False
+    if is_zip(content):
+        grid, name = read_workbook(content, name, sheet, given.decimal)
+    else:
+        text, guessed = decode(content, name, encoding)
+        grid, sep = read_delimited(text, name, sep)
+    conventions = replace(
+        given, likely_decimals=_likely_decimals(grid.proven_marks(), sep), guessed_encoding=guessed
+    )
+    names = [plain_text(header) for header in grid.names]
+    rows = np.arange(len(grid.row_numbers))
+    return Table(name, names, grid.columns, grid.row_numbers, conventions, rows)
+
+
+def _likely_decimals(proven: set[str], sep: str | None) -> tuple[tuple[str, str], ...]:
+    """Decide what 1.234 and 1,234 mean in a column that has no other clue, where the file tells."""
+    if proven == {"."}:
+        return (".", "."), (",", ".")
+    if proven == {","}:
+        return ((",", ","),) if sep == "," else ((",", ","), (".", ","))
+    if sep == ";":
+        return () if proven else ((",", ","),)
+    return ((".", "."),)
+
+
+def _read_bytes(name: str) -> bytes:
+    path = Path(os.path.expanduser(name))  # noqa: PTH111 (pathlib raises on an unknown user)
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        neighbours = [entry.name for entry in path.parent.glob("*")]
+        hint = suggest(path.name, neighbours)
+        if not hint.startswith("Did you mean"):
+            hint = "Give the path of a file on this computer."
+        raise InputError(f"The data file {name} does not exist. {hint}") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"Cannot read {name}: {reason}. Name a readable data file.") from None
+
+
+def _read_parquet(content: bytes, name: str) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    try:
+        table = pyarrow.parquet.ParquetFile(io.BytesIO(content)).read()
+        return table.to_pandas(integer_object_nulls=True)
+    except (pa.ArrowException, OSError, ValueError) as error:
+        raise InputError(
+            f"{name} is not a readable parquet file ({error}). Copy or save it again."
+        ) from None
+
+
+def _as_frame(source: Any) -> pd.DataFrame:
+    if isinstance(source, pd.DataFrame):
+        return source
+    if hasattr(source, "to_pandas") and isinstance(frame := source.to_pandas(), pd.DataFrame):
+        return frame
+    if not isinstance(source, Mapping):
+        raise InputError(f"The data must be a path or a DataFrame, not {type(source).__name__}.")
+    try:
+        return pd.DataFrame(dict(source))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The data must map names to columns of one length: {error}.") from None
+
+
+def _from_frame(
+    frame: pd.DataFrame, source: str, row_labels: np.ndarray | pd.Index, given: Conventions
+) -> Table:
+    named = [(name, column.copy()) for name, column in frame.items()]
+    named += [
+        (name, pd.Series(frame.index.get_level_values(level)))
+        for level, name in enumerate(frame.index.names)
+        if name is not None and name not in frame.columns
+    ]
+    names = [plain_text(str(name)) for name, _ in named]
+    columns = [column for _, column in named]
+    conventions = replace(given, has_nulls=True)
+    return Table(source, names, columns, row_labels, conventions, np.arange(len(frame)))

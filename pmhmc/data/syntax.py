@@ -1,0 +1,140 @@
+"""The grammar of formulas: that of the formulae library, with R's spellings and precedence."""
+
+import re
+from typing import Any
+
+from formulae.expr import Assign, Binary, Call, Grouping, Literal, QuotedName, Unary, Variable
+from formulae.parser import ParseError, Parser
+from formulae.token import Token
+
+from pmhmc.errors import InputError
+
+Node = Any  # formulae's expression classes share no base
+
+_OPERATORS = {
+    "**": "STAR_STAR", "^": "STAR_STAR", "||": "PIPE", "|": "PIPE", "==": "EQUAL_EQUAL",
+    "!=": "BANG_EQUAL", "<=": "LESS_EQUAL", ">=": "GREATER_EQUAL", "<": "LESS", ">": "GREATER",
+    "=": "EQUAL", "~": "TILDE", "+": "PLUS", "-": "MINUS", "*": "STAR", "/": "SLASH", ":": "COLON",
+    ",": "COMMA", "(": "LEFT_PAREN", ")": "RIGHT_PAREN", "{": "LEFT_BRACE", "}": "RIGHT_BRACE",
+}  # fmt: skip
+_TRUTH = {"True": True, "TRUE": True, "False": False, "FALSE": False}
+_TOKEN = re.compile(
+    r"(?P<NUMBER>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)"
+    r"|(?P<IDENTIFIER>[\w.][\w.\u0300-\u036f]*)"
+    r"|(?P<BQNAME>`[^`]+`)"
+    r"""|(?P<STRING>"[^"]*"|'[^']*')"""
+    rf"|(?P<OPERATOR>{'|'.join(map(re.escape, _OPERATORS))})"
+    r"|(?P<UNKNOWN>\S)"
+)
+_BACKQUOTES = "Put `backquotes` around a column name with spaces or signs in it."
+
+
+class _Parser(Parser):
+    """Reads -x^2 as -(x^2) and a^b^c as a^(b^c)."""
+
+    def unary(self) -> Node:
+        if self.match(["PLUS", "MINUS"]):
+            return Unary(self.previous(), self.unary())
+        base = self.call()
+        return Binary(base, self.previous(), self.unary()) if self.match("STAR_STAR") else base
+
+
+def formula_error(formula: str, problem: str) -> InputError:
+    return InputError(f"In the formula {formula!r}: {problem}")
+
+
+def _tokens(formula: str) -> list[Token]:
+    """Scan here, since the library's scanner lacks ^, || and 1e-3, and hangs on a lone `."""
+    tokens = []
+    for match in _TOKEN.finditer(formula):
+        kind, text = match.lastgroup, match[0]
+        if kind == "UNKNOWN":
+            problem = "is never closed." if text in "`'\"" else f"has no meaning. {_BACKQUOTES}"
+            raise formula_error(formula, f"{text!r} at character {match.start() + 1} {problem}")
+        if kind == "NUMBER":
+            tokens.append(Token(kind, text, float(text)))
+        elif kind == "STRING":
+            tokens.append(Token(kind, text, text[1:-1]))
+        elif text in _TRUTH:
+            tokens.append(Token("PYTHON_LITERAL", text, _TRUTH[text]))
+        else:
+            tokens.append(Token(_OPERATORS.get(text, kind), text))
+    return [*tokens, Token("EOF", "")]
+
+
+def parse(formula: str) -> Node:
+    """Return the syntax tree of a formula or of its right-hand side."""
+    if not isinstance(formula, str):
+        raise InputError(f"A formula is text such as 'y ~ x + (1 | group)', not {formula!r}.")
+    parser = _Parser(_tokens(formula))
+    try:
+        tree = parser.parse()
+        if parser.at_end():
+            return tree
+    except ParseError:
+        pass
+    except RecursionError:
+        raise formula_error(formula, "the brackets are nested too deeply.") from None
+    if parser.at_end():
+        raise formula_error(formula, "it ends too early. Add the missing term or bracket.")
+    found = parser.peek()
+    cure = {
+        "PIPE": "Put brackets around a random term: (1 | group).",
+        "IDENTIFIER": f"Join terms with +. {_BACKQUOTES}",
+    }.get(found.kind, "The form is 'y ~ x + (1 | group)'.")
+    raise formula_error(formula, f"{found.lexeme!r} is out of place. {cure}")
+
+
+def operator_of(node: Node) -> str | None:
+    return node.operator.kind if isinstance(node, Binary) else None
+
+
+def without_brackets(node: Node) -> Node:
+    return without_brackets(node.expression) if isinstance(node, Grouping) else node
+
+
+def column_of(node: Node) -> str | None:
+    """Return the column that a node names, if it is a bare name."""
+    if isinstance(node, QuotedName):
+        return node.expression.lexeme[1:-1]
+    return node.name.lexeme if isinstance(node, Variable) else None
+
+
+def function_of(node: Node) -> str | None:
+    return show(node.callee) if isinstance(node, Call) else None
+
+
+def columns_in(node: Node) -> list[str]:
+    match node:
+        case Binary():
+            children = [node.left, node.right]
+        case Unary():
+            children = [node.right]
+        case Grouping():
+            children = [node.expression]
+        case Assign():
+            children = [node.value]
+        case Call():
+            children = node.args
+        case _:
+            return [name] if (name := column_of(node)) else []
+    return [name for child in children for name in columns_in(child)]
+
+
+def show(node: Node) -> str:
+    """Write a node with regular spacing. This is its name among the parameters."""
+    match node:
+        case Binary():
+            sign = node.operator.lexeme
+            return show(node.left) + (sign if sign in "^:" else f" {sign} ") + show(node.right)
+        case Unary():
+            return node.operator.lexeme + show(node.right)
+        case Grouping():
+            return f"({show(node.expression)})"
+        case Assign():
+            return f"{show(node.name)}={show(node.value)}"
+        case Call():
+            return f"{show(node.callee)}({', '.join(map(show, node.args))})"
+        case Literal():
+            return node.lexeme or str(node.value).removesuffix(".0")
+    return str(column_of(node))

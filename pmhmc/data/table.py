@@ -1,0 +1,181 @@
+"""A table whose columns are interpreted only when a model asks for them."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pmhmc.data.column import Column, Conventions, find_missing, plain_text
+from pmhmc.data.numerals import spell
+from pmhmc.errors import DataWarning, InputError, suggest
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """A whole column as text."""
+
+    text: pa.Array
+    missing: np.ndarray
+    conventions: Conventions
+    levels: list[str] | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Named columns that know where each value came from. `read_table` makes one."""
+
+    source: str
+    _names: list[str]
+    _raw: Sequence[pa.Array | pd.Series]
+    _row_labels: np.ndarray | pd.Index
+    _conventions: Conventions
+    _rows: np.ndarray  # the positions still in use
+    _cache: dict[str, _Cells] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in self._names if name]
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __repr__(self) -> str:
+        return f"<Table of {len(self)} rows from {self.source}: {', '.join(self.columns)}>"
+
+    def row_name(self, position: int) -> str:
+        """Name a row as its owner sees it: by spreadsheet row, or by a data frame's index."""
+        label = self._row_labels[self._rows[position]]
+        return f"row at index {label}" if isinstance(self._row_labels, pd.Index) else f"row {label}"
+
+    def select(self, keep: np.ndarray) -> "Table":
+        return replace(self, _rows=self._rows[keep])
+
+    def missing(self, column: str) -> np.ndarray:
+        return self._cells(column).missing[self._rows]
+
+    def describe_missing(self, columns: Iterable[str]) -> str:
+        """Say how many values each column lacks, and where the first gap is."""
+        return "; ".join(
+            f"{gaps.sum()} in {name!r}, first in {self.row_name(int(np.argmax(gaps)))}"
+            for name in dict.fromkeys(columns)
+            if (gaps := self.missing(name)).any()
+        )
+
+    def incomplete(self, columns: Iterable[str]) -> np.ndarray:
+        return np.any([np.zeros(len(self), dtype=bool), *map(self.missing, columns)], axis=0)
+
+    def complete(self, columns: Iterable[str]) -> "Table":
+        """Drop the rows that lack a value in any of these columns, with one warning."""
+        columns = list(columns)
+        dropped = self.incomplete(columns)
+        if not dropped.any():
+            return self
+        gaps = self.describe_missing(columns)
+        if dropped.all():
+            raise InputError(
+                f"{self.source}: every row has a missing value ({gaps}). "
+                "Fill them in, or leave the column out of the model."
+            )
+        warnings.warn(
+            f"{self.source}: dropped {dropped.sum()} of {len(self)} rows "
+            f"with missing values ({gaps}).",
+            DataWarning,
+            stacklevel=2,
+        )
+        return self.select(~dropped)
+
+    def numbers(self, column: str) -> np.ndarray:
+        """Return a column of finite numbers."""
+        return self.column(column).numbers()
+
+    def binary(self, column: str) -> np.ndarray:
+        """Return a column of 0/1, no/yes or false/true as zeros and ones."""
+        return self.column(column).binary()
+
+    def counts(self, column: str) -> np.ndarray:
+        """Return a column of whole numbers from zero up."""
+        cells = self.column(column)
+        values = cells.numbers()
+        if (wrong := not_counts(values)).any():
+            cells.reject(wrong, "is not a count (0, 1, 2, ...). Correct it, or change the family.")
+        return values
+
+    def groups(self, column: str) -> tuple[np.ndarray, list[str]]:
+        """Return each row's code and the labels, in an order that the rows do not affect."""
+        return self.column(column).groups()
+
+    def column(self, name: str) -> Column:
+        cells = self._cells(name)
+        text = cells.text if len(self) == len(cells.text) else cells.text.take(self._rows)
+        column = Column(name, text, cells.conventions, cells.levels, self.source, self.row_name)
+        if (gaps := self.missing(name)).any():
+            column.reject(gaps, "is a missing value. Fill it in, or remove the row.")
+        return column
+
+    def is_typed_as_text(self, column: str) -> bool:
+        """Tell whether a data frame, which could hold numbers, holds this column as strings."""
+        raw = self._raw[self._position(column)]
+        return isinstance(raw, pd.Series) and pd.api.types.infer_dtype(raw) == "string"
+
+    def _position(self, name: object) -> int:
+        wanted = plain_text(str(name))
+        positions = [j for j, known in enumerate(self._names) if known and known == wanted]
+        if len(positions) > 1:
+            raise InputError(
+                f"{self.source}: columns {positions[0] + 1} and {positions[1] + 1} are both "
+                f"named {name!r}. Rename one of them."
+            )
+        if not positions:
+            hint = suggest(name, self.columns)
+            if self._conventions.guessed_encoding and not wanted.isascii():
+                hint += " The file is not UTF-8: set the read option 'encoding'."
+            raise InputError(f"{self.source} has no column {name!r}. {hint}")
+        return positions[0]
+
+    def _cells(self, name: str) -> _Cells:
+        position = self._position(name)
+        key = self._names[position]
+        if key not in self._cache:
+            text, conventions, levels = self._raw[position], self._conventions, None
+            if isinstance(text, pd.Series):
+                text, conventions, levels = _series_as_text(text, conventions)
+            missing, kept_na = find_missing(text, conventions)
+            if kept_na:
+                warnings.warn(
+                    f"{self.source}, column {name!r}: 'NA' was read as a two-letter code like "
+                    "the others. If it marks a gap, set the read option 'missing' to NA.",
+                    DataWarning,
+                    stacklevel=2,
+                )
+            self._cache[key] = _Cells(text, missing, conventions, levels)
+        return self._cache[key]
+
+
+def not_counts(values: np.ndarray) -> np.ndarray:
+    return (values < 0) | (values != np.floor(values))
+
+
+def _series_as_text(
+    series: pd.Series, conventions: Conventions
+) -> tuple[pa.Array, Conventions, list[str] | None]:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels, conventions, _ = _series_as_text(pd.Series(series.cat.categories), conventions)
+        codes = series.cat.codes.to_numpy()
+        text = levels.take(pa.array(codes, mask=codes < 0)).fill_null("")
+        return text, replace(conventions, missing=conventions.missing or ()), levels.to_pylist()
+    if series.dtype.kind in "biuf":
+        values = pa.array(series.astype("Float64") if series.dtype.kind == "f" else series)
+        text, conventions = pc.cast(values, pa.string()), replace(conventions, decimal=".")
+    elif isinstance(series.dtype, pd.StringDtype):
+        text = pc.cast(pa.array(series), pa.string())
+    else:
+        gaps = series.isna().to_numpy()
+        cells = [spell(cell) if isinstance(cell, float) else str(cell) for cell in series]
+        text = pa.array(cells, pa.string(), mask=gaps)
+    if isinstance(text, pa.ChunkedArray):
+        text = text.combine_chunks()
+    return pc.utf8_trim_whitespace(text.fill_null("")), conventions, None

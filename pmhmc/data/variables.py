@@ -1,0 +1,235 @@
+"""The values of a formula's variables.
+
+Formulas come from configs too, so nothing is passed to `eval`: a name is a column of the table,
+and a call is one of the functions listed here.
+"""
+
+import inspect
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from formulae.expr import Assign, Binary, Call, Literal, Unary
+from formulae.transforms import BSpline, Polynomial
+
+from pmhmc.data.numerals import spell
+from pmhmc.data.syntax import (
+    Node,
+    column_of,
+    columns_in,
+    formula_error,
+    function_of,
+    operator_of,
+    show,
+    without_brackets,
+)
+from pmhmc.data.table import Table
+from pmhmc.errors import InputError, suggest
+
+
+@dataclass(frozen=True)
+class Factor:
+    codes: np.ndarray
+    levels: list[str]  # the first is the reference
+
+
+def _whole(value: Any, rows: int) -> int:
+    if np.ndim(value) or value != int(value) or not 1 <= value < rows:
+        raise ValueError("the degree or df must be a whole number from 1, below the rows in number")
+    return int(value)
+
+
+def _poly(x: np.ndarray, degree: float = 1, raw: bool = False) -> np.ndarray:
+    return Polynomial()(x, _whole(degree, len(np.unique(x))), bool(raw))
+
+
+def _spline(x: np.ndarray, df: float, degree: float = 3) -> np.ndarray:
+    distinct = len(np.unique(x))
+    return BSpline()(x, df=_whole(df, distinct), degree=_whole(degree, distinct))
+
+
+def _log(x: np.ndarray, base: float | None = None) -> np.ndarray:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _scale(x: np.ndarray, center: bool = True, scale: bool = True) -> np.ndarray:
+    """Standardise as R does, dividing by n - 1."""
+    if not {center, scale} <= {0, 1}:
+        raise ValueError("center and scale must be TRUE or FALSE")
+    x = x - np.mean(x) if center else x
+    return x / np.sqrt(np.sum(x**2) / (len(x) - 1)) if scale else x
+
+
+def _of_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Hide further arguments, with which NumPy's functions would write into a column."""
+    return lambda x: function(x)
+
+
+_ELEMENTARY = ("log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor")
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: _of_one(getattr(np, name)) for name in (*_ELEMENTARY, "mean", "median", "min", "max")},
+    "I": lambda x: x,
+    "offset": lambda x: x,
+    "log": _log,
+    "sd": lambda x: np.std(x, ddof=1),
+    "center": lambda x: x - np.mean(x),
+    "scale": _scale,
+    "poly": _poly,
+    "bs": _spline,
+}
+_FACTOR_FUNCTIONS = ("factor", "as.factor", "C", "relevel")
+_ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
+    "PLUS": operator.add, "MINUS": operator.sub, "STAR": operator.mul, "SLASH": operator.truediv,
+    "STAR_STAR": operator.pow, "EQUAL_EQUAL": operator.eq, "BANG_EQUAL": operator.ne,
+    "LESS": operator.lt, "LESS_EQUAL": operator.le, "GREATER": operator.gt,
+    "GREATER_EQUAL": operator.ge,
+}  # fmt: skip
+
+
+class Variables:
+    """Evaluates the nodes of one formula on a table that has no missing values."""
+
+    def __init__(self, table: Table, formula: str) -> None:
+        self.table = table
+        self.formula = formula
+        self._predictors: dict[str, np.ndarray | Factor] = {}
+
+    def predictor(self, node: Node) -> np.ndarray | Factor:
+        """Return a factor, a column of numbers, or the several columns of a basis."""
+        if show(node) not in self._predictors:
+            self._predictors[show(node)] = self._predictor(node)
+        return self._predictors[show(node)]
+
+    def _predictor(self, node: Node) -> np.ndarray | Factor:
+        if function_of(node) in _FACTOR_FUNCTIONS:
+            return self.factor(node)
+        name = column_of(node)
+        if name is None:
+            return self._finite(node)
+        column = self.table.column(name)
+        if column.is_factor():
+            return Factor(*column.groups())
+        cure = f"If the column holds categories, write factor({_quoted(name)})."
+        values = column.numbers(f" {cure}")
+        if self.table.is_typed_as_text(name):
+            column.warn(f"its strings were read as numbers. {cure}")
+        return values
+
+    def numbers(self, node: Node) -> np.ndarray:
+        """Return one finite number for each row."""
+        values = self._finite(node)
+        if values.ndim > 1:
+            raise formula_error(self.formula, f"{show(node)} must be one column, not several.")
+        return values
+
+    def factor(self, node: Node) -> Factor:
+        """Return a node's distinct values as levels."""
+        node = without_brackets(node)
+        if name := column_of(node):
+            return Factor(*self.table.groups(name))
+        if function_of(node) not in _FACTOR_FUNCTIONS:
+            levels, codes = np.unique(self.numbers(node), return_inverse=True)
+            return Factor(codes, [spell(level) for level in levels])
+        inner, reference = self._bind(node, lambda x, ref=None: None).values()
+        factor = self.factor(inner)
+        if reference is None:
+            return factor
+        first = self._level(factor, reference, inner)
+        order = [first, *(k for k in range(len(factor.levels)) if k != first)]
+        return Factor(np.argsort(order)[factor.codes], [factor.levels[k] for k in order])
+
+    def reject(self, node: Node, wrong: np.ndarray, problem: str) -> InputError:
+        """Make an error that shows the cells behind the first flagged row."""
+        row, count = int(np.argmax(wrong)), int(wrong.sum())
+        cells = ", ".join(
+            f"column {name!r} is {self.table.column(name).cells[row].as_py()}"
+            for name in dict.fromkeys(columns_in(node))
+        )
+        return InputError(
+            f"{self.table.source}, {self.table.row_name(row)}"
+            f"{f' (and {count - 1} more)' if count > 1 else ''}"
+            f"{f', where {cells}' if cells else ''}: {show(node)} {problem}"
+        )
+
+    def _finite(self, node: Node) -> np.ndarray:
+        values = self._evaluate(node)
+        return np.full(len(self.table), values) if values.ndim == 0 else values
+
+    def _evaluate(self, node: Node) -> np.ndarray:
+        """Check every step, so that I(log(x) > 0) cannot hide a failure."""
+        node = without_brackets(node)
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self._compute(node), dtype=np.float64)
+        except InputError:
+            raise
+        except (ValueError, TypeError, IndexError) as error:
+            raise formula_error(self.formula, f"cannot compute {show(node)}: {error}.") from None
+        wrong = ~np.isfinite(values)
+        if wrong.any():
+            rows = np.broadcast_to(np.atleast_2d(wrong.T).any(axis=0), len(self.table))
+            raise self.reject(node, rows, "is not finite. Correct the value or change the formula.")
+        return values
+
+    def _compute(self, node: Node) -> Any:
+        if name := column_of(node):
+            return self.table.numbers(name)
+        if isinstance(node, Literal) and not isinstance(node.value, str):
+            return node.value
+        if isinstance(node, Unary):
+            return (-1 if node.operator.kind == "MINUS" else 1) * self._evaluate(node.right)
+        if isinstance(node, Call):
+            return self._call(node)
+        if isinstance(node, Binary) and (kind := operator_of(node)) in _ARITHMETIC:
+            for subject, label in ((node.left, node.right), (node.right, node.left)):
+                is_text = isinstance(label, Literal) and isinstance(label.value, str)
+                if is_text and kind in ("EQUAL_EQUAL", "BANG_EQUAL"):
+                    factor = self.factor(subject)
+                    return _ARITHMETIC[kind](factor.codes, self._level(factor, label, subject))
+            return _ARITHMETIC[kind](self._evaluate(node.left), self._evaluate(node.right))
+        raise formula_error(self.formula, f"{show(node)} stands where a number is needed.")
+
+    def _call(self, node: Node) -> Any:
+        name = show(node.callee).removeprefix("np.")
+        if name in _FACTOR_FUNCTIONS:
+            raise formula_error(self.formula, f"{show(node)} stands where a number is needed.")
+        if name not in _FUNCTIONS:
+            hint = suggest(name, [*_FUNCTIONS, *_FACTOR_FUNCTIONS])
+            raise formula_error(self.formula, f"there is no function {name!r}. {hint}")
+        arguments = self._bind(node, _FUNCTIONS[name]).items()
+        return _FUNCTIONS[name](
+            **{
+                key: self._evaluate(value)[()] if hasattr(value, "accept") else value
+                for key, value in arguments
+            }
+        )
+
+    def _bind(self, call: Node, function: Callable[..., Any]) -> dict[str, Any]:
+        """Match a call's argument nodes to a function's parameters, filling in the defaults."""
+        signature = inspect.signature(function)
+        named = {show(node.name): node.value for node in call.args if isinstance(node, Assign)}
+        try:
+            bound = signature.bind(*(n for n in call.args if not isinstance(n, Assign)), **named)
+        except TypeError:
+            usage = f"{show(call.callee)}({', '.join(signature.parameters)})"
+            raise formula_error(
+                self.formula, f"{show(call)} has the wrong arguments. The form is {usage}."
+            ) from None
+        bound.apply_defaults()
+        return bound.arguments
+
+    def _level(self, factor: Factor, label: Node, subject: Node) -> int:
+        is_text = isinstance(label, Literal) and isinstance(label.value, str)
+        text = label.value if is_text else show(label)
+        if text not in factor.levels:
+            raise InputError(
+                f"{self.table.source}: {show(subject)} is never {text!r}. "
+                f"{suggest(text, factor.levels[:50])}"
+            )
+        return factor.levels.index(text)
+
+
+def _quoted(name: str) -> str:
+    return name if name.replace(".", "_").isidentifier() else f"`{name}`"

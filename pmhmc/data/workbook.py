@@ -1,0 +1,85 @@
+"""Excel workbooks."""
+
+import datetime
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pmhmc.data import layout
+from pmhmc.data.layout import SAMPLE_ROWS, Grid
+from pmhmc.data.numerals import is_number, marks_that_fit, spell
+from pmhmc.errors import DataWarning, InputError, suggest
+
+
+def read_workbook(
+    content: bytes, source: str, sheet: str | int | None, decimal: str | None
+) -> tuple[Grid, str]:
+    """Return the table on a sheet, and the name by which messages call it."""
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, not values
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            samples = {page.title: _rows(page, decimal, SAMPLE_ROWS) for page in book.worksheets}
+            hidden = {page.title for page in book.worksheets if page.sheet_state != "visible"}
+            tables = [name for name in samples if name not in hidden and _is_table(samples[name])]
+            title = _choose_sheet(list(samples), tables, sheet, source)
+            rows = _rows(book[title], decimal)
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
+        raise InputError(
+            f"{source} is not a readable xlsx workbook ({error}). Save it again, or as CSV."
+        ) from None
+    if sheet is None and len(tables) > 1:
+        warnings.warn(
+            f"{source} has tables on {len(tables)} sheets; the first, {title!r}, was read. "
+            "Set the read option 'sheet' to choose.",
+            DataWarning,
+            stacklevel=2,
+        )
+    if len(samples) > 1:
+        source = f"{source}, sheet {title!r}"
+    header = layout.require_header(rows[:SAMPLE_ROWS], source)
+    names, body = rows[header], rows[header + 1 :]
+    grid = Grid(names, layout.transpose(body, len(names)), header + 2 + np.arange(len(body)))
+    return layout.tidy(grid, source), source
+
+
+def _choose_sheet(
+    titles: list[str], tables: list[str], sheet: str | int | None, source: str
+) -> str:
+    if sheet is None:
+        return (tables or titles)[0]
+    if str(sheet) in titles:
+        return str(sheet)
+    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(titles):
+        return titles[int(sheet) - 1]
+    raise InputError(f"{source} has no sheet {sheet!r}. {suggest(sheet, titles)}")
+
+
+def _is_table(rows: list[list[str]]) -> bool:
+    """Tell data from a cover or a sheet of notes: most of the rows hold a number."""
+    filled = [row for row in rows if layout.count_filled(row)]
+    return 2 * sum(any(map(is_number, row)) for row in filled) > len(filled)
+
+
+def _rows(page: Any, decimal: str | None, limit: int | None = None) -> list[list[str]]:
+    page.reset_dimensions()  # some programs record a wrong size
+    return [
+        [_as_text(value, decimal or ".") for value in row]
+        for row in page.iter_rows(max_row=limit, values_only=True)
+    ]
+
+
+def _as_text(value: object, decimal: str) -> str:
+    if isinstance(value, float):
+        text = spell(value).replace(".", decimal)
+        # A fourth decimal keeps 1.234 from being taken for a thousand and more.
+        return text + "0" if decimal in text and len(marks_that_fit(text)) > 1 else text
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return "" if value is None else str(value)
