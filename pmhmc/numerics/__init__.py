@@ -1,0 +1,1 @@
+"""Vector arithmetic, random numbers and the glue between Python and compiled code."""

@@ -1,0 +1,70 @@
+"""Where compiled code is kept, and which sources it belongs to."""
+
+import atexit
+import hashlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import filelock
+import platformdirs
+
+_PACKAGE = Path(__file__).parent.parent
+_DECIDES_DRAWS = ("numerics", "estimators", "models", "samplers", "inference")
+
+
+def _sources(folders: Iterable[str]) -> list[str]:
+    paths = (path for folder in folders for path in sorted((_PACKAGE / folder).glob("*.py")))
+    return [path.read_text(encoding="utf-8") for path in paths]
+
+
+def digest(texts: Iterable[str]) -> str:
+    """Return a short hash of a sequence of texts."""
+    return hashlib.sha256("\0".join(texts).encode()).hexdigest()[:20]
+
+
+@cache
+def source_hash() -> str:
+    """Identify the code that decides a chain's draws."""
+    return digest(_sources(_DECIDES_DRAWS))
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+@cache
+def cache_folder() -> Path:
+    """Return a writable folder for machine code, a temporary one if there is no other.
+
+    Numba misses edits to a callee in another file, so the folder is named by all of them.
+    """
+    callees = [text for text in _sources(("estimators", "samplers")) if "@inline" in text]
+    root = os.environ.get("PMHMC_CACHE") or platformdirs.user_cache_dir("pmhmc")
+    folder = Path(root).absolute() / digest(_sources(("numerics",)) + callees)
+    if not _is_writable(folder):
+        folder = Path(tempfile.mkdtemp(prefix="pmhmc-"))
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+@contextmanager
+def cache_lock(name: str) -> Iterator[None]:
+    """Keep other processes from making the same cache entry at the same time."""
+    lock = filelock.FileLock(cache_folder() / f"{name}.lock")
+    # Some network file systems have no locks; entries are still written atomically.
+    with suppress(NotImplementedError, OSError):
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()

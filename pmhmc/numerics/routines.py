@@ -1,0 +1,86 @@
+"""Compiled functions, all of one C signature: (struct, integer) -> double.
+
+One signature lets a sampler call any model through a pointer, so each is compiled once and cached
+on disk alone. Routines release the GIL, and cannot allocate: they are built without Numba's runtime.
+"""
+
+import ctypes
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, get_type_hints
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic
+
+from pmhmc.numerics.cache import cache_folder, cache_lock
+
+C_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_int64)
+BOUND_TYPE = types.UniTuple(types.int64, 2)
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A routine with its struct. Python calls it directly, compiled code through `call`."""
+
+    function: Any
+    struct: Any = None
+
+    def addresses(self) -> tuple[int, int]:
+        entry = ctypes.cast(self.function, ctypes.c_void_p).value or 0
+        return entry, 0 if self.struct is None else self.struct.address
+
+    def __call__(self, argument: int = 0) -> float:
+        return self.function(None if self.struct is None else self.struct.address, argument)
+
+
+class Routine:
+    """A function that is compiled, or loaded from the cache, when it is first needed."""
+
+    def __init__(self, source: Callable[[Any, int], float]) -> None:
+        self._source = source
+        self._lock = threading.Lock()
+
+    @cached_property
+    def _compiled(self) -> Any:
+        struct = next(iter(get_type_hints(self._source).values()))
+        signature = types.float64(struct.numba_type, types.int64)
+        name = f"{self._source.__module__}.{self._source.__name__}"
+        with cache_lock(name), global_compiler_lock:
+            users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+            numba.config.CACHE_DIR = str(cache_folder())  # type: ignore[attr-defined]
+            try:
+                return numba.cfunc(signature, cache=True, **_OPTIONS)(self._source)
+            finally:
+                numba.config.CACHE_DIR = users_folder  # type: ignore[attr-defined]
+
+    def compile(self) -> Any:
+        with self._lock:
+            return self._compiled
+
+    def bind(self, struct: Any) -> Bound:
+        return Bound(C_SIGNATURE(self.compile().address), struct)
+
+
+def inline(function: Callable) -> Callable[..., Any]:
+    """Compile a helper into each routine that calls it."""
+    wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, **wrappers, **_OPTIONS)(function)
+
+
+def _call(typing_context: Any, bound: Any, argument: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, _: Any, arguments: list) -> ir.Value:
+        word = ir.IntType(64)
+        entry, struct = (builder.extract_value(arguments[0], index) for index in (0, 1))
+        kind = ir.FunctionType(ir.DoubleType(), [word, word])
+        return builder.call(builder.inttoptr(entry, kind.as_pointer()), [struct, arguments[1]])
+
+    return types.float64(BOUND_TYPE, types.int64), generate
+
+
+call: Callable[[Bound, int], float] = intrinsic(_call)

@@ -1,0 +1,150 @@
+"""Objects whose fields both Python and compiled code can read and write.
+
+A struct reaches a routine as one pointer. Numba's own containers are either left out of its disk
+cache or reference-counted at every access, which would cost more than a small kernel does.
+"""
+
+from typing import Annotated, Any, ClassVar, dataclass_transform, get_type_hints
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    infer_getattr,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+)
+from numba.np.arrayobj import populate_array
+
+from pmhmc.numerics.lanes import lanes
+from pmhmc.numerics.routines import BOUND_TYPE, Bound
+from pmhmc.numerics.vector import WIDTH
+
+Integers = Annotated[Any, types.int64[::1]]
+Floats = Annotated[Any, types.float64[::1]]
+Floats2 = Annotated[Any, types.float64[:, ::1]]
+Lanes1 = Annotated[Any, types.Array(lanes, 1, "C", aligned=False)]
+Lanes2 = Annotated[Any, types.Array(lanes, 2, "C", aligned=False)]
+Lanes3 = Annotated[Any, types.Array(lanes, 3, "C", aligned=False)]
+Lanes4 = Annotated[Any, types.Array(lanes, 4, "C", aligned=False)]
+
+_WORD = ir.IntType(64)
+_PLAIN_TYPES = {int: types.int64, bool: types.int64, float: types.float64, Bound: BOUND_TYPE}
+_FIELDS: dict[str, dict[str, "_Field"]] = {}
+
+
+class StructType(types.Type):
+    """Known by name alone, so that cached signatures stay small."""
+
+
+class _Field:
+    """One or more 64-bit words: a number, a struct's address, or an array's address and shape."""
+
+    def __init__(self, name: str, hint: Any, offset: int) -> None:
+        self.name, self.offset = name, offset
+        if hasattr(hint, "__metadata__"):
+            self.kind = hint.__metadata__[0]
+            self.words = 1 + self.kind.ndim
+        else:
+            self.kind = _PLAIN_TYPES.get(hint) or hint.numba_type
+            self.words = 2 if hint is Bound else 1
+
+    def __get__(self, struct: "Struct", owner: type) -> Any:
+        if self.kind == types.float64:
+            return struct.words.view(np.float64).item(self.offset)
+        if self.kind == types.int64:
+            return struct.words.item(self.offset)
+        return struct.kept_alive[self.name]
+
+    def __set__(self, struct: "Struct", value: Any) -> None:
+        if self.kind == types.float64:
+            struct.words.view(np.float64)[self.offset] = value
+        elif self.kind == types.int64:
+            struct.words[self.offset] = value
+        else:
+            struct.words[self.offset : self.offset + self.words] = self._describe(value)
+            struct.kept_alive[self.name] = value
+
+    def _describe(self, value: Any) -> tuple[int, ...]:
+        if isinstance(value, Bound):
+            return value.addresses()
+        if isinstance(value, Struct):
+            return (value.address,)
+        rank = self.kind.ndim
+        trailing = (WIDTH,) if self.kind.dtype == lanes else ()
+        dtype = np.int64 if self.kind.dtype == types.int64 else np.float64
+        if value.shape[rank:] != trailing or value.dtype != dtype or not value.flags.c_contiguous:
+            raise TypeError(f"{self.name} must be an {self.kind}, not {value.dtype}{value.shape}")
+        return (value.ctypes.data, *value.shape[:rank])
+
+    def pointer(self, builder: ir.IRBuilder, struct: ir.Value, kind: Any, word: int = 0) -> Any:
+        return builder.bitcast(builder.gep(struct, [_WORD(self.offset + word)]), kind.as_pointer())
+
+
+@dataclass_transform(kw_only_default=True)
+class Struct:
+    """Subclass it like a dataclass. Arrays are shared, not copied."""
+
+    numba_type: ClassVar[StructType]
+    _defaults: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        cls.numba_type = StructType(f"{cls.__module__}.{cls.__qualname__}")
+        fields = _FIELDS[cls.numba_type.name] = {}
+        hints = get_type_hints(cls, include_extras=True)
+        cls._defaults = {name: vars(cls)[name] for name in cls.__annotations__ if name in vars(cls)}
+        offset = 0
+        for name in cls.__annotations__:
+            fields[name] = _Field(name, hints[name], offset)
+            setattr(cls, name, fields[name])
+            offset += fields[name].words
+
+    def __init__(self, **values: Any) -> None:
+        fields, values = _FIELDS[self.numba_type.name], self._defaults | values
+        if fields.keys() != values.keys():
+            raise TypeError(f"missing or unknown fields: {sorted(fields.keys() ^ values.keys())}")
+        self.words = np.zeros(sum(field.words for field in fields.values()), np.int64)
+        self.address: int = self.words.ctypes.data
+        self.kept_alive: dict[str, Any] = {}
+        for name, value in values.items():
+            setattr(self, name, value)
+
+
+@register_model(StructType)
+class _StructModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: StructType) -> None:
+        super().__init__(manager, kind, _WORD.as_pointer())
+
+
+@infer_getattr
+class _FieldTyping(AttributeTemplate):
+    key = StructType
+
+    def generic_resolve(self, struct: StructType, name: str) -> types.Type | None:
+        field = _FIELDS[struct.name].get(name)
+        return field.kind if field else None
+
+
+@lower_getattr_generic(StructType)
+def _read(context: Any, builder: ir.IRBuilder, kind: Any, struct: ir.Value, name: str) -> ir.Value:
+    field = _FIELDS[kind.name][name]
+    if not isinstance(field.kind, types.Array):
+        return builder.load(field.pointer(builder, struct, context.get_value_type(field.kind)))
+    element = context.get_data_type(field.kind.dtype)
+    data = builder.load(field.pointer(builder, struct, element.as_pointer()))
+    shape = [builder.load(field.pointer(builder, struct, _WORD, n)) for n in range(1, field.words)]
+    strides = [_WORD(context.get_abi_sizeof(element))]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(length, strides[0]))
+    array = context.make_array(field.kind)(context, builder)
+    return populate_array(array, data, shape, strides, strides[-1], meminfo=None)._getvalue()
+
+
+@lower_setattr_generic(StructType)
+def _write(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list, name: str) -> None:
+    field = _FIELDS[signature.args[0].name][name]
+    value = context.cast(builder, arguments[1], signature.args[1], field.kind)
+    builder.store(value, field.pointer(builder, arguments[0], value.type))
