@@ -19,12 +19,10 @@ def scatter_sheet(group: xr.Dataset, x: str, y: str) -> Sheet:
     density = None
     if "reference_density" in group:
         density = group["reference_density"].transpose("density_y", "density_x").load()
-        grid = density["density_x"].values, density["density_y"].values
-        levels = mass_levels(*grid, density.values)
-        inside = density.values >= levels[0]
-        corners = [
-            (grid[0][inside.any(axis=0)][end], grid[1][inside.any(axis=1)][end]) for end in (0, -1)
-        ]
+        levels = mass_levels(
+            density["density_x"].values, density["density_y"].values, density.values
+        )
+        density = _crop(density, levels[0])
         caption += " The contours hold 50, 90 and 99% of the exact posterior."
 
     def draw(axes: Axes, panel: Panel) -> None:
@@ -36,16 +34,9 @@ def scatter_sheet(group: xr.Dataset, x: str, y: str) -> Sheet:
             size, alpha = (2, 0.4) if len(points) > 30 else (5, 1)
             axes.plot(*points.T, ".", color=panel.colour, ms=size * 1.5, mew=0, alpha=alpha)
         if density is not None:
-            # Frame the draws and the outer contour, not the far wider grid.
-            frame = [*axes.dataLim.get_points(), *corners]
-            contours = axes.contour(
-                *grid, density.values, levels, colors=INK, linewidths=0.7, zorder=3
-            )
-            contours.sticky_edges.x.clear()
-            contours.sticky_edges.y.clear()
-            axes.ignore_existing_data_limits = True
-            axes.update_datalim(frame)
-            axes.autoscale_view()
+            grid = density["density_x"], density["density_y"]
+            axes.use_sticky_edges = False
+            axes.contour(*grid, density, levels, colors=INK, linewidths=0.7, zorder=3)
         axes.xaxis.set_major_locator(MaxNLocator(4))
         axes.yaxis.set_major_locator(MaxNLocator(4))
 
@@ -57,6 +48,13 @@ def mass_levels(x: np.ndarray, y: np.ndarray, density: np.ndarray) -> np.ndarray
     order = np.argsort(density, axis=None)[::-1]
     mass = (density * np.outer(_widths(y), _widths(x))).ravel()[order].cumsum()
     return np.unique(density.ravel()[order][np.searchsorted(mass / mass[-1], MASSES)])
+
+
+def _crop(density: xr.DataArray, level: float) -> xr.DataArray:
+    """Keep what the outer contour needs, or the axes would frame the far wider grid."""
+    for dim, inside in zip(density.dims, np.nonzero(density.values >= level), strict=True):
+        density = density.isel({dim: slice(max(0, inside.min() - 1), inside.max() + 2)})
+    return density
 
 
 def _widths(points: np.ndarray) -> np.ndarray:
