@@ -60,7 +60,7 @@ def draw_comparison(
 
     for position, (method, rows) in enumerate(settings.groupby("method", sort=False)):
         # A small sideways step keeps methods with equal values from hiding each other.
-        step = (position - (len(methods) - 1) / 2) * 0.008 * _n_span(settings)
+        step = ((position + 0.5) / len(methods) - 0.5) * 0.045 * _n_span(settings)
         x = rows[comparison.x].to_numpy(float) * (np.exp(step) if comparison.x == "N" else 1)
         _draw_method(axes, x, rows, comparison.y, colours[method])
 
