@@ -3,6 +3,7 @@
 import atexit
 import hashlib
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -15,6 +16,7 @@ import platformdirs
 
 _PACKAGE = Path(__file__).parent.parent
 _DECIDES_DRAWS = ("numerics", "estimators", "models", "samplers", "inference")
+_COMPILED = re.compile(r"^@inline|^class \w+\((Struct|IntEnum)\)", re.MULTILINE)
 
 
 def _sources(folders: Iterable[str]) -> list[str]:
@@ -48,7 +50,7 @@ def cache_folder() -> Path:
 
     Numba misses edits to a callee in another file, so the folder is named by all of them.
     """
-    callees = [text for text in _sources(("estimators", "samplers")) if "@inline" in text]
+    callees = [text for text in _sources(("estimators", "samplers")) if _COMPILED.search(text)]
     root = os.environ.get("PMHMC_CACHE") or platformdirs.user_cache_dir("pmhmc")
     folder = Path(root).absolute() / digest(_sources(("numerics",)) + callees)
     if not _is_writable(folder):

@@ -1,0 +1,1 @@
+"""Unbiased likelihood estimators, and the log posterior that samplers see."""

@@ -1,0 +1,90 @@
+"""A latent-variable model as SymPy formulas.
+
+Each group has a latent vector x, drawn from a mixture of normal laws, and rows that are independent
+given x. Any other latent law is a function of a normal one, applied inside the row's log density.
+"""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import sympy
+
+Expression: TypeAlias = Any
+
+
+def value(index: int) -> Expression:
+    """The natural value of the model's parameter at `index`."""
+    return sympy.Symbol(f"v{index}", real=True)
+
+
+def latent(index: int) -> Expression:
+    return sympy.Symbol(f"x{index}", real=True)
+
+
+def column(index: int) -> Expression:
+    return sympy.Symbol(f"c{index}", real=True)
+
+
+def predictor(index: int) -> Expression:
+    """A linear predictor: a row of the design times the model's leading parameters."""
+    return sympy.Symbol(f"eta{index}", real=True)
+
+
+def indices_of(prefix: str, *expressions: Expression) -> list[int]:
+    """Return the indices of the symbols of one sort that occur in the expressions."""
+    names = {symbol.name for expression in expressions for symbol in expression.free_symbols}
+    return sorted(int(name.removeprefix(prefix)) for name in names if name.startswith(prefix))
+
+
+@dataclass(frozen=True)
+class Component:
+    """One normal law in the latent mixture. `scale` holds the rows of its Cholesky factor."""
+
+    weight: Expression
+    mean: tuple[Expression, ...]
+    scale: tuple[tuple[Expression, ...], ...]
+
+    @classmethod
+    def independent(cls, means: list, sds: list, weight: Expression = 1) -> "Component":
+        return cls(weight, tuple(means), tuple((0,) * d + (sd,) for d, sd in enumerate(sds)))
+
+
+@dataclass(frozen=True)
+class Formulas:
+    components: tuple[Component, ...]
+    log_density: Expression
+
+    @property
+    def dimension(self) -> int:
+        return len(self.components[0].mean)
+
+
+class softplus(sympy.Function):
+    """log(1 + exp(s)), for any s."""
+
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return expit(self.args[0])
+
+
+class expit(sympy.Function):
+    """1 / (1 + exp(-s)), for any s."""
+
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return self * expit(-self.args[0])
+
+
+class Largest(sympy.Function):
+    """A maximum that is not differentiated, for a shift that cancels."""
+
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return sympy.S.Zero
+
+
+def log_sum_exp(*terms: Expression) -> Expression:
+    """log(exp(a) + exp(b) + ...), without overflow."""
+    shift = Largest(*terms)
+    return shift + sympy.log(sum(sympy.exp(term - shift) for term in terms))
+
+
+def normal_log_density(y: Expression, mean: Expression, sd: Expression) -> Expression:
+    return -(((y - mean) / sd) ** 2) / 2 - sympy.log(sd) - sympy.log(2 * sympy.pi) / 2

@@ -1,0 +1,108 @@
+"""Importance sampling of each group's likelihood, whatever the proposal.
+
+For each block of groups a proposal turns u into particles x and their log f(x) / q(x). The rows'
+densities complete the weights, whose mean is the estimate. Gradients flow back the same way.
+"""
+
+import math
+
+from pmhmc.estimators.law import EVALUATE, PULL_BACK, Law
+from pmhmc.estimators.rows import Rows, predict, pull_back_rows
+from pmhmc.estimators.target import GRADIENT
+from pmhmc.numerics.elementary import exp, log
+from pmhmc.numerics.lanes import Lanes, lane_sum, less, maximum, spread, where
+from pmhmc.numerics.routines import Bound, Routine, call, inline
+from pmhmc.numerics.structs import Floats, Lanes1, Lanes2, Lanes3, Struct
+
+# Besides VALUE and GRADIENT, an evaluation can choose one particle a group, by weight. The second
+# mode first makes the last choice one of the particles: conditional importance sampling.
+CHOOSE, CHOOSE_AGAIN = 2, 3
+
+
+class Particles(Struct):
+    """What a proposal's routines share with the estimator. They take a block's number."""
+
+    law: Law
+    rows: Rows
+    u: Lanes3  # (block, dimension, particle)
+    grad_u: Lanes3
+    node_log_weights: Floats  # -log N, or a quadrature rule's weights
+    log_ratios: Lanes1
+    ratio_factors: Lanes1  # f / q = ratio_factors * exp(log_ratios)
+    weights: Lanes1
+    uniforms: Lanes2  # (block, 2): for choosing the particle and its component
+    chosen: Lanes2  # (block, dimension)
+    chosen_index: Lanes1
+    chosen_component: Lanes1
+    mode: int = 0
+
+
+class Estimator(Struct):
+    particles: Particles
+    update_law: Bound
+    propose: Bound
+    log_densities: Bound
+    log_densities_and_slopes: Bound
+    finish: Bound  # pulls the gradient back, or names the chosen component
+    real: Lanes1
+    group_log_estimates: Lanes1
+    value_gradient: Floats
+
+
+@inline
+def _weigh(particles: Particles, real: Lanes) -> Lanes:
+    """Normalise the weights, and return the log of their sum."""
+    weights, log_ratios, ratios = particles.weights, particles.log_ratios, particles.ratio_factors
+    log_densities, factors = particles.rows.log_densities, particles.rows.factors
+    largest = spread(-math.inf)
+    for i in range(weights.size):
+        weights[i] = log_ratios[i] + log_densities[i]
+        largest = maximum(largest, weights[i])
+    total = spread(0.0)
+    for i in range(weights.size):
+        weights[i] = exp(weights[i] - largest) * (factors[i] * ratios[i])
+        total += weights[i]
+    share = where(real, 1.0 / total, 0.0)
+    for i in range(weights.size):
+        weights[i] *= share
+    return where(real, largest + log(total), 0.0)
+
+
+@inline
+def _choose(particles: Particles, block: int) -> None:
+    latents, left = particles.rows.latents, particles.uniforms[block, 0]
+    for i in range(particles.weights.size):
+        reached = less(0.0, left)
+        left -= particles.weights[i]
+        particles.chosen_index[block] = where(reached, i, particles.chosen_index[block])
+        for d in range(latents.shape[0]):
+            particles.chosen[block, d] = where(reached, latents[d, i], particles.chosen[block, d])
+
+
+@Routine
+def estimate(estimator: Estimator, mode: int) -> float:
+    particles = estimator.particles
+    rows = particles.rows
+    particles.mode = mode
+    call(estimator.update_law, EVALUATE)
+    total = spread(0.0)
+    for block in range(estimator.real.size):
+        call(estimator.propose, block)
+        predict(rows, block)
+        if mode == GRADIENT:
+            call(estimator.log_densities_and_slopes, block)
+        else:
+            call(estimator.log_densities, block)
+        estimator.group_log_estimates[block] = _weigh(particles, estimator.real[block])
+        total += estimator.group_log_estimates[block]
+        if mode == GRADIENT:
+            pull_back_rows(rows, block, particles.weights)
+        elif mode >= CHOOSE:
+            _choose(particles, block)
+        if mode >= GRADIENT:
+            call(estimator.finish, block)
+    if mode == GRADIENT:
+        call(estimator.update_law, PULL_BACK)
+        for j in range(rows.gradient.size):
+            estimator.value_gradient[j] = lane_sum(rows.gradient[j])
+    return lane_sum(total)

@@ -1,0 +1,182 @@
+"""Formulas and data put together into estimators."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import sympy
+from scipy import special
+
+from pmhmc.estimators import codegen, importance
+from pmhmc.estimators.fixed_proposal import bind_fixed_proposal
+from pmhmc.estimators.formulas import Expression, Formulas, column, indices_of
+from pmhmc.estimators.law import EVALUATE, Law, build_law
+from pmhmc.estimators.layout import Layout
+from pmhmc.estimators.proposals import FixedLaw, Proposal, Sites
+from pmhmc.estimators.rewriting import lift_data, sinc, stabilised
+from pmhmc.estimators.rows import Probe, Rows, probe_groups
+from pmhmc.estimators.site_proposal import bind_site_proposal
+from pmhmc.estimators.target import Likelihood
+from pmhmc.numerics.lanes import lane_zeros
+from pmhmc.numerics.routines import Bound
+from pmhmc.numerics.vector import WIDTH
+
+_ON_ARRAYS = {
+    "softplus": lambda s: np.logaddexp(0, s),
+    "expit": special.expit,
+    "loggamma": special.gammaln,
+    "Largest": lambda *terms: np.maximum.reduce(np.broadcast_arrays(*terms)),
+}
+
+
+@cache
+def _split_off_data(log_density: Expression, n_columns: int) -> tuple[Expression, Any]:
+    density, columns = lift_data(stabilised(log_density))
+    columns = [part.replace(sinc, sympy.sinc) for part in columns]
+    symbols = [column(j) for j in range(n_columns)]
+    return density, sympy.lambdify(symbols, columns, [_ON_ARRAYS, "scipy", "numpy"])
+
+
+@dataclass(kw_only=True)
+class ParticleLikelihood(Likelihood):
+    workspace: importance.Particles
+
+
+class LatentEstimators:
+    """A model's packed data and generated code, from which any number of estimators are built.
+
+    `columns` is (row, column) and `design` is (row, predictor, coefficient).
+    """
+
+    def __init__(
+        self,
+        formulas: Formulas,
+        n_values: int,
+        group_codes: np.ndarray,
+        columns: np.ndarray,
+        design: np.ndarray,
+    ) -> None:
+        self.n_values, self.dimension = n_values, formulas.dimension
+        self.n_components = len(formulas.components)
+        self.layout = Layout(group_codes)
+        self._n_predictors, n_coefficients = design.shape[1:]
+
+        density, compute_columns = _split_off_data(formulas.log_density, columns.shape[1])
+        with np.errstate(all="ignore"):
+            lifted = np.array(compute_columns(*columns.T), float).reshape(-1, len(columns)).T
+        self._columns = self.layout.pack_rows(lifted)
+        packed = self.layout.pack_rows(design)
+        self._design = packed.reshape(len(packed) * self._n_predictors, n_coefficients, WIDTH)
+        self._scalar_positions = np.array(indices_of("v", density), np.int64)
+        # The values that the rows' densities depend on, as opposed to the latent law alone.
+        self.row_positions = np.union1d(np.arange(n_coefficients), self._scalar_positions)
+
+        self._law_code = codegen.law_module(formulas.components)
+        self._row_code = codegen.rows_module(density, self.dimension, self._n_predictors)
+
+    def flat_sites(self) -> Sites:
+        return Sites.flat(self.layout.n_groups, self.n_components, self.dimension)
+
+    def _rows(self, n_particles: int) -> Rows:
+        depth = self.layout.depth * self._n_predictors
+        return Rows(
+            starts=self.layout.starts,
+            present=self.layout.present,
+            columns=self._columns,
+            design=self._design,
+            n_predictors=self._n_predictors,
+            values=np.zeros(self.n_values),
+            scalar_positions=self._scalar_positions,
+            latents=lane_zeros(self.dimension, n_particles),
+            predictors=lane_zeros(depth),
+            log_densities=lane_zeros(n_particles),
+            factors=lane_zeros(n_particles),
+            latent_slopes=lane_zeros(self.dimension, n_particles),
+            scalar_slopes=lane_zeros(len(self._scalar_positions), n_particles),
+            predictor_slopes=lane_zeros(n_particles, depth),
+            predictor_gradient=lane_zeros(depth),
+            gradient=lane_zeros(self.n_values),
+        )
+
+    def _law(self, values: np.ndarray, gradient: np.ndarray) -> tuple[Law, Bound]:
+        formulas = self._law_code.law_formulas
+        return build_law(formulas, values, gradient, self.n_components, self.dimension)
+
+    def likelihood(self, proposal: Proposal, n_particles: int) -> ParticleLikelihood:
+        """Return a new estimator, with arrays of its own."""
+        count = n_particles * (1 if isinstance(proposal, FixedLaw) else self.n_components)
+        n_blocks, rows = self.layout.n_blocks, self._rows(count)
+        law, update_law = self._law(rows.values, rows.gradient)
+        particles = importance.Particles(
+            law=law,
+            rows=rows,
+            u=lane_zeros(n_blocks, self.dimension, count),
+            grad_u=lane_zeros(n_blocks, self.dimension, count),
+            node_log_weights=np.full(n_particles, -math.log(n_particles)),
+            log_ratios=lane_zeros(count),
+            ratio_factors=lane_zeros(count),
+            weights=lane_zeros(count),
+            uniforms=lane_zeros(n_blocks, 2),
+            chosen=lane_zeros(n_blocks, self.dimension),
+            chosen_index=lane_zeros(n_blocks),
+            chosen_component=lane_zeros(n_blocks),
+        )
+        particles.ratio_factors[:] = 1.0
+        if isinstance(proposal, FixedLaw):
+            propose, finish = bind_fixed_proposal(particles, proposal)
+        else:
+            propose, finish = bind_site_proposal(particles, proposal, self.layout)
+        estimator = importance.Estimator(
+            particles=particles,
+            update_law=update_law,
+            propose=propose,
+            log_densities=self._row_code.log_densities.bind(rows),
+            log_densities_and_slopes=self._row_code.log_densities_and_slopes.bind(rows),
+            finish=finish,
+            real=self.layout.real,
+            group_log_estimates=lane_zeros(n_blocks),
+            value_gradient=np.zeros(self.n_values),
+        )
+        return ParticleLikelihood(
+            estimate=importance.estimate.bind(estimator),
+            values=rows.values,
+            value_gradient=estimator.value_gradient,
+            particles=self.layout.n_groups * count,
+            u=particles.u,
+            grad_u=particles.grad_u,
+            group_log_estimates=estimator.group_log_estimates,
+            workspace=particles,
+        )
+
+    def quadrature(self, sites: Sites, nodes: np.ndarray, weights: np.ndarray) -> Likelihood:
+        """Return the estimator with u pinned to a rule for the standard normal law."""
+        pinned = self.likelihood(sites, len(weights))
+        pinned.u[:] = np.tile(nodes.T, self.n_components)[:, :, None]
+        pinned.workspace.node_log_weights[:] = np.log(weights)
+        return Likelihood(pinned.estimate, pinned.values, pinned.value_gradient, pinned.particles)
+
+    def law_at(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each component's mean, Cholesky factor and precision."""
+        law, update = self._law(values.copy(), lane_zeros(self.n_values))
+        update(EVALUATE)
+        return law.means[..., 0], law.scales[..., 0], law.precisions[..., 0]
+
+    def probe(self, values: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each group's log density and its slope at `points`: (group, ..., dimension)."""
+        packed = self.layout.pack_groups(points.reshape(len(points), -1, self.dimension).mT)
+        n_blocks, _, n_points, _ = packed.shape
+        rows = self._rows(n_points)
+        rows.values[:] = values
+        probe = Probe(
+            rows=rows,
+            log_densities_and_slopes=self._row_code.log_densities_and_slopes.bind(rows),
+            points=packed,
+            log_densities=lane_zeros(n_blocks, n_points),
+            slopes=lane_zeros(*packed.shape[:-1]),
+        )
+        probe_groups.bind(probe)()
+        log_densities = self.layout.unpack_groups(probe.log_densities)
+        slopes = self.layout.unpack_groups(probe.slopes).mT
+        return log_densities.reshape(points.shape[:-1]), slopes.reshape(points.shape)

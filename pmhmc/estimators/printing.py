@@ -1,0 +1,102 @@
+"""SymPy expressions as lines of Python on lanes."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import sympy
+
+from pmhmc.errors import InputError
+from pmhmc.estimators.formulas import Expression
+from pmhmc.estimators.rewriting import lowered
+
+_NAMES = {
+    "Abs": "absolute",
+    "loggamma": "log_gamma",
+    **{name: name for name in ("exp", "log", "log1p", "erf", "erfc", "atan")},
+    **{name: name for name in ("absolute", "sincos", "maximum", "less", "where")},
+}
+_FOLDS = {
+    "Max": "maximum",
+    "Largest": "maximum",
+    "Min": "minimum",
+    "Or": "maximum",
+    "And": "minimum",
+}
+_TEMPLATES = {
+    "part": "{0}[{1:.1}]",
+    "sign": "(less(0.0, {0}) - less({0}, 0.0))",
+    "Heaviside": "(0.5 + 0.5 * (less(0.0, {0}) - less({0}, 0.0)))",
+    "gamma": "exp(log_gamma({0}))",
+    "sinh": "(0.5 * (exp({0}) - exp(-{0})))",
+    "cosh": "(0.5 * (exp({0}) + exp(-{0})))",
+    "StrictLessThan": "less({0}, {1})",
+    "StrictGreaterThan": "less({1}, {0})",
+    "LessThan": "(1.0 - less({1}, {0}))",
+    "GreaterThan": "(1.0 - less({0}, {1}))",
+    "Equality": "equal({0}, {1})",
+    "Unequality": "(1.0 - equal({0}, {1}))",
+    "Not": "(1.0 - {0})",
+    "BooleanTrue": "1.0",
+    "BooleanFalse": "0.0",
+    # SymPy differentiates |f| through these when it cannot tell that f is real.
+    "re": "{0}",
+    "im": "0.0",
+}
+
+
+def _number(number: Expression) -> str:
+    if not number.is_extended_real:
+        raise InputError(f"The model's formulas hold the constant {number}, which is not real.")
+    value = float(number)
+    text = repr(abs(value)) if math.isfinite(value) else "math.inf"
+    return f"(-{text})" if value < 0 else text
+
+
+def _power(base: Expression, power: Expression) -> str:
+    text = _code(base)
+    if not (power.is_Number and float(2 * power).is_integer() and abs(power) <= 8):
+        return f"exp({_code(power)} * log({text}))"
+    halves = int(abs(2 * power))
+    product = " * ".join([text] * (halves // 2) + [f"sqrt({text})"] * (halves % 2))
+    return f"({product})" if power > 0 else f"(1.0 / ({product}))"
+
+
+def _code(node: Expression) -> str:
+    name = type(node).__name__
+    if node.is_Symbol:
+        return node.name
+    if isinstance(node, sympy.Expr) and node.is_number and name not in _NAMES | _FOLDS:
+        return _number(node)
+    if node.is_Pow:
+        return _power(*node.args)
+    if isinstance(node, sympy.Piecewise):
+        text = "math.nan"
+        for result, condition in reversed(node.args):
+            text = f"where({_code(condition)}, {_code(result)}, {text})"
+        return text
+    if isinstance(node, sympy.polygamma) and node.args[0] == 0:
+        return f"digamma({_code(node.args[1])})"
+    if not (node.is_Add or node.is_Mul or name in _NAMES | _FOLDS | _TEMPLATES):
+        raise InputError(
+            f"The model's formulas, or their derivatives, use {name}, which pmhmc cannot compile. "
+            "Write it with other functions, or write the estimator by hand."
+        )
+    arguments = [_code(argument) for argument in node.args]
+    if node.is_Add or node.is_Mul:
+        return f"({(' + ' if node.is_Add else ' * ').join(arguments)})"
+    if name in _FOLDS:
+        return reduce(lambda a, b: f"{_FOLDS[name]}({a}, {b})", arguments)
+    if name in _NAMES:
+        return f"{_NAMES[name]}({', '.join(arguments)})"
+    return _TEMPLATES[name].format(*arguments)
+
+
+def statements(outputs: Sequence[tuple[str, Expression]], prefix: str) -> list[str]:
+    """Return code that puts each expression in the `{}` of its statement, sharing common parts."""
+    shared, reduced = sympy.cse(
+        [lowered(expression) for _, expression in outputs], sympy.numbered_symbols(prefix)
+    )
+    lines = [f"{name} = {_code(expression)}" for name, expression in shared]
+    pairs = zip(outputs, reduced, strict=True)
+    return lines + [statement.format(_code(expression)) for (statement, _), expression in pairs]

@@ -1,0 +1,150 @@
+"""Algebra that makes a row's log density safe and cheap to evaluate."""
+
+from dataclasses import dataclass
+
+import sympy
+from sympy.codegen.cfunctions import log1p
+
+from pmhmc.estimators.formulas import Expression, column, expit, indices_of, softplus
+
+
+class Opaque(sympy.Function):
+    """A function of lanes that SymPy must leave as it stands, printed by its class name."""
+
+
+class absolute(Opaque): ...
+
+
+class sincos(Opaque): ...
+
+
+class maximum(Opaque): ...
+
+
+class less(Opaque): ...
+
+
+class where(Opaque): ...
+
+
+class part(Opaque):
+    """One member of a pair."""
+
+
+class off_zero(sympy.Function):
+    """The argument, moved off 0 by less than sinc can tell."""
+
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return sympy.S.One
+
+
+class sinc(sympy.Function):
+    """sin(t) / t, with a derivative that reuses it."""
+
+    def fdiff(self, argindex: int = 1) -> Expression:
+        angle = off_zero(self.args[0])
+        return (sympy.cos(angle) - self) / angle
+
+
+def _is_one_plus_exp(expression: Expression) -> bool:
+    if not (expression.is_Add and len(expression.args) == 2):
+        return False
+    return expression.args[0] == 1 and isinstance(expression.args[1], sympy.exp)
+
+
+def stabilised(expression: Expression) -> Expression:
+    """Replace forms that overflow, or divide 0 by 0, by functions that do not."""
+    return (
+        sympy.sympify(expression)
+        .replace(sympy.sinc, sinc)
+        .replace(sympy.tanh, lambda s: 2 * expit(2 * s) - 1)
+        .replace(
+            lambda e: e.is_Pow and e.exp.is_negative and _is_one_plus_exp(e.base),
+            lambda e: expit(-e.base.args[1].args[0]) ** -e.exp,
+        )
+        .replace(sympy.log, _stable_log)
+    )
+
+
+def _stable_log(argument: Expression) -> Expression:
+    if _is_one_plus_exp(argument):
+        return softplus(argument.args[1].args[0])
+    if isinstance(argument, expit):
+        return -softplus(-argument.args[0])
+    if isinstance(1 - argument, expit):
+        return -softplus((1 - argument).args[0])
+    if isinstance(argument, sympy.gamma):
+        return sympy.loggamma(argument.args[0])
+    if isinstance(argument, sympy.factorial):
+        return sympy.loggamma(argument.args[0] + 1)
+    return sympy.log(argument)
+
+
+def _small_exp(s: Expression) -> Expression:
+    return sympy.exp(-absolute(s))
+
+
+def lowered(expression: Expression) -> Expression:
+    """Spell functions out in primitives, so that a value and its derivative can share them."""
+    return (
+        sympy.sympify(expression)
+        .replace(softplus, lambda s: maximum(0, s) + log1p(_small_exp(s)))
+        .replace(expit, lambda s: where(s, 1, _small_exp(s)) / (1 + _small_exp(s)))
+        .replace(sinc, lambda t: sympy.sin(off_zero(t)) / off_zero(t))
+        .replace(off_zero, lambda t: where(less(absolute(t), 1e-8), 1e-8, t))
+        .replace(sympy.sin, lambda t: part(sincos(t), 0))
+        .replace(sympy.cos, lambda t: part(sincos(t), 1))
+    )
+
+
+@dataclass
+class ProductForm:
+    """A log density as `rest` + the sum of power * log(factor).
+
+    Multiplying the factors over a group's rows saves a logarithm for every row and particle.
+    Factors in `bounded` lie in [1, 2]; the others have their exponents taken off as they come.
+    """
+
+    rest: Expression
+    bounded: list[tuple[Expression, int]]
+    unbounded: list[tuple[Expression, int]]
+
+
+def product_form(expression: Expression) -> ProductForm:
+    form = ProductForm(sympy.S.Zero, [], [])
+    for term in sympy.Add.make_args(expression):
+        power, function = term.as_coeff_Mul()
+        if not (
+            power.is_Integer and abs(power) <= 4 and isinstance(function, (softplus, sympy.log))
+        ):
+            form.rest += term
+        elif isinstance(function, softplus):
+            form.rest += power * maximum(0, function.args[0])
+            form.bounded.append((1 + _small_exp(function.args[0]), int(power)))
+        else:
+            form.unbounded.append((function.args[0], int(power)))
+    return form
+
+
+def lift_data(expression: Expression) -> tuple[Expression, list[Expression]]:
+    """Turn each largest part that depends on the data alone into a column, computed once.
+
+    Returns the new expression, and its columns as expressions in the old ones.
+    """
+    lifted: dict[Expression, Expression] = {}
+
+    def is_data(node: Expression) -> bool:
+        return isinstance(node, sympy.Expr) and len(node.free_symbols) == len(indices_of("c", node))
+
+    def lift(node: Expression) -> Expression:
+        if not node.free_symbols:
+            return node
+        if is_data(node):
+            return lifted.setdefault(node, column(len(lifted)))
+        arguments = node.args
+        if node.is_Add or node.is_Mul:
+            data = node.func(*filter(is_data, arguments))
+            arguments = (data, *(argument for argument in arguments if not is_data(argument)))
+        return node.func(*map(lift, arguments)) if arguments else node
+
+    return lift(expression), list(lifted)
