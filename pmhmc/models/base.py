@@ -1,0 +1,138 @@
+"""What samplers need from any model."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import sympy
+
+from pmhmc.estimators.formulas import Formulas, value
+from pmhmc.estimators.latent import LatentEstimators
+from pmhmc.estimators.proposals import Proposal
+from pmhmc.estimators.target import Likelihood
+from pmhmc.models.declarations import Declarations
+from pmhmc.numerics.vector import WIDTH
+
+Priors = Mapping[str, str] | None
+
+
+class Model(ABC):
+    """Parameters with priors, a likelihood estimator, and the quantities to report."""
+
+    kind: ClassVar[str] = "custom"
+    # Mixture components swap labels, so they are reported in the order of this variable.
+    ordered_by: str | None = None
+
+    def _declare(self, declarations: Declarations, n_groups: int, n_rows: int) -> None:
+        declarations.check_all_priors_used()
+        self.parameters, self.variables = declarations.parameters, declarations.variables
+        self.parameter_names = [name for each in self.variables for name in each.scalar_names]
+        self.n_groups, self.n_rows = n_groups, n_rows
+
+    def __repr__(self) -> str:
+        sizes = f"{self.n_rows} rows, {self.n_groups} groups, {len(self.parameters)} parameters"
+        return f"<{type(self).__name__}: {sizes}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        generated = ("estimators", "_reporter")
+        return {name: item for name, item in vars(self).items() if name not in generated}
+
+    @abstractmethod
+    def likelihood(self, proposal: Proposal | None, n_particles: int) -> Likelihood:
+        """Return a new estimator. No proposal means the model's own."""
+
+    @abstractmethod
+    def _content(self) -> list[Any]:
+        """Return the arrays and texts that define the likelihood."""
+
+    def closed_form_likelihood(self) -> Likelihood | None:
+        return None
+
+    def exact_moments(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the posterior means and sds of the reported scalars, if they are known."""
+        return None
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of everything that the posterior depends on."""
+        digest = hashlib.sha256()
+        priors = [(p.name, p.prior) for p in self.parameters]
+        for part in (priors, self.parameter_names, *self._content()):
+            if isinstance(part, np.ndarray):
+                digest.update(np.ascontiguousarray(part).tobytes())
+                part = part.shape
+            digest.update(repr(part).encode())
+        return digest.hexdigest()[:20]
+
+    @cached_property
+    def _reporter(self) -> Any:
+        expressions = [cell for variable in self.variables for cell in variable.expressions]
+        symbols = [value(j) for j in range(len(self.parameters))]
+        return sympy.lambdify([symbols], expressions, [{"sqrt": np.sqrt}], docstring_limit=0)
+
+    def unordered_report(self, values: np.ndarray) -> np.ndarray:
+        return np.stack(self._reporter(np.moveaxis(values, -1, 0)), axis=-1)
+
+    def split(self, scalars: np.ndarray) -> dict[str, np.ndarray]:
+        """Cut the last axis, which follows `parameter_names`, into one array a variable."""
+        ends = np.cumsum([len(variable.expressions) for variable in self.variables])
+        parts = np.split(scalars, ends[:-1], axis=-1)
+        return {
+            variable.name: part.reshape(*scalars.shape[:-1], *variable.shape)
+            for variable, part in zip(self.variables, parts, strict=True)
+        }
+
+    def report(self, values: np.ndarray) -> np.ndarray:
+        """Map (draw, parameter) values to (draw, reported scalar)."""
+        scalars = self.unordered_report(values)
+        if self.ordered_by is None or not len(values):
+            return scalars
+        arrays = self.split(scalars)
+        key = arrays[self.ordered_by]
+        order = np.argsort(key.reshape(*key.shape[:2], -1)[:, :, 0], axis=1)
+        for variable in self.variables:
+            if "component" in variable.coordinates:
+                arrays[variable.name] = arrays[variable.name][np.arange(len(key))[:, None], order]
+        return np.hstack([array.reshape(len(values), -1) for array in arrays.values()])
+
+
+class FormulaModel(Model):
+    """A model whose estimators are generated from formulas."""
+
+    def _define(
+        self,
+        declarations: Declarations,
+        formulas: Formulas,
+        columns: np.ndarray,
+        *,
+        design: np.ndarray | None = None,
+        groups: tuple[str, np.ndarray, list[str]] | None = None,
+        latent_names: list[str] | None = None,
+    ) -> None:
+        """`design` is (row, predictor, coefficient); `groups` is a name, codes and labels."""
+        n_rows = len(columns)
+        numbered = ("row", np.arange(n_rows), list(range(n_rows)))
+        self.group_name, self._group_codes, self.group_labels = groups or numbered
+        self.formulas, self._columns = formulas, columns
+        self._design = design if design is not None and design.size else np.zeros((n_rows, 0, 0))
+        self.latent_names = latent_names or ["x"]
+        self._declare(declarations, len(self.group_labels), n_rows)
+
+    @property
+    def scratch_per_particle(self) -> int:
+        """The number of doubles in which a block of the largest groups keeps its rows' slopes."""
+        return WIDTH * int(np.bincount(self._group_codes).max()) * self._design.shape[1]
+
+    @cached_property
+    def estimators(self) -> LatentEstimators:
+        arrays = (self._group_codes, self._columns, self._design)
+        return LatentEstimators(self.formulas, len(self.parameters), *arrays)
+
+    def likelihood(self, proposal: Proposal | None, n_particles: int) -> Likelihood:
+        return self.estimators.likelihood(proposal or self.estimators.flat_sites(), n_particles)
+
+    def _content(self) -> list[Any]:
+        return [self.formulas, self._group_codes, self._columns, self._design]

@@ -1,0 +1,188 @@
+"""A model's parameters, declared one variable at a time, and the quantities that it reports."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import sympy
+
+from pmhmc.errors import InputError, suggest
+from pmhmc.estimators.formulas import Expression, value
+from pmhmc.estimators.parameters import Density, Parameter, Prior
+from pmhmc.models.priors import POSITIVE, REAL, UNIT, parse_prior, single_number, typical_value
+
+Coordinates = dict[str, list]
+
+
+def scalar_names(name: str, coordinates: Coordinates) -> list[str]:
+    if not coordinates:
+        return [name]
+    cells = itertools.product(*coordinates.values())
+    return [f"{name}[{', '.join(map(str, cell))}]" for cell in cells]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A reported array, as one formula in the parameters for each of its cells."""
+
+    name: str
+    expressions: list[Expression]
+    coordinates: Coordinates = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.coordinates.values()))
+
+    @property
+    def scalar_names(self) -> list[str]:
+        return scalar_names(self.name, self.coordinates)
+
+
+def _each(setting: Any, count: int) -> list:
+    return list(setting) if isinstance(setting, (list, np.ndarray)) else [setting] * count
+
+
+class Declarations:
+    """Collects parameters, giving each the user's prior if there is one, else the default.
+
+    Coefficients of linear predictors must be declared first. Defaults, starts and scales are given
+    once for a whole variable or as lists. A start of None leaves the choice to the prior.
+    """
+
+    def __init__(self, priors: Mapping[str, str] | None) -> None:
+        if priors is not None and not isinstance(priors, Mapping):
+            raise InputError('priors must map names to laws, as in {"beta": "normal(0, 10)"}.')
+        self._priors = dict(priors or {})
+        self._keys: list[str] = []
+        self.parameters: list[Parameter] = []
+        self.variables: list[Variable] = []
+
+    def _given(self, *keys: str) -> Any:
+        self._keys += keys
+        return next((self._priors[key] for key in keys if key in self._priors), None)
+
+    def _add(self, name: str, prior: Prior, start: float | None, scale: float = 1.0) -> Expression:
+        if start is None or not prior.contains(start):
+            start = typical_value(prior)
+        self.parameters.append(Parameter(name, prior, float(start), float(scale)))
+        return value(len(self.parameters) - 1)
+
+    def _report(self, name: str, expressions: list, coordinates: Coordinates | None) -> list:
+        if expressions:
+            self.variables.append(Variable(name, expressions, coordinates or {}))
+        return expressions
+
+    def array(
+        self,
+        name: str,
+        coordinates: Coordinates,
+        default: str | list[str],
+        start: Any = None,
+        scale: Any = 1.0,
+        domain: tuple[float, float] = REAL,
+    ) -> list[Expression]:
+        names = scalar_names(name, coordinates)
+        self._keys.append(name)
+        settings = (_each(setting, len(names)) for setting in (default, start, scale))
+        symbols = []
+        for cell, law, guess, size in zip(names, *settings, strict=True):
+            given = self._given(cell, name)
+            prior = parse_prior(law if given is None else given, cell, domain)
+            symbols.append(self._add(cell, prior, guess, size))
+        return self._report(name, symbols, coordinates)
+
+    def scalar(self, name: str, default: str, start: Any = None, **options: Any) -> Expression:
+        return self.array(name, {}, default, start, **options)[0]
+
+    def scales(
+        self,
+        name: str,
+        coordinates: Coordinates,
+        default: str | list[str],
+        start: Any,
+        variance: str = "variance",
+    ) -> list[Expression]:
+        """Declare standard deviations. One whose prior is on the variance is sampled as that."""
+        cells = scalar_names(name, coordinates)
+        settings = (_each(setting, len(cells)) for setting in (default, start))
+        sds = []
+        for cell, law, guess in zip(cells, *settings, strict=True):
+            squared = variance + cell.removeprefix(name)
+            for keys in ((cell, squared), (name, variance)):
+                if all(key in self._priors for key in keys):
+                    raise InputError(f"priors gives both {keys[0]} and {keys[1]}; keep one.")
+            self._keys += [cell, squared, name, variance]
+            key = next((key for key in self._keys[-4:] if key in self._priors), cell)
+            prior = parse_prior(self._priors.get(key, law), key, POSITIVE)
+            if key in (squared, variance):
+                sds.append(sympy.sqrt(self._add(squared, prior, guess**2, guess**2)))
+            else:
+                sds.append(self._add(cell, prior, guess, guess))
+        return self._report(name, sds, coordinates)
+
+    def weights(self, n_components: int) -> list[Expression]:
+        """Declare a mixture's weights, by breaking a stick."""
+        if n_components == 1:
+            return [sympy.S.One]
+        law = self._given("weight") or ("logit_normal(0, 10)", "dirichlet(1)")[n_components > 2]
+        weights, left = [], sympy.S.One
+        for k in range(n_components - 1):
+            later = n_components - 1 - k
+            if n_components == 2 and "dirichlet" not in str(law).lower():
+                prior = parse_prior(law, "weight", UNIT)
+            else:
+                mass = single_number(law, "dirichlet", "weight")
+                prior = Prior(Density.BETA, (mass, mass * later, 0), *UNIT)
+            share = self._add(f"stick[{k}]", prior, 1 / (later + 1))
+            weights.append(left * share)
+            left *= 1 - share
+        return self._report("weight", [*weights, left], {"component": list(range(n_components))})
+
+    def correlation_factor(self, names: Sequence[str], blocks: list[list[int]]) -> sympy.Matrix:
+        """Declare an LKJ correlation matrix for each block, and return their Cholesky factor.
+
+        Under that law the partial correlations of a C-vine are independent and beta-distributed.
+        """
+        factor, pairs = sympy.eye(len(names)), []
+        for block in (sorted(block) for block in blocks if len(block) > 1):
+            concentration = single_number(self._given("corr") or "lkj(1)", "lkj", "corr")
+            for row, a in enumerate(block):
+                for level, b in enumerate(block[:row]):
+                    shape = concentration + (len(block) - 2 - level) / 2
+                    prior = Prior(Density.BETA, (shape, shape, 0), -1.0, 1.0)
+                    partial = self._add(f"partial_corr[{names[b]}, {names[a]}]", prior, 0.0)
+                    factor[a, b] = factor[a, a] * partial
+                    factor[a, a] *= sympy.sqrt(1 - partial**2)
+                    pairs.append((b, a))
+        self._report(
+            "corr",
+            [factor.row(a).dot(factor.row(b)) for a, b in pairs],
+            {"pair": [f"{names[a]}, {names[b]}" for a, b in pairs]},
+        )
+        return factor
+
+    def check_all_priors_used(self) -> None:
+        for key in self._priors:
+            if key not in self._keys:
+                advice = suggest(key, dict.fromkeys(self._keys))
+                raise InputError(f"priors names {key!r}, which is not a parameter here. {advice}")
+
+
+def unit_information_sds(design: np.ndarray) -> np.ndarray:
+    """Return the coefficients' standard errors if all rows together told as much as one.
+
+    Priors in these units are equally weak however the covariates are scaled or centred.
+    """
+    if design.shape[1] == 0:
+        return np.zeros(0)
+    sizes = root_mean_squares(design)
+    root = np.linalg.qr(design / sizes, mode="r")
+    return math.sqrt(len(design)) * np.linalg.norm(np.linalg.pinv(root), axis=1) / sizes
+
+
+def root_mean_squares(design: np.ndarray) -> np.ndarray:
+    sizes = np.sqrt(np.mean(design**2, axis=0))
+    return np.where(sizes > 0, sizes, 1.0)

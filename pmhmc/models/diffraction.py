@@ -1,0 +1,131 @@
+"""The paper's diffraction model, whose joint posterior is ragged.
+
+    x ~ normal(mu, sigma),    g(y | x) = sinc((y - x) / lambda)^2 / (pi lambda)
+
+with sinc(t) = sin(t) / t. The characteristic function of g is a triangle, so with a = 2 / lambda
+
+    p(y) = 1/pi * integral over 0 < w < a of (1 - w/a) exp(-sigma^2 w^2 / 2) cos(w (y - mu)).
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy
+
+from pmhmc.estimators.formulas import Component, Formulas, column, latent
+from pmhmc.estimators.target import Likelihood
+from pmhmc.models.arguments import data_or_simulation, observations, robust_spread
+from pmhmc.models.base import FormulaModel, Priors
+from pmhmc.models.declarations import Declarations
+from pmhmc.models.priors import POSITIVE
+from pmhmc.numerics.elementary import exp, sincos_of_small_angle
+from pmhmc.numerics.lanes import lane_sum, spread
+from pmhmc.numerics.routines import Routine
+from pmhmc.numerics.structs import Floats, Lanes1, Struct
+from pmhmc.numerics.vector import WIDTH
+
+_NODES, _RADIANS_PER_PANEL, _MOST_PANELS = 32, 24.0, 500
+
+
+def sinc_squared_variates(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Draw from sinc(t)^2 / pi by rejection: it is at most twice the Cauchy density."""
+    kept = np.zeros(0)
+    while len(kept) < count:
+        t = rng.standard_cauchy(3 * count)
+        accepted = 2 * rng.random(len(t)) < (1 + t**2) * np.sinc(t / np.pi) ** 2
+        kept = np.concatenate([kept, t[accepted]])
+    return kept[:count]
+
+
+def _simulate(rng: np.random.Generator, n_groups: int) -> pd.DataFrame:
+    x = rng.normal(1.0, 1.0, n_groups)
+    return pd.DataFrame({"y": x + 0.1 * sinc_squared_variates(rng, n_groups)})
+
+
+class _Marginal(Struct):
+    y: Floats
+    values: Floats
+    value_gradient: Floats
+    nodes: Lanes1
+    weights: Lanes1
+
+
+@Routine
+def _log_marginal(marginal: _Marginal, _: int) -> float:
+    values, gradient = marginal.values, marginal.value_gradient
+    mu, sigma, a = values[0], values[1], 2.0 / values[2]
+    reach = min(a, 9.0 / sigma)
+    total = gradient[0] = gradient[1] = gradient[2] = 0.0
+    for y in marginal.y:
+        gap = y - mu
+        needed = abs(gap) * reach / _RADIANS_PER_PANEL
+        if needed < _MOST_PANELS:
+            panels = int(needed) + 1
+            width = reach / panels
+            level = by_gap = by_sigma = by_a = spread(0.0)
+            for panel in range(panels):
+                for n in range(marginal.nodes.size):
+                    w = (marginal.nodes[n] + panel) * width
+                    bell = marginal.weights[n] * width * exp(-0.5 * (sigma * w) * (sigma * w))
+                    sine, cosine = sincos_of_small_angle(w * gap)
+                    envelope = bell * (1.0 - w * (1.0 / a))
+                    level += envelope * cosine
+                    by_gap -= envelope * w * sine
+                    by_sigma -= envelope * cosine * w * w
+                    by_a += bell * w * cosine
+            integral = lane_sum(level)
+            slopes = (lane_sum(by_gap), sigma * lane_sum(by_sigma), lane_sum(by_a) / a**2)
+        else:
+            # So far out, the first term of integration by parts is right to one part in 10^4.
+            damping, tail = math.exp(-0.5 * (sigma * a) ** 2), 1.0 / (a * gap**2)
+            even, odd = damping * math.cos(a * gap) * tail, damping * math.sin(a * gap) * tail
+            integral = tail - even
+            slopes = (
+                a * odd - 2.0 * integral / gap,
+                sigma * a**2 * even,
+                gap * odd + sigma**2 * a * even - integral / a,
+            )
+        total += math.log(integral / math.pi)
+        gradient[0] -= slopes[0] / integral
+        gradient[1] += slopes[1] / integral
+        gradient[2] -= slopes[2] / integral * 0.5 * a**2
+    return total
+
+
+class Diffraction(FormulaModel):
+    """One latent position for each value in column `y`, seen through a diffraction pattern."""
+
+    kind = "diffraction"
+
+    def __init__(
+        self, data: Any = None, *, priors: Priors = None, simulate: Mapping[str, int] | None = None
+    ) -> None:
+        self._y = observations(data_or_simulation(data, simulate, _simulate, 100))
+        spread_of_y = robust_spread(self._y)
+        declarations = Declarations(priors)
+        mu = declarations.scalar("mu", "normal(0, 10)", np.median(self._y), scale=spread_of_y)
+        sigma, width = (
+            declarations.scalar(name, "log_normal(0, 10)", start, scale=start, domain=POSITIVE)
+            for name, start in (("sigma", 0.7 * spread_of_y), ("lambda", 0.35 * spread_of_y))
+        )
+        amplitude = sympy.sinc((column(0) - latent(0)) / width)
+        formulas = Formulas(
+            (Component.independent([mu], [sigma]),),
+            sympy.log(amplitude**2) - sympy.log(sympy.pi * width),
+        )
+        self._define(declarations, formulas, self._y[:, None])
+
+    def closed_form_likelihood(self) -> Likelihood:
+        nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+        marginal = _Marginal(
+            y=np.array(self._y),
+            values=np.zeros(3),
+            value_gradient=np.zeros(3),
+            nodes=(nodes.reshape(-1, WIDTH) + 1) / 2,
+            weights=weights.reshape(-1, WIDTH) / 2,
+        )
+        estimate, particles = _log_marginal.bind(marginal), _NODES * len(self._y)
+        return Likelihood(estimate, marginal.values, marginal.value_gradient, particles)

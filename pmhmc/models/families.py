@@ -1,0 +1,81 @@
+"""Response families for mixed models, each with its usual link."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import sympy
+from scipy.special import logit
+
+from pmhmc.estimators.formulas import Expression, normal_log_density, softplus
+from pmhmc.models.declarations import Declarations
+from pmhmc.models.priors import POSITIVE
+
+
+@dataclass(frozen=True)
+class Family:
+    """`log_density` takes y, trials, the linear predictor and the dispersion, as formulas."""
+
+    response: Literal["binary", "binomial", "count", "real"]
+    log_density: Callable[..., Expression]
+    # The linear predictor, without its offset, that one constant would fit to (y, trials, offset).
+    typical_link: Callable[[np.ndarray, np.ndarray, np.ndarray], float]
+    declare_dispersion: Callable[[Declarations, float], Expression] = lambda *_: None
+
+
+def _log_factorial(n: Expression) -> Expression:
+    return sympy.loggamma(n + 1)
+
+
+def bernoulli_log_density(y: Expression, eta: Expression) -> Expression:
+    return y * eta - softplus(eta)
+
+
+def _binomial(y: Expression, trials: Expression, eta: Expression, _: None) -> Expression:
+    ways = _log_factorial(trials) - _log_factorial(y) - _log_factorial(trials - y)
+    return y * eta - trials * softplus(eta) + ways
+
+
+def _poisson(y: Expression, _: Expression, eta: Expression, __: None) -> Expression:
+    return y * eta - sympy.exp(eta) - _log_factorial(y)
+
+
+def _negative_binomial(
+    y: Expression, _: Expression, eta: Expression, size: Expression
+) -> Expression:
+    """Mean exp(eta), variance mean + mean^2 / size."""
+    log_odds = eta - sympy.log(size)
+    ways = sympy.loggamma(y + size) - sympy.loggamma(size) - _log_factorial(y)
+    return y * log_odds - (y + size) * softplus(log_odds) + ways
+
+
+def _log_odds(y: np.ndarray, trials: np.ndarray, offset: np.ndarray) -> float:
+    return float(logit((y.sum() + 0.5) / (trials.sum() + 1)) - offset.mean())
+
+
+def _log_rate(y: np.ndarray, _: np.ndarray, offset: np.ndarray) -> float:
+    return float(np.log(y.sum() + 0.5) - np.logaddexp.reduce(offset))
+
+
+def _declare_size(declarations: Declarations, _: float) -> Expression:
+    return declarations.scalar("dispersion", "log_normal(1, 2.5)", 2.0, domain=POSITIVE)
+
+
+def _declare_noise(declarations: Declarations, unit: float) -> Expression:
+    prior = f"half_normal({2.5 * unit:.3g})"
+    return declarations.scales("sigma", {}, prior, unit / 2, variance="noise_variance")[0]
+
+
+FAMILIES = {
+    "bernoulli": Family("binary", lambda y, _, eta, __: bernoulli_log_density(y, eta), _log_odds),
+    "binomial": Family("binomial", _binomial, _log_odds),
+    "poisson": Family("count", _poisson, _log_rate),
+    "negative_binomial": Family("count", _negative_binomial, _log_rate, _declare_size),
+    "gaussian": Family(
+        "real",
+        lambda y, _, eta, sigma: normal_log_density(y, eta, sigma),
+        lambda y, _, offset: float(np.mean(y - offset)),
+        _declare_noise,
+    ),
+}

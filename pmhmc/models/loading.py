@@ -1,0 +1,97 @@
+"""Models from mappings, as configs write them."""
+
+import importlib
+import inspect
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from pmhmc.data import read_table
+from pmhmc.errors import InputError, suggest
+from pmhmc.models.base import Model
+from pmhmc.models.diffraction import Diffraction
+from pmhmc.models.g_and_k import GAndK
+from pmhmc.models.gaussian import Gaussian
+from pmhmc.models.glmm import GLMM
+from pmhmc.models.mixed_logit import MixedLogit
+from pmhmc.models.mixture_glmm import MixtureGLMM
+from pmhmc.numerics.cache import digest
+
+KINDS: dict[str, type[Model]] = {
+    model.kind: model for model in (Gaussian, Diffraction, MixtureGLMM, GLMM, MixedLogit, GAndK)
+}
+
+
+def _module_from_file(path: Path) -> ModuleType:
+    if not path.is_file():
+        raise InputError(f"The model file {path} does not exist.")
+    source = path.read_bytes()
+    name = f"pmhmc_user_{digest([str(path.resolve()), source.hex()])}"
+    if name not in sys.modules:
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        try:
+            # Compiled here because bytecode caches miss an edit made within the same second.
+            exec(compile(source, path, "exec"), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+def _model_class(kind: Any) -> type[Model]:
+    if not isinstance(kind, str) or ":" not in kind:
+        if not isinstance(kind, str) or kind not in KINDS:
+            raise InputError(
+                f"There is no model of kind {kind!r}. {suggest(kind, KINDS)} "
+                "Your own is written as path/to/file.py:Name."
+            )
+        return KINDS[kind]
+    place, name = kind.rsplit(":", 1)
+    try:
+        is_file = place.endswith(".py")
+        module = _module_from_file(Path(place)) if is_file else importlib.import_module(place)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{place} could not be loaded: {type(error).__name__}: {error}") from error
+    models = {
+        key: item
+        for key, item in vars(module).items()
+        if isinstance(item, type) and issubclass(item, Model)
+    }
+    if name not in models:
+        raise InputError(f"{place} has no model class {name!r}. {suggest(name, models)}")
+    if missing := sorted(models[name].__abstractmethods__):
+        raise InputError(f"{kind} must define {' and '.join(missing)}.")
+    return models[name]
+
+
+def _check_arguments(function: Any, arguments: Mapping[str, Any], what: str) -> None:
+    accepted = inspect.signature(function).parameters
+    if not any(item.kind == item.VAR_KEYWORD for item in accepted.values()):
+        for key in arguments:
+            if key not in accepted:
+                raise InputError(f"{what} has no argument {key!r}. {suggest(key, accepted)}")
+    for key, item in accepted.items():
+        is_named = item.kind not in (item.VAR_KEYWORD, item.VAR_POSITIONAL)
+        if is_named and item.default is item.empty and key not in arguments:
+            raise InputError(f"{what} needs the argument {key!r}.")
+
+
+def load_model(spec: Mapping[str, Any]) -> Model:
+    """Build a model from `kind` and that class's arguments. `read` holds options for the data."""
+    if not isinstance(spec, Mapping) or "kind" not in spec:
+        raise InputError(f"A model is a mapping with a kind: one of {', '.join(KINDS)}.")
+    arguments = dict(spec)
+    kind, read = arguments.pop("kind"), arguments.pop("read", None)
+    model_class = _model_class(kind)
+    _check_arguments(model_class, arguments, f"The model {kind}")
+    if read is not None:
+        if not isinstance(read, Mapping) or "data" not in arguments:
+            raise InputError('read takes options for the data file, as in {decimal: ","}.')
+        _check_arguments(read_table, {"source": None, **read}, "read")
+        arguments["data"] = read_table(arguments["data"], **read)
+    return model_class(**arguments)

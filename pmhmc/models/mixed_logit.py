@@ -1,0 +1,96 @@
+"""Panel discrete choice: each person has their own coefficients, normal or a mixture of normals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from pmhmc.data import ChoiceDesign, build_choice_design, read_table
+from pmhmc.estimators.formulas import (
+    Component,
+    Expression,
+    Formulas,
+    column,
+    latent,
+    log_sum_exp,
+    predictor,
+    softplus,
+)
+from pmhmc.models.arguments import whole_number
+from pmhmc.models.base import FormulaModel, Priors
+from pmhmc.models.declarations import Declarations, root_mean_squares, unit_information_sds
+from pmhmc.models.glmm import PRIOR_WIDTH
+
+_UNAVAILABLE_UTILITY = -1e30
+
+
+def _log_probability(design: ChoiceDesign) -> tuple[Expression, np.ndarray]:
+    """Return the log probability of a situation's choice, and the columns that it reads."""
+    n_situations, n_rivals, dimension = design.random.shape
+    advantages = []
+    for j in range(n_rivals):
+        advantage = sum(latent(d) * column(j * dimension + d) for d in range(dimension))
+        if design.fixed_names:
+            advantage += predictor(j)
+        if not design.available[:, j].all():
+            advantage += column(n_rivals * dimension + j)
+        advantages.append(advantage)
+    handicaps = np.where(design.available, 0.0, _UNAVAILABLE_UTILITY)
+    columns = np.hstack([design.random.reshape(n_situations, -1), handicaps])
+    normaliser = (
+        softplus(advantages[0]) if n_rivals == 1 else log_sum_exp(sympy.S.Zero, *advantages)
+    )
+    return -normaliser, columns
+
+
+class MixedLogit(FormulaModel):
+    """A long table, with one row for each alternative in each choice situation."""
+
+    kind = "mixed_logit"
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        choice: str,
+        person: str,
+        situation: str,
+        random: Sequence[str],
+        fixed: Sequence[str] = (),
+        components: int = 1,
+        priors: Priors = None,
+    ) -> None:
+        count = whole_number(components, "components")
+        design = build_choice_design(read_table(data), choice, person, situation, random, fixed)
+        n_fixed, dimension = len(design.fixed_names), len(design.random_names)
+        contrasts = np.concatenate([design.fixed, design.random], axis=2)[design.available]
+        laws = [f"normal(0, {2 * PRIOR_WIDTH * sd:.3g})" for sd in unit_information_sds(contrasts)]
+        units = 1 / root_mean_squares(contrasts)
+
+        declarations = Declarations(priors)
+        coefficients = {"coefficient": design.fixed_names}
+        declarations.array("beta", coefficients, laws[:n_fixed], 0.0, units[:n_fixed])
+        cells: dict[str, list] = {"component": list(range(count))} if count > 1 else {}
+        cells["effect"] = design.random_names
+        units = np.tile(units[n_fixed:], count)
+        apart = np.repeat(np.arange(count) - (count - 1) / 2, dimension) * units / 2
+        means = declarations.array("mean", cells, laws[n_fixed:] * count, apart, units)
+        spreads = [f"half_normal({PRIOR_WIDTH * unit:.3g})" for unit in units]
+        sds = declarations.scales("sd", cells, spreads, units / 2)
+        parts = [slice(k * dimension, (k + 1) * dimension) for k in range(count)]
+        law = tuple(
+            Component.independent(means[part], sds[part], weight)
+            for part, weight in zip(parts, declarations.weights(count), strict=True)
+        )
+
+        log_probability, columns = _log_probability(design)
+        self.ordered_by = "mean" if count > 1 else None
+        self._define(
+            declarations,
+            Formulas(law, log_probability),
+            columns,
+            design=design.fixed,
+            groups=(design.group_name, design.group_codes, design.group_labels),
+            latent_names=design.random_names,
+        )
