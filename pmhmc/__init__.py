@@ -1,6 +1,45 @@
-"""Pseudo-marginal Hamiltonian Monte Carlo."""
+"""Pseudo-marginal Hamiltonian Monte Carlo: exact posteriors of latent-variable models."""
 
-from pmhmc.errors import InputError
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pmhmc.errors import DataWarning, InputError, SamplingWarning
+
+if TYPE_CHECKING:
+    from pmhmc import models
+    from pmhmc.inference.gradient_check import check_gradients
+    from pmhmc.inference.results import summary
+    from pmhmc.inference.sampling import sample
+    from pmhmc.models.loading import load_model
 
 __version__ = "0.1.0"
-__all__ = ["InputError"]
+__all__ = [
+    "DataWarning",
+    "InputError",
+    "SamplingWarning",
+    "check_gradients",
+    "load_model",
+    "models",
+    "sample",
+    "summary",
+]
+
+# Loaded on first use, so that commands which do not sample start without Numba and SymPy.
+_HOMES = {
+    "check_gradients": "pmhmc.inference.gradient_check",
+    "load_model": "pmhmc.models.loading",
+    "sample": "pmhmc.inference.sampling",
+    "summary": "pmhmc.inference.results",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "models":
+        return importlib.import_module("pmhmc.models")
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'pmhmc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""From a model and settings to draws, diagnostics and reference posteriors."""

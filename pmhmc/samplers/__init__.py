@@ -1,0 +1,1 @@
+"""Markov moves with their loops in Numba, and the methods composed from them."""

@@ -1,0 +1,153 @@
+"""The Hamiltonian move: fresh momenta, a trajectory, and a Metropolis test."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pmhmc.numerics.lanes import lane_zeros, lanes_to_hold
+from pmhmc.numerics.random import normal_filler, uniform
+from pmhmc.numerics.routines import Bound, Routine, call, inline
+from pmhmc.numerics.structs import Floats, Lanes1, Struct
+from pmhmc.samplers.integrators import Phase, exponential, rho_squared, strang, sum_of_squares
+from pmhmc.samplers.moves import Move, State, Tuner, accepts, copy, loosen, new_tuner, tune
+from pmhmc.samplers.options import HamiltonianOptions
+
+_DIVERGENT_ERROR = 1000.0
+_MOST_STEPS = 1024
+_SHARE_OF_SMALL_STEPS = 0.06
+# In posterior sds, a little over a quarter turn: means gain from the overshoot, and tails lose little.
+_LENGTH, _LENGTH_RANGE, _WANTED_CORRELATION = 1.9, (1.4, 6.0), -0.25
+
+
+class _Transition(Struct):
+    phase: Phase
+    integrate: Bound
+    draw_momenta: Bound
+    tuner: Tuner
+    saved_theta: Floats
+    saved_u: Lanes1
+    fixed_step_size: float  # 0 where it is tuned
+    fixed_n_steps: int
+    keeps_gradient: bool
+    length: float = _LENGTH
+
+
+@inline
+def _energy(phase: Phase, log_density: float) -> float:
+    count = phase.p.size
+    auxiliary = sum_of_squares(phase.p, count) + sum_of_squares(phase.state.target.u, count)
+    return 0.5 * (rho_squared(phase) + auxiliary) - log_density
+
+
+@Routine
+def _transition(move: _Transition, _: int) -> float:
+    phase = move.phase
+    state = phase.state
+    target, stream = state.target, state.stream
+
+    # Jitter breaks resonances, and a rare small step frees a chain from a stiff corner.
+    step_size, n_steps, is_small = move.fixed_step_size, move.fixed_n_steps, False
+    if not move.fixed_step_size:
+        step_size = move.tuner.sizes[0] * (0.85 + 0.3 * uniform(stream))
+        is_small = uniform(stream) < _SHARE_OF_SMALL_STEPS
+    if not move.fixed_n_steps:
+        length = move.length * (0.6 + 0.8 * uniform(stream)) * (1.5 if is_small else 1.0)
+        n_steps = int(min(max(length / step_size + uniform(stream), 1.0), _MOST_STEPS))
+    if is_small:
+        step_size *= 0.5 * 0.1 ** uniform(stream)
+
+    copy(target.theta, move.saved_theta)
+    copy(target.u, move.saved_u)
+    call(move.draw_momenta, 0)
+    phase.step_size, phase.log_correction = step_size, 0.0
+    before = _energy(phase, state.log_density)
+    log_density = call(move.integrate, n_steps)
+    after = _energy(phase, log_density)
+    log_ratio = before - after + phase.log_correction
+
+    state.has_gradient = False
+    if accepts(state, log_ratio):
+        state.log_density, state.energy = log_density, after
+        state.has_gradient = move.keeps_gradient
+    else:
+        state.energy = before
+        copy(move.saved_theta, target.theta)
+        copy(move.saved_u, target.u)
+    state.diverging = not log_ratio > -_DIVERGENT_ERROR
+    state.n_steps, state.step_size = n_steps, step_size
+    if state.adapting and not is_small:
+        tune(move.tuner, 0, state.acceptance_rate)
+    return 0.0
+
+
+class HamiltonianMove(Move):
+    """Moves theta, and u with it unless `moves_u` is off."""
+
+    is_hamiltonian = True
+
+    def __init__(
+        self,
+        state: State,
+        options: HamiltonianOptions,
+        integrator: Routine = strang,
+        moves_u: bool = True,
+    ) -> None:
+        size, n_lanes = len(state.target.theta), len(state.target.u) if moves_u else 0
+        momenta = lane_zeros(n_lanes + lanes_to_hold(size + 1))
+        scalars = momenta[n_lanes:].reshape(-1)
+        self.phase = Phase(
+            state=state,
+            factor=np.eye(size),
+            rho=scalars[:size],
+            p=momenta[:n_lanes],
+            friction=scalars[size : size + 1],
+        )
+        self._transition = _Transition(
+            phase=self.phase,
+            integrate=integrator.bind(self.phase),
+            draw_momenta=normal_filler(state.stream, momenta),
+            tuner=new_tuner(np.full(1, math.nan), options.target_acceptance),
+            saved_theta=np.zeros(size),
+            saved_u=lane_zeros(n_lanes),
+            fixed_step_size=options.step_size or 0.0,
+            fixed_n_steps=options.n_steps or 0,
+            keeps_gradient=integrator is exponential,
+        )
+        super().__init__(_transition.bind(self._transition))
+        self._options, self._moves_u = options, moves_u
+        self._length_in_sds, self._widest_sd = _LENGTH, 1.0
+
+    def set_shape(self, centre: np.ndarray, covariance: np.ndarray) -> None:
+        factor, tuner = self.phase.factor, self._transition.tuner
+        if self._options.mass == "dense":
+            factor[:], narrowest, self._widest_sd = np.linalg.cholesky(covariance), 1.0, 1.0
+        else:
+            if self._options.mass == "diag":
+                factor[:] = np.diag(np.sqrt(np.diag(covariance)))
+            relative = covariance / np.outer(np.diag(factor), np.diag(factor))
+            narrowest, self._widest_sd = np.sqrt(np.abs(np.linalg.eigvalsh(relative)[[0, -1]]))
+        if math.isnan(tuner.sizes[0]):
+            tuner.sizes[0] = 0.5 * min(narrowest, 1.0)
+        loosen(tuner)
+        self._set_length()
+
+    def review(self, theta: np.ndarray, acceptance: float) -> None:
+        """Stretch or shorten trajectories by how far the slowest coordinate turned along them."""
+        # With u fixed theta cannot leave its conditional law, however long the trajectory.
+        if not self._moves_u or acceptance < 0.3 or not theta.var(axis=0).all():
+            return
+        jumps = np.mean(np.diff(theta, axis=0) ** 2, axis=0) / (2 * theta.var(axis=0) * acceptance)
+        turned = math.acos(max(1 - jumps.min(), -1.0))
+        stretch = np.clip(math.acos(_WANTED_CORRELATION) / turned, 0.6, 2.0) ** 0.7
+        self._length_in_sds = float(np.clip(self._length_in_sds * stretch, *_LENGTH_RANGE))
+        self._set_length()
+
+    def _set_length(self) -> None:
+        self._transition.length = self._length_in_sds * self._widest_sd
+        self._transition.tuner.largest = self._transition.length
+
+    def tuning(self) -> dict[str, Any]:
+        step_size = self._options.step_size or float(self._transition.tuner.sizes[0])
+        n_steps = self._options.n_steps or self._transition.length / step_size
+        return {"step_size": step_size, "trajectory_length": float(step_size * n_steps)}

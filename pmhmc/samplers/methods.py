@@ -1,0 +1,119 @@
+"""The methods, each a way to compose moves into a chain."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from pmhmc.estimators.importance import CHOOSE
+from pmhmc.estimators.latent import ParticleLikelihood
+from pmhmc.estimators.proposals import CENTRED
+from pmhmc.estimators.target import VALUE, Likelihood
+from pmhmc.samplers import integrators, nose_hoover
+from pmhmc.samplers import options as known
+from pmhmc.samplers.assembly import Assembly
+from pmhmc.samplers.chain import Chain
+from pmhmc.samplers.conditional import conditional_importance_sampling
+from pmhmc.samplers.elliptical import SliceOfTheta, slice_of_u
+from pmhmc.samplers.hamiltonian import HamiltonianMove
+from pmhmc.samplers.moves import Move, State
+from pmhmc.samplers.random_walk import RandomWalk
+
+# The variance of the log estimate's change, in a proposal, that correlated chains aim for.
+_CORRELATED_NOISE = 1.8
+
+
+def _hamiltonian(
+    parts: Assembly, options: Any, likelihood: Likelihood, integrator: Any = integrators.strang
+) -> Chain:
+    state = parts.state(likelihood)
+    return Chain(state, likelihood, HamiltonianMove(state, options, integrator))
+
+
+def pm_hmc(parts: Assembly, options: known.PseudoMarginalOptions) -> Chain:
+    return _hamiltonian(parts, options, parts.estimator(), getattr(integrators, options.integrator))
+
+
+def joint_hmc(parts: Assembly, options: known.HamiltonianOptions) -> Chain:
+    return _hamiltonian(parts, options, parts.estimator())
+
+
+def marginal_hmc(parts: Assembly, options: known.HamiltonianOptions) -> Chain:
+    return _hamiltonian(parts, options, parts.marginal())
+
+
+def pm_nose_hoover(parts: Assembly, options: known.NoseHooverOptions) -> Chain:
+    integrator = getattr(nose_hoover, f"thermostat_on_{options.thermostat}")
+    return _hamiltonian(parts, options, parts.estimator(), integrator)
+
+
+def _metropolis(parts: Assembly, scale: float | None, correlation: float) -> Chain:
+    likelihood = parts.estimator()
+    state = parts.state(likelihood)
+    return Chain(state, likelihood, RandomWalk(state, scale, correlation))
+
+
+def pm_mh(parts: Assembly, options: known.WalkOptions) -> Chain:
+    return _metropolis(parts, options.scale, 0.0)
+
+
+def correlated_pm_mh(parts: Assembly, options: known.CorrelatedOptions) -> Chain:
+    """Deligiannidis, Doucet and Pitt (2018): the proposed u is close to the current one."""
+    correlation = options.correlation
+    if correlation is None:
+        correlation = math.exp(-_CORRELATED_NOISE / (2 * parts.roughness() + 1e-9))
+    return _metropolis(parts, options.scale, min(correlation, 1 - 1e-9))
+
+
+def _theta_move(state: State, options: known.BlockOptions) -> Move:
+    if options.theta_update == "hmc":
+        return HamiltonianMove(state, options, moves_u=False)
+    if options.theta_update == "slice":
+        return SliceOfTheta(state, options.scale)
+    return RandomWalk(state, options.scale, one_at_a_time=options.theta_update == "one_at_a_time")
+
+
+def pm_slice(parts: Assembly, options: known.BlockOptions) -> Chain:
+    """Murray and Graham (2016): theta given u, and u given theta by elliptical slice sampling."""
+    likelihood = parts.estimator()
+    state = parts.state(likelihood)
+    return Chain(state, likelihood, _theta_move(state, options), slice_of_u(state))
+
+
+def particle_gibbs(parts: Assembly, options: known.GibbsOptions) -> Chain:
+    """Theta given x, and x among N fresh particles and itself, so that N = 1 can move too."""
+    particles, centred = parts.estimator(extra_particles=1), parts.model.likelihood(CENTRED, 1)
+    assert isinstance(particles, ParticleLikelihood) and isinstance(centred, ParticleLikelihood)
+    first = parts.state(particles)
+    particles.workspace.uniforms[:] = 1 - parts.rng.random(particles.workspace.uniforms.shape)
+    first.target.evaluate(CHOOSE)
+    state = State(target=parts.target(centred), stream=first.stream)
+    centred.u[:, :, 0] = particles.workspace.chosen
+    state.log_density = state.target.evaluate(VALUE)
+    refresh = conditional_importance_sampling(state, centred, first.target, particles)
+    return Chain(state, centred, _theta_move(state, options), refresh)
+
+
+@dataclass(frozen=True)
+class Method:
+    """`noise` is the variance of the log estimate that sets N; without it, pilot runs do."""
+
+    build: Callable[[Assembly, Any], Chain]
+    options: type[known.Options]
+    noise: float | None = None
+    has_particles: bool = True
+    needs_formulas: bool = False
+
+
+METHODS = {
+    "pm_hmc": Method(pm_hmc, known.PseudoMarginalOptions),
+    "joint_hmc": Method(joint_hmc, known.HamiltonianOptions, has_particles=False),
+    "marginal_hmc": Method(
+        marginal_hmc, known.HamiltonianOptions, has_particles=False, needs_formulas=True
+    ),
+    "pm_nose_hoover": Method(pm_nose_hoover, known.NoseHooverOptions),
+    "pm_mh": Method(pm_mh, known.WalkOptions, noise=1.5),
+    "correlated_pm_mh": Method(correlated_pm_mh, known.CorrelatedOptions, noise=6.0),
+    "pm_slice": Method(pm_slice, known.BlockOptions, noise=4.0),
+    "particle_gibbs": Method(particle_gibbs, known.GibbsOptions, noise=50.0, needs_formulas=True),
+}

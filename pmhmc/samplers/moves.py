@@ -1,0 +1,107 @@
+"""What all Markov moves have in common.
+
+Between moves, `target.theta` and `target.u` hold the chain's position and `log_density` their log
+prior + log estimate. A move works on them in place and puts them back if it is rejected.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pmhmc.estimators.target import Target
+from pmhmc.numerics.random import uniform
+from pmhmc.numerics.routines import Bound, inline
+from pmhmc.numerics.structs import Floats, Lanes1, Struct
+
+
+class State(Struct):
+    """The last six fields describe the latest move of theta."""
+
+    target: Target
+    stream: Lanes1
+    log_density: float = math.nan
+    has_gradient: bool = False
+    adapting: bool = False
+    acceptance_rate: float = 1.0
+    nonfinite: bool = False
+    diverging: bool = False
+    energy: float = math.nan
+    n_steps: int = 0
+    step_size: float = math.nan
+
+
+@dataclass
+class Move:
+    step: Bound
+
+    # Whether it fills in the state's `diverging`, `energy`, `n_steps` and `step_size`.
+    is_hamiltonian = False
+
+    def set_shape(self, centre: np.ndarray, covariance: np.ndarray) -> None:
+        """Take a new estimate of the posterior's mean and covariance."""
+
+    def review(self, theta: np.ndarray, acceptance: float) -> None:
+        """Learn from a window of draws made with the present settings."""
+
+    def tuning(self) -> dict[str, Any]:
+        return {}
+
+
+@inline
+def copy(source: Any, destination: Any) -> None:
+    for i in range(destination.size):
+        destination[i] = source[i]
+
+
+@inline
+def accepts(state: State, log_ratio: float) -> bool:
+    """The Metropolis test. A proposal that is not finite is rejected, and counted."""
+    state.nonfinite = not math.isfinite(log_ratio)
+    state.acceptance_rate = 0.0 if state.nonfinite else math.exp(min(log_ratio, 0.0))
+    return uniform(state.stream) < state.acceptance_rate
+
+
+class Tuner(Struct):
+    """Stochastic approximation of the step sizes that give a wanted acceptance rate.
+
+    The gain falls only when the error changes sign (Kesten's rule), so a step that starts wrong by
+    orders of magnitude is corrected at a steady pace.
+    """
+
+    sizes: Floats
+    reversals: Floats
+    last_errors: Floats
+    wanted: float
+    smallest: float
+    largest: float
+
+
+def new_tuner(
+    sizes: np.ndarray, wanted: float, smallest: float = 1e-12, largest: float = 1e12
+) -> Tuner:
+    reversals, last_errors = np.zeros((2, len(sizes)))
+    return Tuner(
+        sizes=sizes,
+        reversals=reversals,
+        last_errors=last_errors,
+        wanted=wanted,
+        smallest=smallest,
+        largest=largest,
+    )
+
+
+def loosen(tuner: Tuner) -> None:
+    """Let the sizes move again, after a change to what they scale."""
+    np.minimum(tuner.reversals, 8, out=tuner.reversals)
+
+
+@inline
+def tune(tuner: Tuner, index: int, acceptance: float) -> None:
+    error = acceptance - tuner.wanted
+    if error * tuner.last_errors[index] < 0:
+        tuner.reversals[index] += 1
+    tuner.last_errors[index] = error
+    size = tuner.sizes[index] * math.exp(2.0 * error / (tuner.reversals[index] + 3.0))
+    tuner.sizes[index] = min(max(size, tuner.smallest), tuner.largest)
