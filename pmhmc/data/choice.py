@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmhmc.data.column import plain_text
 from pmhmc.data.design import formula_columns, linear_design
 from pmhmc.data.table import Table
 from pmhmc.errors import DataWarning, InputError
@@ -43,7 +42,7 @@ def build_choice_design(
 
     random_terms, fixed_terms = _as_terms(random, table), _as_terms(fixed, table)
     attributes = formula_columns(f"{random_terms} + {fixed_terms}", table)
-    if choice in attributes:
+    if table.resolve(choice) in map(table.resolve, attributes):
         raise InputError(f"{choice!r} is the choice, so it cannot also be an attribute.")
     table = _complete_situations(table, person, situation, [choice, *attributes])
     situations = _situation_codes(table, person, situation)
@@ -91,7 +90,7 @@ def build_choice_design(
 def _as_terms(attributes: Sequence[str], table: Table) -> str:
     terms = ["1"]
     for attribute in [attributes] if isinstance(attributes, str) else map(str, attributes or ()):
-        is_term = plain_text(attribute) not in table.columns and set(attribute) & set("(:*`")
+        is_term = table.resolve(attribute) not in table.columns and set(attribute) & set("(:*`")
         terms.append(f"({attribute})" if is_term else f"`{attribute}`")
     return " + ".join(terms)
 

@@ -31,9 +31,13 @@ _TRUE, _FALSE = ["true", "wahr", "vrai"], ["false", "falsch", "faux"]
 _YES = [*_TRUE, "yes", "y", "t", "ja", "oui", "success", "present", "positive"]
 _NO = [*_FALSE, "no", "n", "f", "nein", "non", "failure", "absent", "negative"]
 _INFINITE = "(?i)^[-+−]?(inf|infinity|∞)$"
-_AMOUNT = r"^[-+−(<>]? ?[$€£¥]? ?[-+−]?[0-9][0-9.,]*\s?[%$€£¥)]?$"
+_AMOUNT = r"^[-+−(<>]?\pZ?\p{Sc}?\pZ?[-+−]?\p{Nd}[\p{Nd}.,．\pZ]*[-%)\p{Sc}]?$"
 _DATE_OR_TIME = r"^[0-9]{1,4}([-/.][0-9]{1,2}[-/.][0-9]{1,4}|:[0-9]{2})"
 _MEASUREMENT = r"^[-+−]?[0-9]+[.,][0-9]+\s*\pL[^0-9]*$"
+_WITH_UNIT = r"^[-+−]?[0-9]+\s*\pL[^0-9]*$"
+_MOST_DOSES = 12  # "5 mg" and "10 mg" can be levels; dozens of such values are measurements
+# The zero-width space goes, and full-width letters become ASCII.
+_PLAIN_FORMS = {0x200B: None, **{0xFEE0 + code: code for code in range(0x21, 0x7F)}}
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,11 @@ class Conventions:
 
 def plain_text(text: str) -> str:
     """Remove the differences that a reader cannot see."""
-    return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
+    return " ".join(unicodedata.normalize("NFC", text).translate(_PLAIN_FORMS).split())
+
+
+def loose_name(text: str) -> str:
+    return plain_text(text).casefold()
 
 
 def _natural_key(label: str) -> tuple[list[str | tuple[int, str]], str]:
@@ -179,8 +187,11 @@ class Column:
             return True
         if self._is_number.any() or self._is_logical:
             return False
-        quantities = (_AMOUNT, _DATE_OR_TIME, _MEASUREMENT)
-        return self._matches("|".join(quantities)).mean() <= 0.5
+        distinct = pc.unique(self.cells)
+        quantities = [_AMOUNT, _DATE_OR_TIME, _MEASUREMENT]
+        if len(distinct) > _MOST_DOSES:
+            quantities.append(_WITH_UNIT)
+        return flags(pc.match_substring_regex(distinct, "|".join(quantities))).mean() <= 0.5
 
     def groups(self) -> tuple[np.ndarray, list[str]]:
         encoded = self.cells.dictionary_encode()
@@ -217,7 +228,7 @@ class Column:
     def _warn_of_doubtful_labels(self, labels: list[str]) -> None:
         first_spelling: dict[str, str] = {}
         for label in labels:
-            if (first := first_spelling.setdefault(label.casefold(), label)) != label:
+            if (first := first_spelling.setdefault(label.casefold().rstrip(".,;"), label)) != label:
                 self.warn(
                     f"{first!r} and {label!r} count as different. "
                     "If they are the same, spell them alike."

@@ -23,7 +23,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
 }
 
 
@@ -67,6 +66,7 @@ def _unzip(content: bytes, source: str) -> bytes:
 def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, bool]:
     """Return the text with plain line ends, and whether its code page had to be guessed."""
     encoding = encoding or _evident_encoding(content)
+    content = content.removeprefix(codecs.BOM_UTF8)
     guessed = False
     try:
         text = content.decode(encoding or "utf-8")
@@ -83,8 +83,9 @@ def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, bool
             ) from None
         text, guessed = _decode_western(content), True
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text:
+    if text.count("\0") > 1 + len(text) / 1000:
         raise InputError(f"{source} is not a text file, or not in a known format. {_FORMATS}")
+    text = text.replace("\0", "\ufffd")
     # Python's csv module, on a file opened the wrong way under Windows, ends lines in CR CR LF.
     return (re.sub("\r\r\n|\r\n?", "\n", text) if "\r" in text else text), guessed
 
@@ -103,7 +104,9 @@ def _evident_encoding(content: bytes) -> str | None:
 
 def _decode_western(content: bytes) -> str:
     """Decode one byte to one letter, which keeps numbers right and different labels different."""
-    try:
-        return content.decode("cp1252")
-    except UnicodeDecodeError:
-        return content.decode("latin-1")
+    letters = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
+    text = content.decode("utf-8", "surrogateescape")
+    strays = len(re.findall("[\udc80-\udcff]", text))
+    if len(re.findall("[^\0-\x7f]", text)) >= 2 * strays:  # UTF-8 with a few bytes pasted in
+        return re.sub("[\udc80-\udcff]", lambda byte: letters[ord(byte[0]) - 0xDC00], text)
+    return codecs.charmap_decode(content, "strict", "".join(letters))[0]  # type: ignore[arg-type]

@@ -140,10 +140,9 @@ def _split_irregular(body: str, sep: str, names: list[str], first_row: int, sour
             if not count_filled(row) or layout.is_comment(row):
                 continue
             if len(row) < named or count_filled(row[len(names) :]):
+                set_apart = bool(rows) and (misfit is not None or number > numbers[-1] + 1)
                 misfit = misfit or _ragged(source, number, len(row), named, sep)
-                if any(map(is_number, row[:1])) or not (
-                    rows and _may_be_note(row, numbers, number)
-                ):
+                if not (rows and _may_be_note(row, set_apart)):
                     raise misfit
                 row = [sep.join(row)]
         elif misfit and count_filled(row) > 1:
@@ -154,9 +153,11 @@ def _split_irregular(body: str, sep: str, names: list[str], first_row: int, sour
     return Grid(names, layout.transpose(rows, len(names)), np.array(numbers, dtype=np.int64))
 
 
-def _may_be_note(row: Row, numbers: list[int], number: int) -> bool:
-    """A note is one cell, or prose that its own commas have split."""
-    return len(row) == 1 or not any(map(is_number, row)) or number > numbers[-1] + 1
+def _may_be_note(row: Row, set_apart: bool) -> bool:
+    """Tell prose below the table, which its own commas may have split, from a row cut short."""
+    if is_number(row[0]):
+        return False
+    return set_apart or (bool(re.search("[ :`]", row[0].strip())) and not any(map(is_number, row)))
 
 
 def _ragged(source: str, number: int, found: int, expected: int, sep: str) -> InputError:

@@ -40,7 +40,7 @@ def build_design(table: Table, formula: str, response: ResponseKind) -> FormulaD
     from pmhmc.data.terms import Formula
     from pmhmc.data.variables import Variables
 
-    parsed = Formula(formula, table.columns)
+    parsed = Formula(formula, table)
     require_response(parsed)
     group_nodes = grouping.grouping_factor(parsed)
     table = table.complete(parsed.columns())
@@ -78,14 +78,14 @@ def formula_columns(terms: str, table: Table) -> list[str]:
     """List the columns that a formula, or its right-hand side, uses."""
     from pmhmc.data.terms import Formula
 
-    return Formula(terms, table.columns).columns()
+    return Formula(terms, table).columns()
 
 
 def _plain_terms(terms: str, table: Table) -> "Formula":
     from pmhmc.data.syntax import formula_error
     from pmhmc.data.terms import Formula
 
-    parsed = Formula(terms, table.columns)
+    parsed = Formula(terms, table)
     if parsed.response is not None or parsed.fixed.bars or parsed.fixed.offsets:
         raise formula_error(
             terms, "only plain terms such as '1 + x' belong here, without ~, | or offset()."

@@ -44,7 +44,7 @@ def commonest(values: Iterable[int]) -> int:
 
 
 def is_comment(row: Row) -> bool:
-    return bool(row) and bool(re.match(r"\s*#(?!N/A|[A-Z/0]+[!?])", row[0]))
+    return bool(row) and bool(re.match(r"\s*#(?![0-9]|N/A|[A-Z/0]+[!?])", row[0]))
 
 
 def _is_word(cell: str) -> bool:
@@ -58,7 +58,7 @@ def find_header(rows: Sequence[Row]) -> int | None:
     body = plain[len(plain) // 2 :]
     full = commonest(map(count_filled, body))
     votes = Counter(j for row in body for j, cell in enumerate(row) if is_number(cell))
-    numeric = [j for j, count in votes.items() if 2 * count > len(body)]
+    numeric = [j for j, count in votes.items() if 2 * count >= len(body)]
 
     candidates: list[int] = []
     for position, row in filled.items():
@@ -74,8 +74,8 @@ def find_header(rows: Sequence[Row]) -> int | None:
     def merit(position: int) -> tuple[int, bool, bool, int]:
         row = rows[position]
         words = min(sum(map(_is_word, row)), full)
-        if full == 1:
-            return words, not is_comment(row), True, position
+        if full == 1 and re.fullmatch(r"(?i)(?!inf)[^\W\d][\w.]*", row[0].strip()):
+            return words, True, True, position  # the last bare name, where titles are as wide
         return words, not is_comment(row), position > 0 and position - 1 not in filled, -position
 
     return max(candidates, key=merit, default=None)

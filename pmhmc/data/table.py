@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pmhmc.data.column import Column, Conventions, find_missing, plain_text
+from pmhmc.data.column import Column, Conventions, find_missing, loose_name, plain_text
 from pmhmc.data.numerals import spell
 from pmhmc.errors import DataWarning, InputError, suggest
 
@@ -121,8 +121,16 @@ class Table:
         raw = self._raw[self._position(column)]
         return isinstance(raw, pd.Series) and pd.api.types.infer_dtype(raw) == "string"
 
-    def _position(self, name: object) -> int:
+    def resolve(self, name: str) -> str:
+        """Return a column's name as the table spells it, or the given one if it has none such."""
         wanted = plain_text(str(name))
+        if wanted in self._names:
+            return wanted
+        alike = {known for known in self._names if loose_name(known) == loose_name(wanted)}
+        return alike.pop() if len(alike) == 1 else wanted
+
+    def _position(self, name: str) -> int:
+        wanted = self.resolve(name)
         positions = [j for j, known in enumerate(self._names) if known and known == wanted]
         if len(positions) > 1:
             raise InputError(

@@ -1,6 +1,6 @@
 """The algebra of formulas: a * b is a + b + a:b, and so on, by the rules of R and lme4."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from formulae.expr import Call, Literal, QuotedName, Unary
@@ -17,6 +17,7 @@ from pmhmc.data.syntax import (
     show,
     without_brackets,
 )
+from pmhmc.data.table import Table
 
 Term = tuple[str, ...]  # the names of the variables that it multiplies
 
@@ -34,9 +35,10 @@ class Predictor:
 class Formula:
     """A parsed formula. `variables` maps the names in its terms to their syntax trees."""
 
-    def __init__(self, text: str, columns: Sequence[str]) -> None:
+    def __init__(self, text: str, table: Table) -> None:
         self.text = text
         self.variables: dict[str, Node] = {}
+        self._spellings: dict[str, str] = {}
         tree = parse(text)
         self.response: Node | None = None
         if operator_of(tree) == "TILDE":
@@ -47,7 +49,9 @@ class Formula:
                 taken += columns_in(node.right)
             elif function_of(node) == "offset" and sign > 0:
                 taken += columns_in(node)
-        self._others = [name for name in columns if name not in taken]
+        taken = [table.resolve(name) for name in taken]
+        self._others = [name for name in table.columns if name not in taken]
+        self._resolve = table.resolve
         self.fixed = self._predictor(tree)
         self.random = [self._random_part(bar) for bar in self.fixed.bars]
 
@@ -99,13 +103,20 @@ class Formula:
             quoted = [QuotedName(Token("BQNAME", f"`{name}`")) for name in self._others]
             return [term for name in quoted for term in self._expand(name)]
         if column_of(node) or (isinstance(node, Call) and function_of(node) != "offset"):
-            self.variables[show(node)] = node
-            return [(show(node),)]
+            return [(self._register(node),)]
         if operator == "PIPE" or function_of(node) == "offset":
             cure = "Add it to the other terms with +."
         else:
             cure = "Write arithmetic inside I(), and `backquotes` around an unusual column name."
         raise formula_error(self.text, f"{show(node)} cannot stand as a term here. {cure}")
+
+    def _register(self, node: Node) -> str:
+        """Name a variable. A column keeps the spelling that it first had."""
+        name = show(node)
+        if column_of(node):
+            name = self._spellings.setdefault(self._resolve(name), name)
+        self.variables.setdefault(name, node)
+        return name
 
     def _power(self, node: Node) -> list[Term]:
         base = terms = self._expand(node.left)
