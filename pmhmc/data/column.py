@@ -30,6 +30,7 @@ MISSING_AMONG_NUMBERS = MISSING_AMONG_LABELS | {
 _TRUE, _FALSE = ["true", "wahr", "vrai"], ["false", "falsch", "faux"]
 _YES = [*_TRUE, "yes", "y", "t", "ja", "oui", "success", "present", "positive"]
 _NO = [*_FALSE, "no", "n", "f", "nein", "non", "failure", "absent", "negative"]
+_DIGITS = re.compile("[0-9]+")
 _INFINITE = "(?i)^[-+−]?(inf|infinity|∞)$"
 _AMOUNT = r"^[-+−(<>]?\pZ?\p{Sc}?\pZ?[-+−]?\p{Nd}[\p{Nd}.,．\pZ]*[-%)\p{Sc}]?$"
 _DATE_OR_TIME = r"^[0-9]{1,4}([-/.][0-9]{1,2}[-/.][0-9]{1,4}|:[0-9]{2})"
@@ -53,17 +54,18 @@ class Conventions:
 
 def plain_text(text: str) -> str:
     """Remove the differences that a reader cannot see."""
-    return " ".join(unicodedata.normalize("NFC", text).translate(_PLAIN_FORMS).split())
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_PLAIN_FORMS)
+    return " ".join(text.split())
 
 
 def loose_name(text: str) -> str:
     return plain_text(text).casefold()
 
 
-def _natural_key(label: str) -> tuple[list[str | tuple[int, str]], str]:
-    parts = re.split("([0-9]+)", label.casefold())
-    digits = [part.lstrip("0") for part in parts]
-    return [(len(digits[k]), digits[k]) if k % 2 else part for k, part in enumerate(parts)], label
+def _natural_key(label: str) -> tuple[str, str]:
+    """Sort p9 before p10, by padding the runs of digits."""
+    return _DIGITS.sub(lambda digits: digits[0].zfill(32), label.casefold()), label
 
 
 def _among(cells: pa.Array, words: frozenset[str] | list[str]) -> np.ndarray:
@@ -204,7 +206,7 @@ class Column:
             ordered = [label for _, label in sorted(set(zip(values, labels, strict=True)))]
         else:
             labels = [plain_text(label) for label in found]
-            ordered = sorted(set(labels), key=_natural_key)
+            ordered = sorted(dict.fromkeys(labels), key=_natural_key)
             self._warn_of_doubtful_labels(ordered)
         code = {label: k for k, label in enumerate(ordered)}
         codes = np.array([code[label] for label in labels], dtype=np.int64)

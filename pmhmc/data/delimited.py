@@ -75,7 +75,7 @@ def _find_separator(text: str) -> str:
     return max(merits, key=merits.__getitem__, default=ONE_COLUMN)
 
 
-def _merit(rows: list[list[str]], sep: str) -> tuple[int, float, float] | None:
+def _merit(rows: list[list[str]], sep: str) -> tuple[bool, int, float, float] | None:
     """Rate a separator by whether the header matches the rows, and by the numbers it uncovers."""
     if sep == SPACES:
         rows = [[cell for cell in row if cell] for row in rows]
@@ -91,7 +91,9 @@ def _merit(rows: list[list[str]], sep: str) -> tuple[int, float, float] | None:
     header = layout.find_header(rows)
     names = 0 if header is None else len(rows[header])
     agreement = 2 if names == width else int(names > 1 or names == width - 1)
-    return agreement, round(numbers, 1), len(regular) / len(filled)
+    # Titles and numbers are full of commas and spaces, so a rarer sign wins if it fits.
+    rare_and_fitting = sep not in ", " and names == width and numbers > 0
+    return rare_and_fitting, agreement, round(numbers, 1), len(regular) / len(filled)
 
 
 def _has_row_names(names: Row, rows: list[list[str]], body: str) -> bool:

@@ -16,6 +16,7 @@ from pmhmc.errors import DataWarning, InputError
 
 SAMPLE_ROWS = 200
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+_NAME = re.compile(r"(?!inf(inity)?$)(?!.*[0-9][.,][0-9])[^\W\d].*", re.IGNORECASE)
 
 Row = Sequence[str]
 
@@ -74,8 +75,8 @@ def find_header(rows: Sequence[Row]) -> int | None:
     def merit(position: int) -> tuple[int, bool, bool, int]:
         row = rows[position]
         words = min(sum(map(_is_word, row)), full)
-        if full == 1 and re.fullmatch(r"(?i)(?!inf)[^\W\d][\w.]*", row[0].strip()):
-            return words, True, True, position  # the last bare name, where titles are as wide
+        if full == 1 and _NAME.fullmatch(row[0].strip()):
+            return words, True, True, position  # in one column, titles are as wide as the header
         return words, not is_comment(row), position > 0 and position - 1 not in filled, -position
 
     return max(candidates, key=merit, default=None)

@@ -73,7 +73,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "I": lambda x: x,
     "offset": lambda x: x,
     "log": _log,
-    "sd": lambda x: np.std(x, ddof=1),
+    "sd": lambda x: np.sqrt(np.var(x) * np.size(x) / (np.size(x) - 1)),
     "center": lambda x: x - np.mean(x),
     "scale": _scale,
     "poly": _poly,

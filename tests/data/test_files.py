@@ -77,6 +77,8 @@ SPELLINGS = {
     "padded title": "Trial 7,,\nVersion,2,\n,,\n" + CLEAN,
     "title with commas": "Trial 7, wave 2, final\n" + EUROPEAN,
     "title as wide as the table": "Trial, second wave, final\n\n" + CLEAN,
+    "title with commas above tabs": "Trial, two\t\t\n" + EUROPEAN.replace(";", "\t"),
+    "semicolons in a note": lines(HEADER + ",note", *(row + ",a; b" for row in BODY)),
     "comments": lines("# sites, cures, doses", HEADER, BODY[0], "# checked", *BODY[1:]),
     "numpy header": "# " + CLEAN,
     "empty columns": CLEAN.replace("\n", ",,\n"),
