@@ -91,6 +91,7 @@ class LatentEstimators:
             scalar_positions=self._scalar_positions,
             latents=lane_zeros(self.dimension, n_particles),
             predictors=lane_zeros(depth),
+            row_terms=lane_zeros(self.layout.depth * self._row_code.N_ROW_TERMS),
             log_densities=lane_zeros(n_particles),
             factors=lane_zeros(n_particles),
             latent_slopes=lane_zeros(self.dimension, n_particles),
@@ -132,8 +133,8 @@ class LatentEstimators:
             particles=particles,
             update_law=update_law,
             propose=propose,
-            log_densities=self._row_code.log_densities.bind(rows),
-            log_densities_and_slopes=self._row_code.log_densities_and_slopes.bind(rows),
+            log_densities=self._row_code.values_only.bind(rows),
+            log_densities_and_slopes=self._row_code.values_and_slopes.bind(rows),
             finish=finish,
             real=self.layout.real,
             group_log_estimates=lane_zeros(n_blocks),
@@ -171,7 +172,7 @@ class LatentEstimators:
         rows.values[:] = values
         probe = Probe(
             rows=rows,
-            log_densities_and_slopes=self._row_code.log_densities_and_slopes.bind(rows),
+            log_densities_and_slopes=self._row_code.values_and_slopes.bind(rows),
             points=packed,
             log_densities=lane_zeros(n_blocks, n_points),
             slopes=lane_zeros(*packed.shape[:-1]),

@@ -14,7 +14,7 @@ EVALUATE, PULL_BACK = 0, 1
 
 
 class Law(Struct):
-    """Component k has density exp(log_height - d' precision d / 2), d = x - mean, over (2 pi)^(D/2)."""
+    """A component's density is exp(log_height - d' precision d / 2) / (2 pi)^(D/2) at mean + d."""
 
     values: Floats
     gradient: Lanes1

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -50,7 +51,7 @@ class Parameter:
     scale: float = 1.0
     stretch_centre: float = math.nan
 
-    def value_at(self, theta: np.ndarray) -> np.ndarray:
+    def value_at(self, theta: np.ndarray | float) -> Any:
         lower, upper = self.prior.lower, self.prior.upper
         free = theta if math.isnan(self.stretch_centre) else self.stretch_centre + np.sinh(theta)
         if lower == -math.inf:

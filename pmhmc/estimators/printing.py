@@ -3,12 +3,16 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
+from textwrap import indent
 
 import sympy
 
 from pmhmc.errors import InputError
 from pmhmc.estimators.formulas import Expression
 from pmhmc.estimators.rewriting import lowered
+
+# A statement with a `{}`, and the expression to put there.
+Output = tuple[str, Expression]
 
 _NAMES = {
     "Abs": "absolute",
@@ -92,7 +96,7 @@ def _code(node: Expression) -> str:
     return _TEMPLATES[name].format(*arguments)
 
 
-def statements(outputs: Sequence[tuple[str, Expression]], prefix: str) -> list[str]:
+def statements(outputs: Sequence[Output], prefix: str) -> list[str]:
     """Return code that puts each expression in the `{}` of its statement, sharing common parts."""
     shared, reduced = sympy.cse(
         [lowered(expression) for _, expression in outputs], sympy.numbered_symbols(prefix)
@@ -100,3 +104,12 @@ def statements(outputs: Sequence[tuple[str, Expression]], prefix: str) -> list[s
     lines = [f"{name} = {_code(expression)}" for name, expression in shared]
     pairs = zip(outputs, reduced, strict=True)
     return lines + [statement.format(_code(expression)) for (statement, _), expression in pairs]
+
+
+def block(opening: str, lines: list[str]) -> list[str]:
+    return [opening, indent("\n".join(lines or ["pass"]), "    ")]
+
+
+def routine(name: str, arguments: str, lines: list[str]) -> str:
+    body = block(f"def {name}({arguments}) -> float:", [*lines, "return 0.0"])
+    return "\n".join(["\n", "@Routine", *body])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import sympy
 from sympy.codegen.cfunctions import log1p
 
-from pmhmc.estimators.formulas import Expression, column, expit, indices_of, softplus
+from pmhmc.estimators.formulas import Expression, column, expit, indices_of, latent, softplus
 
 
 class Opaque(sympy.Function):
@@ -29,6 +29,10 @@ class where(Opaque): ...
 
 class part(Opaque):
     """One member of a pair."""
+
+
+class SplitSoftplus(Opaque):
+    """log(1 + t), for a product t of two exponentials that were checked to be moderate."""
 
 
 class off_zero(sympy.Function):
@@ -89,6 +93,7 @@ def lowered(expression: Expression) -> Expression:
     return (
         sympy.sympify(expression)
         .replace(softplus, lambda s: maximum(0, s) + log1p(_small_exp(s)))
+        .replace(SplitSoftplus, log1p)
         .replace(expit, lambda s: where(s, 1, _small_exp(s)) / (1 + _small_exp(s)))
         .replace(sinc, lambda t: sympy.sin(off_zero(t)) / off_zero(t))
         .replace(off_zero, lambda t: where(less(absolute(t), 1e-8), 1e-8, t))
@@ -102,28 +107,67 @@ class ProductForm:
     """A log density as `rest` + the sum of power * log(factor).
 
     Multiplying the factors over a group's rows saves a logarithm for every row and particle.
-    Factors in `bounded` lie in [1, 2]; the others have their exponents taken off as they come.
+    Factors in `bounded` are at least 1 and not huge; the others have their exponents taken off.
     """
 
     rest: Expression
     bounded: list[tuple[Expression, int]]
     unbounded: list[tuple[Expression, int]]
 
+    @property
+    def n_factors(self) -> int:
+        return sum(abs(power) for _, power in self.bounded + self.unbounded)
+
 
 def product_form(expression: Expression) -> ProductForm:
     form = ProductForm(sympy.S.Zero, [], [])
     for term in sympy.Add.make_args(expression):
         power, function = term.as_coeff_Mul()
-        if not (
-            power.is_Integer and abs(power) <= 4 and isinstance(function, (softplus, sympy.log))
-        ):
+        if not (power.is_Integer and abs(power) <= 4):
             form.rest += term
         elif isinstance(function, softplus):
             form.rest += power * maximum(0, function.args[0])
             form.bounded.append((1 + _small_exp(function.args[0]), int(power)))
-        else:
+        elif isinstance(function, SplitSoftplus):
+            form.bounded.append((1 + function.args[0], int(power)))
+        elif isinstance(function, sympy.log):
             form.unbounded.append((function.args[0], int(power)))
+        else:
+            form.rest += term
     return form
+
+
+class SplitExponentials:
+    """Finds each exp(a + b) in which a is fixed for the row, and b for the particle.
+
+    As a product, that costs one exponential a row and one a particle, not one for each pair.
+    `by_row` and `by_particle` map the exponents to the symbols that stand for their exponentials.
+    """
+
+    def __init__(self, expressions: list[Expression]) -> None:
+        self.by_row: dict[Expression, Expression] = {}
+        self.by_particle: dict[Expression, Expression] = {}
+        self._replacements = {}
+        nodes = set().union(*(each.atoms(softplus, expit, sympy.exp) for each in expressions))
+        for node in sympy.ordered(nodes):
+            latents = [latent(d) for d in indices_of("x", node)]
+            a, b = node.args[0].as_independent(*latents, as_Add=True)
+            if not (latents and _varies_by_row(a)) or _varies_by_row(b):
+                continue
+            product = self.by_row.setdefault(a, sympy.Symbol(f"r{len(self.by_row)}"))
+            product *= self.by_particle.setdefault(b, sympy.Symbol(f"p{len(self.by_particle)}"))
+            self._replacements[node] = {
+                softplus: SplitSoftplus(product),
+                expit: product / (1 + product),
+                sympy.exp: product,
+            }[type(node)]
+
+    def rewritten(self, expression: Expression) -> Expression:
+        return expression.xreplace(self._replacements)
+
+
+def _varies_by_row(expression: Expression) -> bool:
+    return bool(indices_of("c", expression) or indices_of("eta", expression))
 
 
 def lift_data(expression: Expression) -> tuple[Expression, list[Expression]]:

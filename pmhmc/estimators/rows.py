@@ -22,6 +22,7 @@ class Rows(Struct):
     scalar_positions: Integers
     latents: Lanes2  # (dimension, particle)
     predictors: Lanes1
+    row_terms: Lanes1
     log_densities: Lanes1
     factors: Lanes1
     latent_slopes: Lanes2

@@ -32,8 +32,8 @@ def concerns(fit: xr.DataTree, is_ragged: bool) -> Iterator[str]:
     r_hat = np.nan_to_num(diagnostics.r_hat(draws), nan=1.0)
     if r_hat.max() > _HIGHEST_R_HAT:
         yield (
-            f"The chains disagree: R-hat is {r_hat.max():.3f} for {names[r_hat.argmax()]}. Try more "
-            "warmup and draws; if it stays high, look for several modes or give firmer priors."
+            f"The chains disagree: R-hat is {r_hat.max():.3f} for {names[r_hat.argmax()]}. Try "
+            "more warmup and draws; if it stays high, look for several modes or give firmer priors."
         )
     effective = np.nan_to_num(diagnostics.ess_bulk(draws), nan=np.inf)
     if effective.min() < _FEWEST_EFFECTIVE_PER_CHAIN * len(draws):

@@ -18,7 +18,7 @@ def flatten_init(model: Model, init: Any) -> dict[str, float]:
         raise InputError('init must map parameter names to values, as in {"mu": 0.5}.')
     cells = {name: [name] for name in model.parameter_names}
     cells |= {variable.name: variable.scalar_names for variable in model.variables}
-    flat = {}
+    flat: dict[str, float] = {}
     for key, given in init.items():
         if key not in cells:
             raise InputError(f"init names {key!r}, which is not a parameter. {suggest(key, cells)}")

@@ -114,7 +114,7 @@ def make_plan(
 
 
 def compile_routines(model: Model, settings: Settings) -> None:
-    """Compile all that a run will call, by building it in miniature, so that timings leave it out."""
+    """Compile all that a run calls, by building it in miniature, so that timings leave it out."""
     parameters = model.parameters
     theta = to_theta(parameters, initial_values(model, settings.init))
     fixed = settings.proposal if isinstance(settings.proposal, FixedLaw) else None

@@ -47,7 +47,7 @@ class Reference:
 
 
 def _moments(model: Model, scalars: np.ndarray, weights: np.ndarray) -> tuple[dict, dict]:
-    """Return means and sds, except where the farthest 0.2% of the mass sets most of the variance."""
+    """Return means and sds, unless the farthest 0.2% of the mass sets most of the variance."""
     means, sds = {}, {}
     for name, values in zip(model.parameter_names, scalars.T, strict=True):
         with np.errstate(over="ignore", invalid="ignore"):

@@ -83,7 +83,7 @@ def _run_chains(
 
 
 def _fullest_rectangle(results: list[ChainResult]) -> list[ChainResult]:
-    """Of chains with unequal lengths, keep those that give the most draws once cut to one length."""
+    """Of unequal chains, keep those that give the most draws once cut to one length."""
     lengths = sorted((len(result.draws) for result in results), reverse=True)
     _, shortest = max(((rank * n, n) for rank, n in enumerate(lengths, 1)), default=(0, 0))
     return [result for result in results if len(result.draws) >= max(shortest, 1)]

@@ -114,7 +114,7 @@ class FormulaModel(Model):
     ) -> None:
         """`design` is (row, predictor, coefficient); `groups` is a name, codes and labels."""
         n_rows = len(columns)
-        numbered = ("row", np.arange(n_rows), list(range(n_rows)))
+        numbered: tuple[str, np.ndarray, list] = ("row", np.arange(n_rows), list(range(n_rows)))
         self.group_name, self._group_codes, self.group_labels = groups or numbered
         self.formulas, self._columns = formulas, columns
         self._design = design if design is not None and design.size else np.zeros((n_rows, 0, 0))

@@ -59,8 +59,8 @@ def _log_marginal(marginal: _Marginal, _: int) -> float:
     mu, sigma, a = values[0], values[1], 2.0 / values[2]
     reach = min(a, 9.0 / sigma)
     total = gradient[0] = gradient[1] = gradient[2] = 0.0
-    for y in marginal.y:
-        gap = y - mu
+    for row in range(marginal.y.size):
+        gap = marginal.y[row] - mu
         needed = abs(gap) * reach / _RADIANS_PER_PANEL
         if needed < _MOST_PANELS:
             panels = int(needed) + 1

@@ -131,6 +131,7 @@ def _add_lanes(x: Vector) -> ir.Value:
 
 
 lane_sum = lanewise(_add_lanes, types.float64)
+any_lane = lanewise(lambda condition: (condition > 0.0).any(), types.boolean)
 first_lane = lanewise(lambda x: x.lane(0), types.float64)
 
 

@@ -1,7 +1,7 @@
 """Compiled functions, all of one C signature: (struct, integer) -> double.
 
 One signature lets a sampler call any model through a pointer, so each is compiled once and cached
-on disk alone. Routines release the GIL, and cannot allocate: they are built without Numba's runtime.
+on disk alone. Routines release the GIL. Built without Numba's runtime, they cannot allocate.
 """
 
 import ctypes
@@ -83,4 +83,4 @@ def _call(typing_context: Any, bound: Any, argument: Any) -> Any:
     return types.float64(BOUND_TYPE, types.int64), generate
 
 
-call: Callable[[Bound, int], float] = intrinsic(_call)
+call: Any = intrinsic(_call)

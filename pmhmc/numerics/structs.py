@@ -17,21 +17,20 @@ from numba.extending import (
     models,
     register_model,
 )
-from numba.np.arrayobj import populate_array
 
+from pmhmc.numerics.buffers import WORD, Buffer
 from pmhmc.numerics.lanes import lanes
 from pmhmc.numerics.routines import BOUND_TYPE, Bound
 from pmhmc.numerics.vector import WIDTH
 
-Integers = Annotated[Any, types.int64[::1]]
-Floats = Annotated[Any, types.float64[::1]]
-Floats2 = Annotated[Any, types.float64[:, ::1]]
-Lanes1 = Annotated[Any, types.Array(lanes, 1, "C", aligned=False)]
-Lanes2 = Annotated[Any, types.Array(lanes, 2, "C", aligned=False)]
-Lanes3 = Annotated[Any, types.Array(lanes, 3, "C", aligned=False)]
-Lanes4 = Annotated[Any, types.Array(lanes, 4, "C", aligned=False)]
+Integers = Annotated[Any, Buffer(types.int64, 1)]
+Floats = Annotated[Any, Buffer(types.float64, 1)]
+Floats2 = Annotated[Any, Buffer(types.float64, 2)]
+Lanes1 = Annotated[Any, Buffer(lanes, 1)]
+Lanes2 = Annotated[Any, Buffer(lanes, 2)]
+Lanes3 = Annotated[Any, Buffer(lanes, 3)]
+Lanes4 = Annotated[Any, Buffer(lanes, 4)]
 
-_WORD = ir.IntType(64)
 _PLAIN_TYPES = {int: types.int64, bool: types.int64, float: types.float64, Bound: BOUND_TYPE}
 _FIELDS: dict[str, dict[str, "_Field"]] = {}
 
@@ -80,8 +79,8 @@ class _Field:
             raise TypeError(f"{self.name} must be an {self.kind}, not {value.dtype}{value.shape}")
         return (value.ctypes.data, *value.shape[:rank])
 
-    def pointer(self, builder: ir.IRBuilder, struct: ir.Value, kind: Any, word: int = 0) -> Any:
-        return builder.bitcast(builder.gep(struct, [_WORD(self.offset + word)]), kind.as_pointer())
+    def pointer(self, builder: ir.IRBuilder, struct: ir.Value, kind: Any) -> Any:
+        return builder.bitcast(builder.gep(struct, [WORD(self.offset)]), kind.as_pointer())
 
 
 @dataclass_transform(kw_only_default=True)
@@ -116,14 +115,14 @@ class Struct:
 @register_model(StructType)
 class _StructModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: StructType) -> None:
-        super().__init__(manager, kind, _WORD.as_pointer())
+        super().__init__(manager, kind, WORD.as_pointer())
 
 
 @infer_getattr
 class _FieldTyping(AttributeTemplate):
     key = StructType
 
-    def generic_resolve(self, struct: StructType, name: str) -> types.Type | None:
+    def generic_resolve(self, struct: StructType, name: str) -> Any:  # type: ignore[override]
         field = _FIELDS[struct.name].get(name)
         return field.kind if field else None
 
@@ -131,16 +130,7 @@ class _FieldTyping(AttributeTemplate):
 @lower_getattr_generic(StructType)
 def _read(context: Any, builder: ir.IRBuilder, kind: Any, struct: ir.Value, name: str) -> ir.Value:
     field = _FIELDS[kind.name][name]
-    if not isinstance(field.kind, types.Array):
-        return builder.load(field.pointer(builder, struct, context.get_value_type(field.kind)))
-    element = context.get_data_type(field.kind.dtype)
-    data = builder.load(field.pointer(builder, struct, element.as_pointer()))
-    shape = [builder.load(field.pointer(builder, struct, _WORD, n)) for n in range(1, field.words)]
-    strides = [_WORD(context.get_abi_sizeof(element))]
-    for length in shape[:0:-1]:
-        strides.insert(0, builder.mul(length, strides[0]))
-    array = context.make_array(field.kind)(context, builder)
-    return populate_array(array, data, shape, strides, strides[-1], meminfo=None)._getvalue()
+    return builder.load(field.pointer(builder, struct, context.get_value_type(field.kind)))
 
 
 @lower_setattr_generic(StructType)

@@ -65,7 +65,7 @@ class Assembly:
         """Return the variance, over u, of each independent factor's log estimate."""
         target, draw_u = self.target(likelihood), normal_filler(new_stream(self.rng), likelihood.u)
         factors = likelihood.group_log_estimates
-        estimates = []
+        estimates: list = []
         for _ in range(repeats):
             draw_u()
             total = target.evaluate(VALUE)

@@ -1,7 +1,7 @@
 """Conditional importance sampling of the latent variables: the first half of particle Gibbs.
 
-The chain's own target is centred, so that its u holds x itself. Each group's x joins fresh particles
-from a second estimator, and one of them all is chosen by weight.
+The chain's own target is centred, so that its u holds x itself. Each group's x joins fresh
+particles from a second estimator, and one of them all is chosen by weight.
 """
 
 from pmhmc.estimators.importance import CHOOSE, CHOOSE_AGAIN, Particles

@@ -40,7 +40,7 @@ def _place(ellipse: _Ellipse, angle: float) -> float:
     u, saved_u, u_noise = target.u, ellipse.saved_u, ellipse.u_noise
     for i in range(saved_u.size):
         u[i] = cosine * saved_u[i] + sine * u_noise[i]
-    copy(ellipse.centre, target.theta[: ellipse.centre.size])
+    copy(ellipse.centre, target.theta)
     total = 0.0
     for b in range(ellipse.centre.size):
         z = cosine * ellipse.whitened[b] + sine * ellipse.theta_noise[b]
@@ -79,8 +79,7 @@ def _slice(ellipse: _Ellipse, _: int) -> float:
             highest = angle
         angle = lowest + (highest - lowest) * uniform(state.stream)
     copy(ellipse.saved_theta, target.theta)
-    for i in range(ellipse.saved_u.size):
-        target.u[i] = ellipse.saved_u[i]
+    copy(ellipse.saved_u, target.u)
     return 0.0
 
 

@@ -16,7 +16,7 @@ from pmhmc.samplers.options import HamiltonianOptions
 _DIVERGENT_ERROR = 1000.0
 _MOST_STEPS = 1024
 _SHARE_OF_SMALL_STEPS = 0.06
-# In posterior sds, a little over a quarter turn: means gain from the overshoot, and tails lose little.
+# In posterior sds, just over a quarter turn: means gain from the overshoot, and tails lose little.
 _LENGTH, _LENGTH_RANGE, _WANTED_CORRELATION = 1.9, (1.4, 6.0), -0.25
 
 

@@ -3,8 +3,8 @@
     A = (rho'rho + u'u + p'p) / 2          moves theta in a line, and rotates (u, p)
     B = -log prior - log estimate          kicks rho and p
 
-The mass of theta is the inverse of factor @ factor.T, and rho is its whitened momentum. Where `p` is
-empty, u stays as it is. An integrator takes a number of steps and returns the last log density, or
+The mass of theta is the inverse of factor @ factor.T, and rho is its whitened momentum. Where `p`
+is empty, u stays as it is. An integrator takes a number of steps and returns the last log density, or
 NaN as soon as it meets one that is not finite.
 """
 
@@ -39,8 +39,8 @@ def sum_of_squares(x: Lanes1, count: int) -> float:
 @inline
 def rho_squared(phase: Phase) -> float:
     total = 0.0
-    for momentum in phase.rho:
-        total += momentum * momentum
+    for a in range(phase.rho.size):
+        total += phase.rho[a] * phase.rho[a]
     return total
 
 

@@ -51,7 +51,8 @@ class Move:
 
 @inline
 def copy(source: Any, destination: Any) -> None:
-    for i in range(destination.size):
+    """Copy as much as both hold: a move that leaves u alone has an empty array to save it in."""
+    for i in range(min(source.size, destination.size)):
         destination[i] = source[i]
 
 

@@ -36,7 +36,7 @@ def _walk(walk: _Walk, _: int) -> float:
     for i in range(u_noise.size):
         saved_u[i] = u[i]
         u[i] = kept * saved_u[i] + fresh * u_noise[i]
-    acceptance, nonfinite, together = 0.0, 0, theta.size // sizes.size
+    acceptance, nonfinite, together = 0.0, False, theta.size // sizes.size
     for turn in range(sizes.size):
         copy(theta, walk.saved_theta)
         for a in range(turn, turn + together):
@@ -47,12 +47,11 @@ def _walk(walk: _Walk, _: int) -> float:
             state.log_density = log_density
         else:
             copy(walk.saved_theta, theta)
-            for i in range(saved_u.size):
-                u[i] = saved_u[i]
+            copy(saved_u, u)
         if state.adapting:
             tune(walk.tuner, turn, state.acceptance_rate)
         acceptance += state.acceptance_rate / sizes.size
-        nonfinite |= state.nonfinite
+        nonfinite = nonfinite or bool(state.nonfinite)
     state.acceptance_rate, state.nonfinite = acceptance, nonfinite
     return 0.0
 
