@@ -47,7 +47,7 @@ class Conventions:
 
     decimal: str | None = None  # stated, and so binding
     likely_decimals: tuple[tuple[str, str], ...] = ((".", "."),)  # mark in 1.234 -> decimal mark
-    missing: tuple[str, ...] | None = None  # stated markers, in place of the usual ones
+    missing: tuple[str, ...] = ()  # stated markers; "" among them turns the usual ones off
     has_nulls: bool = False  # missing values have a form of their own, so "NA" is a label
     guessed_encoding: bool = False
 
@@ -57,10 +57,6 @@ def plain_text(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_PLAIN_FORMS)
     return " ".join(text.split())
-
-
-def loose_name(text: str) -> str:
-    return plain_text(text).casefold()
 
 
 def _natural_key(label: str) -> tuple[str, str]:
@@ -74,10 +70,13 @@ def _among(cells: pa.Array, words: frozenset[str] | list[str]) -> np.ndarray:
 
 def find_missing(cells: pa.Array, conventions: Conventions) -> tuple[np.ndarray, bool]:
     """Flag the missing cells, and tell whether "NA" was kept as a code like "DE" and "FR"."""
-    if conventions.missing is not None:
-        return _among(cells, ["", *conventions.missing]), False
-    empty, marked = _among(cells, [""]), _among(cells, MISSING_AMONG_NUMBERS)
-    if np.array_equal(empty, marked):
+    empty = _among(cells, ["", *conventions.missing])
+    for marker in conventions.missing:
+        if number := re.fullmatch(r"(-?[0-9]+)(?:[.,]([0-9]*?)0*)?", marker):  # -99 is -99.00 too
+            fraction = f"[.,]{number[2]}0*" if number[2] else "([.,]0*)?"
+            empty |= flags(pc.match_substring_regex(cells, f"^{number[1]}{fraction}$"))
+    marked = empty | _among(cells, MISSING_AMONG_NUMBERS)
+    if "" in conventions.missing or np.array_equal(empty, marked):
         return empty, False
     others = pc.unique(cells.filter(~marked)[:10_000]).to_pylist()
     values = sum(numerals.is_number(cell) or cell.lower() in _YES + _NO for cell in others)
@@ -85,9 +84,10 @@ def find_missing(cells: pa.Array, conventions: Conventions) -> tuple[np.ndarray,
         return marked, False
     if conventions.has_nulls:
         return empty, False
-    if all(re.fullmatch("[A-Z]{2}", cell) for cell in others) and _among(cells, ["NA"]).any():
-        return _among(cells, MISSING_AMONG_LABELS - {"NA"}), True
-    return _among(cells, MISSING_AMONG_LABELS), False
+    codes = all(re.fullmatch("[A-Z]{2}", cell) for cell in others)
+    if codes and (_among(cells, ["NA"]) & ~empty).any():
+        return empty | _among(cells, MISSING_AMONG_LABELS - {"NA"}), True
+    return empty | _among(cells, MISSING_AMONG_LABELS), False
 
 
 @dataclass(frozen=True)
@@ -223,6 +223,7 @@ class Column:
         if all(whole):
             return [match[1] for match in whole if match], values
         if len(set(values)) < len(values):
+            self.warn("labels such as 1.1 and 1.10 count as different, though equal as numbers.")
             return texts, values
         spelt = zip(texts, values, strict=True)
         return [text if text.isdigit() else numerals.spell(x) for text, x in spelt], values

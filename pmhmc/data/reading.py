@@ -35,7 +35,8 @@ def read_table(
     """Read delimited text, xlsx or parquet, or take a data frame or a mapping of columns.
 
     The options settle what a file leaves open: the separator, the decimal mark, the text's
-    encoding, a workbook's sheet (a name, or a number from 1), and the markers of missing values.
+    encoding, a workbook's sheet (a name, or a number from 1), and further markers of missing
+    values. The marker "" turns the usual ones, such as NA, off.
     """
     if isinstance(source, Table):
         return source
@@ -64,11 +65,10 @@ def _separator(sep: object) -> str | None:
     return character
 
 
-def _markers(missing: object) -> tuple[str, ...] | None:
-    if missing is None:
-        return None
-    several = isinstance(missing, Iterable) and not isinstance(missing, str)
-    return tuple(str(marker).strip() for marker in (missing if several else [missing]))  # type: ignore[attr-defined]
+def _markers(missing: object) -> tuple[str, ...]:
+    if isinstance(missing, str) or not isinstance(missing, Iterable):
+        return () if missing is None else _markers([missing])
+    return tuple(str(marker).strip() for marker in missing)
 
 
 def _read_file(

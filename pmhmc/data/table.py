@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pmhmc.data.column import Column, Conventions, find_missing, loose_name, plain_text
+from pmhmc.data.column import Column, Conventions, find_missing, plain_text
 from pmhmc.data.numerals import spell
 from pmhmc.errors import DataWarning, InputError, suggest
 
@@ -126,7 +126,7 @@ class Table:
         wanted = plain_text(str(name))
         if wanted in self._names:
             return wanted
-        alike = {known for known in self._names if loose_name(known) == loose_name(wanted)}
+        alike = {known for known in self._names if known.casefold() == wanted.casefold()}
         return alike.pop() if len(alike) == 1 else wanted
 
     def _position(self, name: str) -> int:
@@ -174,7 +174,7 @@ def _series_as_text(
         levels, conventions, _ = _series_as_text(pd.Series(series.cat.categories), conventions)
         codes = series.cat.codes.to_numpy()
         text = levels.take(pa.array(codes, mask=codes < 0)).fill_null("")
-        return text, replace(conventions, missing=conventions.missing or ()), levels.to_pylist()
+        return text, replace(conventions, missing=(*conventions.missing, "")), levels.to_pylist()
     if series.dtype.kind in "biuf":
         values = pa.array(series.astype("Float64") if series.dtype.kind == "f" else series)
         text, conventions = pc.cast(values, pa.string()), replace(conventions, decimal=".")

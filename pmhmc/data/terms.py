@@ -38,12 +38,12 @@ class Formula:
     def __init__(self, text: str, table: Table) -> None:
         self.text = text
         self.variables: dict[str, Node] = {}
-        self._spellings: dict[str, str] = {}
         tree = parse(text)
         self.response: Node | None = None
         if operator_of(tree) == "TILDE":
             self.response, tree = without_brackets(tree.left), tree.right
         taken = columns_in(self.response)
+        self._spellings = {table.resolve(name): name for name in taken}
         for sign, node in _summands(tree):
             if operator_of(node) == "PIPE":
                 taken += columns_in(node.right)

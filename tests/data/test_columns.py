@@ -86,9 +86,10 @@ def test_missing_numbers(column, marker):
         assert table.complete(["x"]).numbers("x").tolist() == [1, 3]
 
 
-def test_stated_markers_replace_the_usual_ones(column):
-    assert column("1", "-999", "", missing=-999).missing("x").tolist() == [False, True, True]
-    assert not column("Asia", "NA", missing=[]).missing("x").any()
+def test_stated_markers(column):
+    table = column("-990", "-99.5", "-99", "-99,00", "9.90", "NA", missing=[-99, 9.9])
+    assert table.missing("x").tolist() == [False, False, True, True, True, True]
+    assert not column("Asia", "NA", missing="").missing("x").any()
 
 
 def test_a_column_with_nothing_in_it(column):
@@ -110,7 +111,6 @@ def test_na_and_none_among_labels(column):
         (["10", "9", "-1"], ["-1", "9", "10"]),
         (["7", "007"], ["007", "7"]),
         (["2.0", "1", "2"], ["1", "2"]),
-        (["1.10", "1.1"], ["1.1", "1.10"]),
         (["0,50", "10", "2"], ["0.5", "2", "10"]),
         (["1e+05", "99999"], ["99999", "100000"]),
         (["9007199254740993", "9007199254740992"], ["9007199254740992", "9007199254740993"]),
@@ -129,10 +129,10 @@ def test_groups_do_not_depend_on_row_order(ids, random):
     assert read_table({"g": random.sample(ids, len(ids))}).groups("g")[1] == labels
 
 
-@pytest.mark.parametrize("twin", ["Drug", "drug."])
-def test_labels_that_look_alike_are_reported(column, twin):
+@pytest.mark.parametrize("twins", [("drug", "Drug"), ("drug", "drug."), ("1.1", "1.10")])
+def test_labels_that_look_alike_are_reported(column, twins):
     with pytest.warns(DataWarning, match="count as different"):
-        assert len(column("drug", twin).groups("x")[1]) == 2
+        assert len(column(*twins).groups("x")[1]) == 2
 
 
 @pytest.mark.parametrize(

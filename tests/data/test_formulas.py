@@ -193,6 +193,7 @@ def test_a_covariate_far_from_zero_is_not_aliased():
         ("y ~ 2 * x + (1 | g)", r"inside I\(\)"),
         ("y ~ x * (1 | g)", "Add it to the other terms"),
         ("y ~ y + (1 | g)", "both sides"),
+        ("y ~ Y + (1 | g)", "both sides"),
         ("y ~ (0 | g)", "needs an intercept or slopes"),
         ("y ~ (1 | g) + (x | g)", "'Intercept' appears twice"),
         ("y ~ xx + (1 | g)", "no column 'xx'. Did you mean 'x'"),
