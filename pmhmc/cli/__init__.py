@@ -9,11 +9,16 @@ import errno
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import NamedTuple
 
 from pmhmc import __version__
 from pmhmc.errors import InputError
 
-COMMANDS: dict[str, str] = {}
+COMMANDS = {
+    "run": "Run the grid that a config describes, or finish it.",
+    "status": "Show a grid's done, pending and failed cells.",
+    "step": "One rule of the workflow, for Snakemake to call.",
+}
 
 EXIT_FAILURE = 1
 EXIT_MISTAKE = 2
@@ -38,20 +43,29 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     try:
         return arguments.run(arguments)
-    except InputError as error:
-        return _complain(str(error), EXIT_MISTAKE)
-    except KeyboardInterrupt:
-        return _complain("interrupted", EXIT_INTERRUPTED)
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-            raise
-        place = f" while writing {error.filename}" if error.filename else ""
-        return _complain(
-            f"the disk is full{place}. Free some space and run the same command again.",
-            EXIT_FAILURE,
-        )
+    except (Exception, KeyboardInterrupt) as error:
+        return Complaint.about(error).show()
 
 
-def _complain(message: str, status: int) -> int:
-    print(f"pmhmc: {message}", file=sys.stderr)
-    return status
+class Complaint(NamedTuple):
+    """One message in place of a traceback, and the exit status that goes with it."""
+
+    message: str
+    status: int
+
+    @classmethod
+    def about(cls, error: BaseException) -> "Complaint":
+        """Any error that is not listed here is a fault of pmhmc, and is raised again."""
+        if isinstance(error, InputError):
+            return cls(str(error), EXIT_MISTAKE)
+        if isinstance(error, KeyboardInterrupt):
+            return cls("interrupted", EXIT_INTERRUPTED)
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            place = f" at {error.filename}" if error.filename else ""
+            cure = "Free some space and run the same command again."
+            return cls(f"the disk is full{place}. {cure}", EXIT_FAILURE)
+        raise error
+
+    def show(self) -> int:
+        print(f"pmhmc: {self.message}", file=sys.stderr)
+        return self.status

@@ -1,0 +1,33 @@
+# conda env create -f environment.yml && conda activate pmhmc && pip install --no-deps .
+# The packages are those of pyproject.toml; a test keeps the two in step.
+name: pmhmc
+channels:
+  - conda-forge
+  - bioconda
+  - nodefaults
+dependencies:
+  - python>=3.11,<3.14
+  - arviz-stats>=0.8
+  - dask>=2025.1
+  - dask-jobqueue>=0.9
+  - distributed>=2025.1
+  - filelock>=3.16
+  - formulae>=0.6
+  - jinja2>=3.1
+  - matplotlib>=3.9
+  - numba>=0.68
+  - numpy>=2.0
+  - openpyxl>=3.1
+  - pandas>=2.2
+  - platformdirs>=4.3
+  - psutil>=6.0
+  - pyarrow>=17
+  - pydantic>=2.9
+  - pyyaml>=6.0
+  - rich>=13.9
+  - scipy>=1.14
+  - snakemake>=9.0
+  - sympy>=1.13
+  - xarray>=2025.7
+  - zarr>=3.1.3
+  - pip

@@ -1,0 +1,237 @@
+"""Assemble the cube from the manifest and the cell store, one cell in memory at a time.
+
+The cube is in Zarr format 2, where text of any length and consolidated metadata are standard, so
+that xarray opens it without a warning.
+"""
+
+import json
+import math
+import shutil
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from pmhmc.bench.files import replace_folder
+from pmhmc.bench.layout import CELL_DIMS, CELL_NUMBERS, ResultsFolder
+from pmhmc.bench.manifest import Cell, Manifest
+from pmhmc.bench.provenance import versions
+from pmhmc.bench.references import no_reference
+from pmhmc.bench.store import CellStore, Record
+from pmhmc.inference.diagnostics import r_hat
+
+FORMAT_VERSION = 1
+
+_GROUP_DIMS = CELL_DIMS[1:]
+_PER_PARAMETER = ("mean", "sd", "ess_bulk", "ess_tail", "mcse_mean", "error")
+_PER_DRAW = ("acceptance_rate", "lp", "energy", "diverging", "n_steps")
+# R-hat needs all seeds at once. Beyond this many draws they are thinned, to bound the memory.
+_MOST_POOLED_DRAWS = 250_000
+
+
+def assemble_cube(folder: ResultsFolder, run: str) -> None:
+    """Write a new cube out of sight, and only then put it in the place of the earlier one."""
+    draft = folder.state / "cube.draft"
+    shutil.rmtree(draft, ignore_errors=True)
+    try:
+        _Assembly(Manifest.load(folder.manifest), CellStore(folder.cells), draft).write(run)
+        replace_folder(draft, folder.cube)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def _text(values: Any) -> np.ndarray:
+    return np.array(list(values), dtype=object)
+
+
+def _extreme(reduce: np.ufunc, values: np.ndarray) -> float:
+    """With np.fmin or np.fmax: the extreme of the values that are not NaN, or NaN."""
+    return float(reduce.reduce(values))
+
+
+class _Assembly:
+    def __init__(self, manifest: Manifest, store: CellStore, path: Path) -> None:
+        self.manifest, self.store, self.path = manifest, store, path
+        self.coords = {
+            "model": _text(manifest.models),
+            "method": _text(manifest.method_kinds),
+            "N": np.unique(np.array([cell.n_particles for cell in manifest.cells], np.int64)),
+            "seed": np.unique(np.array([cell.seed for cell in manifest.cells], np.int64)),
+        }
+        self.positions = [
+            {value: position for position, value in enumerate(values.tolist())}
+            for values in self.coords.values()
+        ]
+        self.shape = tuple(len(values) for values in self.coords.values())
+        self.cells = {name: np.full(self.shape, np.nan) for name in CELL_NUMBERS}
+        for name, blank in (("status", "absent"), ("reason", ""), ("cell_key", "")):
+            self.cells[name] = np.full(self.shape, blank, dtype=object)
+        self.r_hat = np.full(self.shape[:3], np.nan)
+        self.complete = True
+        self.cpus: set[str] = set()
+        self.versions: dict[str, set[str]] = defaultdict(set)
+
+    def write(self, run: str) -> None:
+        zarr.open_group(self.path, mode="w", zarr_format=2)
+        references = [self._reference(label) for label in self.manifest.models]
+        for label, reference in zip(self.manifest.models, references, strict=True):
+            self._write_model(label, reference)
+        variables: dict[str, Any] = {name: (CELL_DIMS, each) for name, each in self.cells.items()}
+        variables |= {
+            "r_hat": (CELL_DIMS[:3], self.r_hat),
+            "reference_source": ("model", _text(each["source"] for each in references)),
+            "reference_note": ("model", _text(each["note"] for each in references)),
+            "method_kind": ("method", _text(self.manifest.method_kinds.values())),
+        }
+        used = {name: ", ".join(sorted(seen)) for name, seen in self.versions.items()}
+        attributes = {
+            "format_version": FORMAT_VERSION,
+            "name": self.manifest.name,
+            "config": json.dumps(self.manifest.config),
+            "versions": json.dumps(versions() | used),
+            "cpu": "; ".join(sorted(self.cpus)),
+            "source_hash": self.manifest.source_hash,
+            # The workflow reruns nothing while this matches the config.
+            "digest": self.manifest.digest() if self.complete else "",
+            "run": run,
+        }
+        self._save(xr.Dataset(variables, self.coords, attributes), group=None)
+        zarr.consolidate_metadata(self.path, zarr_format=2)
+
+    def _save(self, dataset: xr.Dataset, group: str | None) -> None:
+        dataset.to_zarr(self.path, group=group, mode="a", zarr_format=2, consolidated=False)
+
+    def _reference(self, label: str) -> dict[str, Any]:
+        model = self.manifest.models[label]
+        if model.reference_key is None:
+            return model.given_reference or no_reference("")
+        if record := self.store.read(model.reference_key):
+            return record.facts["reference"]
+        return no_reference(f"Computing the reference failed: {self._gap(model.reference_key)}")
+
+    def _gap(self, key: str) -> str:
+        """Note that a record is lacking, and say why it is."""
+        self.complete = False
+        return self.store.failure(key) or "its file is missing or damaged"
+
+    def _write_model(self, label: str, reference: dict[str, Any]) -> None:
+        names = self.manifest.models[label].parameter_names
+        moments = {
+            f"reference_{moment}": np.array([reference[moment].get(name, np.nan) for name in names])
+            for moment in ("mean", "sd")
+        }
+        methods = self.manifest.config["models"][label]["methods"]
+        n_draws = max(options["draws"] for options in methods.values())
+        shape = (*self.shape[1:], len(names))
+        summaries = {name: np.full(shape, np.nan) for name in _PER_PARAMETER}
+        r_hats = np.full((*shape[:2], len(names)), np.nan)
+        traces = self._create_traces(label, n_draws, len(names))
+
+        for replicates in self._replicates(label):
+            pooled = []
+            for cell in replicates:
+                index = self._index(cell)
+                if record := self._read(cell):
+                    summary = _summary(record, *moments.values())
+                    for name, values in summary.items():
+                        summaries[name][index[1:]] = values
+                    for name, value in _cell_numbers(record, summary).items():
+                        self.cells[name][index] = value
+                    for name in traces.keys() & record.arrays.keys():
+                        traces[name].write(index[1:], record.arrays[name])
+                    draws = record.arrays["draws"]
+                    step = math.ceil(len(draws) * len(replicates) / _MOST_POOLED_DRAWS)
+                    pooled.append(draws[::step].copy())
+            if len(pooled) > 1:
+                r_hats[index[1:3]] = r_hat(np.stack(pooled))
+                self.r_hat[index[:3]] = _extreme(np.fmax, r_hats[index[1:3]])
+
+        variables: dict[str, Any] = {name: ("parameter", each) for name, each in moments.items()}
+        variables |= {name: ((*_GROUP_DIMS, "parameter"), each) for name, each in summaries.items()}
+        variables["r_hat"] = (("method", "N", "parameter"), r_hats)
+        coords = {dim: self.coords[dim] for dim in _GROUP_DIMS}
+        coords |= {"parameter": _text(names), "draw": np.arange(n_draws)}
+        if density := reference.get("density"):
+            names_of_axes = {"x": density["x_name"], "y": density["y_name"]}
+            dims = ("density_y", "density_x")
+            variables["reference_density"] = (dims, np.array(density["values"]), names_of_axes)
+            coords |= {f"density_{axis}": np.array(density[axis]) for axis in "xy"}
+        attributes = {"kind": self.manifest.models[label].kind}
+        self._save(xr.Dataset(variables, coords, attributes), group=label)
+
+    def _replicates(self, label: str) -> list[list[Cell]]:
+        """The model's cells, grouped into those that differ only in their seed."""
+        groups = defaultdict(list)
+        for cell in self.manifest.cells:
+            if cell.model == label:
+                groups[cell.method, cell.n_particles].append(cell)
+        return list(groups.values())
+
+    def _index(self, cell: Cell) -> tuple[int, ...]:
+        return tuple(each[value] for each, value in zip(self.positions, cell, strict=False))
+
+    def _read(self, cell: Cell) -> Record | None:
+        """The cell's record, if there is one. Either way its status is noted."""
+        index, record = self._index(cell), self.store.read(cell.key)
+        self.cells["cell_key"][index] = cell.key
+        self.cells["status"][index] = record.facts["status"] if record else "failed"
+        if record is None:
+            self.cells["reason"][index] = self._gap(cell.key)
+            return None
+        self.cpus.add(record.facts["cpu"])
+        for name, version in record.facts["versions"].items():
+            self.versions[name].add(version)
+        return record
+
+    def _create_traces(self, label: str, n_draws: int, n_parameters: int) -> dict[str, "_Trace"]:
+        group = zarr.open_group(self.path, path=label, mode="a", zarr_format=2)
+        sizes = dict.fromkeys(_PER_DRAW, (n_draws,)) | {"draws": (n_draws, n_parameters)}
+        return {name: _Trace(group, name, self.shape[1:], size) for name, size in sizes.items()}
+
+
+class _Trace:
+    """An array with one chunk for each cell. A chunk that is never written reads as NaN."""
+
+    def __init__(
+        self, group: zarr.Group, name: str, cells: tuple[int, ...], size: tuple[int, ...]
+    ) -> None:
+        self._size = size
+        self._array = group.create_array(
+            name,
+            shape=cells + size,
+            chunks=(1, 1, 1, *size),
+            dtype="<f8",
+            fill_value=np.nan,
+            attributes={"_ARRAY_DIMENSIONS": [*_GROUP_DIMS, *("draw", "parameter")[: len(size)]]},
+        )
+
+    def write(self, index: tuple[int, ...], values: np.ndarray) -> None:
+        padded = np.full(self._size, np.nan)
+        padded[: len(values)] = values
+        self._array[index] = padded
+
+
+def _summary(record: Record, mean: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
+    summary = {name: np.array(values) for name, values in record.facts["summary"].items()}
+    with np.errstate(over="ignore"):
+        return summary | {"error": ((summary["mean"] - mean) / sd) ** 2}
+
+
+def _cell_numbers(record: Record, summary: dict[str, np.ndarray]) -> dict[str, float]:
+    arrays, seconds = record.arrays, record.facts["seconds"]
+    ess_bulk = _extreme(np.fmin, summary["ess_bulk"])
+    return {
+        "acceptance": arrays["acceptance_rate"].mean(),
+        "ess_bulk": ess_bulk,
+        "ess_tail": _extreme(np.fmin, summary["ess_tail"]),
+        "seconds": seconds,
+        "particle_evals": record.facts["particle_evals"],
+        "ess_per_second": ess_bulk / seconds if seconds else np.nan,
+        "error": _extreme(np.fmax, summary["error"]),
+        "divergences": arrays["diverging"].sum() if "diverging" in arrays else np.nan,
+        "nonfinite": arrays["nonfinite"].sum(),
+        "n_draws": len(arrays["draws"]),
+    }

@@ -1,0 +1,47 @@
+"""Where things lie in a results folder, and what the cube calls them."""
+
+from pathlib import Path
+
+RESULTS = Path("results")
+
+CELL_DIMS = ("model", "method", "N", "seed")
+CELL_NUMBERS = (
+    "acceptance",
+    "ess_bulk",
+    "ess_tail",
+    "seconds",
+    "particle_evals",
+    "ess_per_second",
+    "error",
+    "divergences",
+    "nonfinite",
+    "n_draws",
+)
+# A model's group stands beside these in the cube, so no model can take one as its label.
+ROOT_NAMES = (
+    *CELL_DIMS,
+    *CELL_NUMBERS,
+    *("status", "reason", "cell_key", "r_hat", "reference_source", "reference_note"),
+    *("method_kind", "zarr.json"),
+)
+
+
+class ResultsFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.cube = path / "cube.zarr"
+        self.tables = path / "tables"
+        self.figures = path / "figures"
+        self.report = path / "report.html"
+        self.cells = path / "cells"
+        self.manifest = path / "manifest.json"
+        self.logs = path / "logs"
+        self.state = path / ".state"  # locks, stamps and unfinished writes
+        self.complaint = self.state / "complaint.json"
+
+    @classmethod
+    def named(cls, name: str) -> "ResultsFolder":
+        return cls(RESULTS / name)
+
+    def stamp(self, run: str, step: str) -> Path:
+        return self.state / f"{run}.{step}.done"

@@ -1,0 +1,175 @@
+"""Workers as jobs of SLURM, PBS, SGE or LSF, through dask-jobqueue.
+
+dask-jobqueue writes, submits and cancels the jobs. How many there are is decided here, because
+its own scaling may cancel a busy job, and does not replace a lost job of several processes.
+"""
+
+import inspect
+import itertools
+import logging
+import math
+import shlex
+import shutil
+import sys
+import time
+import uuid
+from collections.abc import Iterator, Set
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask_jobqueue
+
+from pmhmc.bench.document import Document
+from pmhmc.bench.schema import QueueCluster
+from pmhmc.errors import InputError, suggest
+
+logger = logging.getLogger(__name__)
+
+_CLUSTER_OPTIONS = ("scheduler_options", "shared_temp_directory")
+_SET_HERE = {"self", "scheduler", "name", "base_class_kwargs"}
+_LIST_OPTIONS = ("job_script_prologue", "job_extra_directives", "job_directives_skip")
+_NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+# A job with no worker left is given this long to restart one before it is replaced.
+_RESTART_SECONDS = 20.0
+
+
+def _cluster_class(config: QueueCluster) -> Any:
+    return getattr(dask_jobqueue, f"{config.kind.upper()}Cluster")
+
+
+def _job_options(config: QueueCluster) -> dict[str, Any]:
+    given = {key: value for key, value in (config.model_extra or {}).items() if value is not None}
+    options = {"job_name": "pmhmc", "python": shlex.quote(sys.executable)}
+    options |= {key: value for key, value in given.items() if key not in _CLUSTER_OPTIONS}
+    # One process a core, so that a cell that kills its worker takes no other cell with it.
+    options.setdefault("processes", options.get("cores", _setting(config, "cores")))
+    listed: dict[str, Any] = {
+        key: [options[key]] for key in _LIST_OPTIONS if isinstance(options.get(key), str)
+    }
+    extra = options.get("worker_extra_args", _setting(config, "worker-extra-args")) or []
+    extra = [extra] if isinstance(extra, str) else [str(argument) for argument in extra]
+    # The queue enforces the job's memory. Dask would pause a worker for good near its share.
+    listed["worker_extra_args"] = ["--no-dashboard", "--memory-limit", "0", *extra]
+    return options | listed
+
+
+def _setting(config: QueueCluster, key: str) -> Any:
+    return dask.config.get(f"jobqueue.{config.kind}.{key}", None)
+
+
+def job_script(config: QueueCluster) -> str:
+    """The script that a job would run, made without starting anything."""
+    options = _job_options(config) | {"log_directory": None}
+    return _cluster_class(config).job_cls("SCHEDULER", name="WORKER", **options).job_script()
+
+
+def check_queue_options(config: QueueCluster, document: Document) -> None:
+    job_classes = (_cluster_class(config).job_cls, dask_jobqueue.core.Job)
+    accepted = {name for each in job_classes for name in inspect.signature(each).parameters}
+    known = sorted(accepted - _SET_HERE | {*_CLUSTER_OPTIONS, *QueueCluster.model_fields})
+    given = config.model_extra or {}
+    for key in given:
+        if key not in known:
+            raise document.mistake(("cluster", key), f"unknown key {key!r}. {suggest(key, known)}")
+    for key, example in (("cores", "4"), ("memory", "8 GB")):
+        value = given.get(key, _setting(config, key))
+        if not (type(value) is int and value > 0 if key == "cores" else isinstance(value, str)):
+            raise document.mistake(
+                ("cluster", key), f"give the {key} of one job, as in `{key}: {example}`."
+            )
+    try:
+        job_script(config)
+    except (ValueError, TypeError, AttributeError, ZeroDivisionError) as error:
+        raise document.mistake(("cluster",), f"no job script can be made: {error}.") from None
+
+
+@dataclass
+class _Job:
+    handle: Any
+    last_seen: float = math.inf  # never, while it is queued
+
+
+class JobPool:
+    def __init__(self, cluster: Any, max_jobs: int) -> None:
+        self.cluster = cluster
+        self._max_jobs = max_jobs
+        self._jobs: dict[str, _Job] = {}
+        self._names = (f"pmhmc-{uuid.uuid4().hex[:6]}-job{n}" for n in itertools.count(1))
+        options = cluster.new_spec["options"]
+        self._threads_per_job = options["processes"] * (
+            options.get("cores", options["processes"]) // options["processes"]
+        )
+
+    def match_demand(self, threads: int, present: Set[str], busy: Set[str]) -> None:
+        def has(workers: Set[str], job: str) -> bool:
+            return any(name == job or name.startswith(f"{job}-") for name in workers)
+
+        now = time.monotonic()
+        for name, job in list(self._jobs.items()):
+            if has(present, name):
+                job.last_seen = now
+            elif now - job.last_seen > _RESTART_SECONDS:
+                logger.warning("Job %s has ended; replacing it if needed.", job.handle.job_id)
+                self._release(name)
+        wanted = min(self._max_jobs, math.ceil(threads / self._threads_per_job))
+        idle = [name for name in self._jobs if not has(busy, name)]
+        idle.sort(key=lambda name: has(present, name))  # those without a worker go first
+        for name in idle[: max(len(self._jobs) - wanted, 0)]:
+            self._release(name)
+        for _ in range(wanted - len(self._jobs)):
+            self._submit()
+
+    def release_all(self) -> None:
+        for name in list(self._jobs):
+            self._release(name)
+
+    def _submit(self) -> None:
+        name, spec = next(self._names), self.cluster.new_spec
+        scheduler = self.cluster.scheduler
+        address = scheduler.contact_address or scheduler.address
+        job = self._jobs[name] = _Job(spec["cls"](address, name=name, **spec["options"]))
+        try:
+            self.cluster.sync(job.handle.start)
+        except (RuntimeError, ValueError) as error:
+            said = " ".join(str(error).rpartition("stderr:")[2].split())
+            raise InputError(f"the queue refused a job: {said}. Check `cluster`.") from None
+        logger.debug("Submitted job %s", job.handle.job_id)
+
+    def _release(self, name: str) -> None:
+        self.cluster.sync(self._jobs[name].handle.close)
+        del self._jobs[name]
+
+
+@contextmanager
+def open_job_pool(config: QueueCluster, logs: Path) -> Iterator[JobPool]:
+    cluster_class, given = _cluster_class(config), config.model_extra or {}
+    command = cluster_class.job_cls.submit_command.split()[0]
+    if shutil.which(command) is None:
+        raise InputError(
+            f"there is no `{command}` command here to submit {config.kind} jobs. "
+            "Run on a login node of the cluster, or use `cluster: {kind: local}`."
+        )
+    options = _job_options(config)
+    log_directory = str(logs.absolute())
+    # dask-jobqueue does not quote this path in the job script.
+    if shlex.quote(log_directory) == log_directory and not _setting(config, "log-directory"):
+        options.setdefault("log_directory", log_directory)
+    scheduler_options = given.get("scheduler_options") or _setting(config, "scheduler-options")
+    try:
+        cluster = cluster_class(
+            scheduler_options=_NO_DASHBOARD | (scheduler_options or {}),
+            shared_temp_directory=given.get("shared_temp_directory"),
+            silence_logs=logging.CRITICAL,
+            **options,
+        )
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f"{error}. Check `interface` and `scheduler_options`.") from None
+    with cluster:
+        pool = JobPool(cluster, config.max_jobs)
+        try:
+            yield pool
+        finally:
+            pool.release_all()

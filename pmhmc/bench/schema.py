@@ -1,0 +1,173 @@
+"""The keys of a config, and the form of their values."""
+
+import re
+from itertools import pairwise
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+_SECONDS_IN = {
+    **dict.fromkeys(["", "s", "sec", "second", "seconds"], 1),
+    **dict.fromkeys(["m", "min", "minute", "minutes"], 60),
+    **dict.fromkeys(["h", "hour", "hours"], 3600),
+    **dict.fromkeys(["d", "day", "days"], 86400),
+}
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("expected a number, not yes or no")
+    return value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _distinct(values: list[int]) -> list[int]:
+    if not values:
+        raise ValueError("the list is empty, and so the grid would be. Give at least one value")
+    ordered = sorted(values)
+    for value, following in pairwise(ordered):
+        if value == following:
+            raise ValueError(f"{value} is listed twice. Keep one")
+    return ordered
+
+
+def _seconds(value: Any) -> Any:
+    if not isinstance(value, str):
+        return _not_boolean(value)
+    if clock := re.fullmatch(r"(\d+):(\d\d):(\d\d)", value):
+        return 3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
+    amount = re.fullmatch(r"(\d+\.?\d*) *([a-z]*)", value.lower())
+    if amount and amount[2] in _SECONDS_IN:
+        return float(amount[1]) * _SECONDS_IN[amount[2]]
+    raise ValueError(f"{value!r} is not a duration. Write it as 90s, 10min, 2h or 02:00:00")
+
+
+def _bytes(value: Any) -> Any:
+    from dask.utils import parse_bytes
+
+    if isinstance(value, str) and re.fullmatch(r"\d+\.?\d* *([kmgt]i?)?b?", value.lower()):
+        return parse_bytes(value)
+    raise ValueError(f"{value!r} is not an amount of memory. Write it as 500 MB or 4 GiB")
+
+
+def _blank_as_empty(value: Any) -> Any:
+    return {} if value is None else value
+
+
+def _listed_as_mapping(value: Any) -> Any:
+    """`methods: [pm_hmc, pm_mh]` is short for a mapping with no options."""
+    if isinstance(value, str | list) and all(isinstance(name, str) for name in _listed(value)):
+        return {name: {} for name in _listed(value)}
+    return _blank_as_empty(value)
+
+
+Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, lt=2**63)]
+Count = Annotated[Whole, Field(ge=1)]
+Seeds = Annotated[list[Whole], BeforeValidator(_listed), AfterValidator(_distinct)]
+Counts = Annotated[list[Count], BeforeValidator(_listed), AfterValidator(_distinct)]
+Duration = Annotated[float, BeforeValidator(_seconds), Field(gt=0, le=1e8)]
+Memory = Annotated[int, BeforeValidator(_bytes)]
+
+
+class Closed(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class ChainOptions(BaseModel):
+    """What can be set for the whole grid, for a model, for a method, or for a model's method."""
+
+    n_particles: Counts | None = None
+    draws: Count | None = None
+    warmup: Whole | None = None
+    proposal: str | None = None
+    init: dict[str, Any] | None = None
+
+    def chain_options(self) -> dict[str, Any]:
+        return self.model_dump(include=set(ChainOptions.model_fields), exclude_none=True)
+
+
+class MethodEntry(ChainOptions):
+    """Keys other than these are the method's own options, which the sampler validates."""
+
+    model_config = ConfigDict(extra="allow")
+    kind: str | None = None
+    skip: bool | None = None
+
+    def options(self) -> dict[str, Any]:
+        return self.chain_options() | (self.model_extra or {})
+
+
+Methods = Annotated[
+    dict[str, Annotated[MethodEntry, BeforeValidator(_blank_as_empty)]],
+    BeforeValidator(_listed_as_mapping),
+]
+
+
+class ReferenceFile(Closed):
+    file: str
+    entry: str | None = None
+
+
+def _reference(value: Any) -> Any:
+    return value if value is None or isinstance(value, dict) else {"file": value}
+
+
+class ModelEntry(ChainOptions):
+    """Keys other than these are the model's own arguments, which the model validates."""
+
+    model_config = ConfigDict(extra="allow")
+    kind: str | None = None
+    data: str | None = None
+    methods: Methods = {}
+    reference: Annotated[ReferenceFile | None, BeforeValidator(_reference)] = None
+
+
+class Limits(Closed):
+    cells: Count = 20_000
+    memory_per_cell: Memory = 4 * 2**30
+    timeout: Duration | None = None
+    retries: Whole = 2
+
+
+class LocalCluster(Closed):
+    kind: Literal["local"] = "local"
+    wait: Duration = 300
+
+
+class AddressCluster(Closed):
+    kind: Literal["address"]
+    address: str | None = None
+    scheduler_file: str | None = None
+    wait: Duration = 60
+
+
+class QueueCluster(BaseModel):
+    """Keys other than these go to dask-jobqueue."""
+
+    model_config = ConfigDict(extra="allow")
+    kind: Literal["slurm", "pbs", "sge", "lsf"]
+    max_jobs: Count = 10
+    wait: Duration = 3600
+
+
+ClusterConfig = LocalCluster | AddressCluster | QueueCluster
+CLUSTER_KINDS: dict[str, type[ClusterConfig]] = {
+    "local": LocalCluster,
+    "address": AddressCluster,
+    **dict.fromkeys(["slurm", "pbs", "sge", "lsf"], QueueCluster),
+}
+
+
+class Grid(ChainOptions, Closed):
+    name: str | None = None
+    seeds: Seeds = [1, 2, 3, 4]
+    models: Annotated[
+        dict[str, Annotated[ModelEntry, BeforeValidator(_blank_as_empty)]],
+        BeforeValidator(_blank_as_empty),
+    ] = {}
+    methods: Methods = {}
+    limits: Annotated[Limits, BeforeValidator(_blank_as_empty)] = Limits()
+    cluster: Any = None  # its kind decides its schema

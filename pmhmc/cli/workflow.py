@@ -1,0 +1,184 @@
+"""What the Snakefile needs: the plan, the paths, and what to do at the start and at the end.
+
+Snakemake deletes a rule's outputs before it runs, and knows nothing of failed or damaged cells.
+So the store and the cube are not its outputs. Stamps named after the run stand for them, and the
+run keeps its id only while the cube is up to date. A new id makes Snakemake run the rules.
+"""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import sys
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from types import FrameType
+from typing import Any, ClassVar
+
+import psutil
+from filelock import FileLock, Timeout
+
+from pmhmc.bench.config import Request
+from pmhmc.bench.layout import ResultsFolder
+from pmhmc.bench.shipped import DEFAULT_CONFIG, find_config
+from pmhmc.bench.status import read_progress
+from pmhmc.bench.store import CellStore
+from pmhmc.cli import EXIT_FAILURE, EXIT_INTERRUPTED, Complaint
+from pmhmc.cli._options import data_paths, make_plan
+from pmhmc.cli.step import OWNER_VARIABLE, REQUEST_VARIABLE
+from pmhmc.errors import InputError
+
+_LEAST_FREE_BYTES = 2**17
+_FAILURES_SHOWN = 5
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    """Inside Snakemake only SystemExit ends the process without a traceback."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        sys.exit(Complaint.about(error).show())
+
+
+class Run:
+    _planned: ClassVar[dict[str, "Run"]] = {}
+
+    def __init__(self, request: Request) -> None:
+        self.request = json.dumps(asdict(request))
+        self.manifest = make_plan(request).manifest
+        self.folder = ResultsFolder.named(self.manifest.name)
+        self._store = CellStore(self.folder.cells)
+        cube = self._cube_attributes()
+        self.is_up_to_date = cube.get("digest") == self.manifest.digest() and all(
+            map(self._store.holds, self.manifest.contents())
+        )
+        self.id = cube["run"] if self.is_up_to_date else uuid.uuid4().hex[:8]
+        self._lock = FileLock(self.folder.state / "run.lock", thread_local=False)
+        self._interrupted = self._concluded = False
+
+    @classmethod
+    def of(cls, request: Request) -> "Run":
+        """The run for this request, planned once however often it is asked for."""
+        key = json.dumps(asdict(request))
+        if key not in cls._planned:
+            cls._planned[key] = cls(request)
+        return cls._planned[key]
+
+    @classmethod
+    def of_snakemake(cls, workflow: Any) -> "Run":
+        with _plain_errors():
+            run = cls.of(_request(workflow.config_settings))
+        # Not params of the rules, which would rerun whenever these change.
+        os.environ[OWNER_VARIABLE] = str(os.getpid())
+        os.environ[REQUEST_VARIABLE] = run.request
+        return run
+
+    def step(self, name: str) -> list[str]:
+        """The command of a rule, which must `exec` it so that signals reach it."""
+        command = [sys.executable, "-m", "pmhmc", "step", name]
+        return [*command, f"--name={self.manifest.name}", f"--run-id={self.id}"]
+
+    def describe(self) -> str:
+        done, total = (
+            read_progress(self.manifest, self._store).total("done"),
+            len(self.manifest.cells),
+        )
+        return f"{self.folder.path}: {total} cells, {done} done, {total - done} to run"
+
+    def claim_folder(self) -> None:
+        """Take a lock that the system drops when this process ends, however it ends."""
+        try:
+            self.folder.state.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(
+                f"another run is writing to {self.folder.path}. "
+                "Wait for it, or give this config another `name`."
+            ) from None
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            raise InputError(
+                f"cannot write to {self.folder.path.absolute()}: {error.strerror}. "
+                "Run in a folder of your own."
+            ) from None
+        self.folder.complaint.unlink(missing_ok=True)
+        self._check_space()
+
+    def on_start(self) -> None:
+        with _plain_errors():
+            self.claim_folder()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self._interrupt)
+
+    def on_success(self) -> None:
+        """Print the tables, and exit with a status that is not zero if any cell failed."""
+        from pmhmc.report.tables import print_tables
+
+        if self._concluded:
+            return
+        self._concluded = True
+        with _plain_errors():
+            if self._cube_attributes().get("run") == self.id:
+                print_tables(self.folder.cube)
+                print(f"\nThe results are in {self.folder.path}", flush=True)
+            failures = read_progress(self.manifest, self._store).failures
+        if failures:
+            lines = [f"\n  {name}: {reason}" for name, reason in failures.items()]
+            message = (
+                f"{len(failures)} failed, and the same command tries them again. `pmhmc status` "
+                f"lists them; {self.folder.logs / 'sample.log'} has the details."
+            )
+            sys.exit(Complaint(message + "".join(lines[:_FAILURES_SHOWN]), EXIT_FAILURE).show())
+
+    def on_error(self) -> None:
+        """Exit with what stopped the run, so that it is the last thing the user reads."""
+        with _plain_errors():
+            if self._interrupted:
+                message = "interrupted. Finished cells are kept: the same command resumes."
+                complaint = Complaint(message, EXIT_INTERRUPTED)
+            elif self.folder.complaint.exists():
+                complaint = Complaint(*json.loads(self.folder.complaint.read_bytes()))
+            else:
+                self._check_space()
+                complaint = Complaint(f"the run stopped. See {self.folder.logs}.", EXIT_FAILURE)
+        sys.exit(complaint.show())
+
+    def _interrupt(self, _number: int, _frame: FrameType | None) -> None:
+        """Snakemake itself would wait for the running rule, which may take hours."""
+        for step in psutil.Process().children():
+            with suppress(psutil.NoSuchProcess):
+                step.terminate()
+        if not self._interrupted:
+            self._interrupted = True
+            raise KeyboardInterrupt
+
+    def _check_space(self) -> None:
+        for place in (self.folder.path, Path.cwd()):
+            if shutil.disk_usage(place).free < _LEAST_FREE_BYTES:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(place))
+
+    def _cube_attributes(self) -> dict[str, Any]:
+        try:
+            return json.loads((self.folder.cube / ".zattrs").read_bytes())
+        except (OSError, ValueError):
+            return {}
+
+
+def _request(settings: Any) -> Request:
+    """Snakemake's merged `config` is of no use: it has lost duplicate keys, lines and paths."""
+    overrides = dict(settings.config or {})
+    files = [*settings.configfiles, *([overrides.pop("file")] if "file" in overrides else [])]
+    if len(files) > 1:
+        raise InputError("give one config file. To change single keys, add --config KEY=VALUE.")
+    data = overrides.pop("data", {})
+    if not isinstance(data, dict):
+        data = data_paths(map(str, data if isinstance(data, list) else [data]))
+    if "name" in overrides:
+        overrides["name"] = str(overrides["name"])
+    return Request(str(find_config(str(files[0]) if files else DEFAULT_CONFIG)), data, overrides)

@@ -1,0 +1,4 @@
+# Snakemake reads this by itself. With it, the same command resumes a run that was killed.
+rerun-incomplete: true
+# Snakemake's lock would outlive a killed run. The workflow takes one that does not.
+nolock: true

@@ -1,0 +1,54 @@
+rule tables:
+    """Reduce the cube over seeds: ESS, acceptance, and error against N."""
+    input:
+        rules.cube.output,
+    output:
+        [
+            FOLDER.tables / f"{table}.{suffix}"
+            for table in ("ess", "acceptance", "error_vs_n")
+            for suffix in ("csv", "md", "tex")
+        ],
+    log:
+        FOLDER.logs / "tables.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    params:
+        step=RUN.step("tables"),
+    shell:
+        "exec {params.step:q} --log {log:q}"
+
+
+rule figures:
+    """Draw the comparisons and traces."""
+    input:
+        rules.cube.output,
+    output:
+        directory(FOLDER.figures),
+    log:
+        FOLDER.logs / "figures.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    params:
+        step=RUN.step("figures"),
+    shell:
+        "exec {params.step:q} --log {log:q}"
+
+
+rule report:
+    """Put verdicts, tables and figures on one self-contained page."""
+    input:
+        rules.cube.output,
+        rules.figures.output,
+    output:
+        FOLDER.report,
+    log:
+        FOLDER.logs / "report.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    params:
+        step=RUN.step("report"),
+    shell:
+        "exec {params.step:q} --log {log:q}"
