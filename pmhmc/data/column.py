@@ -31,6 +31,7 @@ _TRUE, _FALSE = ["true", "wahr", "vrai"], ["false", "falsch", "faux"]
 _YES = [*_TRUE, "yes", "y", "t", "ja", "oui", "success", "present", "positive"]
 _NO = [*_FALSE, "no", "n", "f", "nein", "non", "failure", "absent", "negative"]
 _DIGITS = re.compile("[0-9]+")
+_DECORATION = re.compile(r"</?[a-z]+>|\x1b\[[0-9;]*m|[ *]|[.,;]$")
 _INFINITE = "(?i)^[-+−]?(inf|infinity|∞)$"
 _AMOUNT = r"^[-+−(<>]?\pZ?\p{Sc}?\pZ?[-+−]?\p{Nd}[\p{Nd}.,．\pZ]*[-%)\p{Sc}]?$"
 _DATE_OR_TIME = r"^[0-9]{1,4}([-/.][0-9]{1,2}[-/.][0-9]{1,4}|:[0-9]{2})"
@@ -231,7 +232,9 @@ class Column:
     def _warn_of_doubtful_labels(self, labels: list[str]) -> None:
         first_spelling: dict[str, str] = {}
         for label in labels:
-            if (first := first_spelling.setdefault(label.casefold().rstrip(".,;"), label)) != label:
+            if (
+                first := first_spelling.setdefault(_DECORATION.sub("", label.casefold()), label)
+            ) != label:
                 self.warn(
                     f"{first!r} and {label!r} count as different. "
                     "If they are the same, spell them alike."

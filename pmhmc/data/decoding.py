@@ -85,7 +85,7 @@ def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, bool
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if text.count("\0") > 1 + len(text) / 1000:
         raise InputError(f"{source} is not a text file, or not in a known format. {_FORMATS}")
-    text = text.replace("\0", "\ufffd")
+    text = text.replace("\0", " ")  # the padding of fixed-width exports
     # Python's csv module, on a file opened the wrong way under Windows, ends lines in CR CR LF.
     return (re.sub("\r\r\n|\r\n?", "\n", text) if "\r" in text else text), guessed
 

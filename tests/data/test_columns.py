@@ -129,7 +129,9 @@ def test_groups_do_not_depend_on_row_order(ids, random):
     assert read_table({"g": random.sample(ids, len(ids))}).groups("g")[1] == labels
 
 
-@pytest.mark.parametrize("twins", [("drug", "Drug"), ("drug", "drug."), ("1.1", "1.10")])
+@pytest.mark.parametrize(
+    "twins", [("drug", "Drug"), ("drug", "drug."), ("a b", "<b>ab</b>"), ("1.1", "1.10")]
+)
 def test_labels_that_look_alike_are_reported(column, twins):
     with pytest.warns(DataWarning, match="count as different"):
         assert len(column(*twins).groups("x")[1]) == 2

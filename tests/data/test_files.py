@@ -88,6 +88,7 @@ SPELLINGS = {
     "row names": lines(HEADER, *(f'"r{k}",{row}' for k, row in enumerate(BODY))),
     "write.table": lines(HEADER, *(f'"{k + 1}",{r}' for k, r in enumerate(BODY))).replace(",", " "),
     "padding": CLEAN.replace(",", " ,\u00a0 "),
+    "a nul as padding": CLEAN.replace("b2", "b2\0"),
     "padded quotes": re.sub(r"[^,\n]+", r' "\g<0>" ', CLEAN),
     "capital header": lines(HEADER.upper(), *BODY),
     "yes and no": CLEAN.replace(",1,", ",Yes,").replace(",0,", ",NO,"),
