@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -37,23 +37,46 @@ class Prior:
         return self.lower < value < self.upper
 
 
+class Stretch(NamedTuple):
+    """offset + slope * t + gain * softplus(t - knee): a line that steepens past its knee."""
+
+    offset: float
+    slope: float
+    gain: float
+    knee: float
+
+    def forward(self, t: np.ndarray | float) -> Any:
+        return self.offset + self.slope * t + self.gain * np.logaddexp(0, t - self.knee)
+
+    def derivative(self, t: float) -> float:
+        return self.slope + self.gain * expit(t - self.knee)
+
+    def backward(self, free: float) -> float:
+        t = 0.0
+        for _ in range(100):  # Newton's method cannot fail on a convex, monotone curve
+            t -= (step := (self.forward(t) - free) / self.derivative(t))
+            if abs(step) < 1e-13:
+                break
+        return t
+
+
 @dataclass(frozen=True)
 class Parameter:
     """`start` is a rough guess at the value, and `scale` the order of a change that matters.
 
-    Theta is the value, its log or its logit, by the prior's bounds. With a `stretch_centre` c, that
-    is c + sinh(theta) instead, which folds a long flat tail into a few units.
+    Theta is the value, its log or its logit, by the prior's bounds. A `stretch` maps theta to
+    that first.
     """
 
     name: str
     prior: Prior
     start: float
     scale: float = 1.0
-    stretch_centre: float = math.nan
+    stretch: Stretch | None = None
 
     def value_at(self, theta: np.ndarray | float) -> Any:
         lower, upper = self.prior.lower, self.prior.upper
-        free = theta if math.isnan(self.stretch_centre) else self.stretch_centre + np.sinh(theta)
+        free = self.stretch.forward(theta) if self.stretch else theta
         if lower == -math.inf:
             return free
         return lower + (np.exp(free) if upper == math.inf else (upper - lower) * expit(free))
@@ -64,7 +87,7 @@ class Parameter:
             value = logit((value - lower) / (upper - lower))
         elif lower > -math.inf:
             value = math.log(value - lower)
-        return value if math.isnan(self.stretch_centre) else math.asinh(value - self.stretch_centre)
+        return self.stretch.backward(value) if self.stretch else value
 
 
 def to_values(parameters: Sequence[Parameter], theta: np.ndarray) -> np.ndarray:

@@ -86,10 +86,13 @@ def _log_posterior(posterior: _Posterior, mode: int) -> float:
     for j in range(theta.size):
         a, b, c = constants[j, 2], constants[j, 3], constants[j, 4]
         free, stretch, log_stretch_slope = theta[j], 1.0, 0.0
-        if not math.isnan(constants[j, 5]):
-            free, stretch = constants[j, 5] + math.sinh(theta[j]), math.cosh(theta[j])
-            total += math.log(stretch)
-            log_stretch_slope = math.tanh(theta[j])
+        line, gain, past_knee = constants[j, 6], constants[j, 7], theta[j] - constants[j, 8]
+        if gain:
+            bent, bending, log_bending, _ = _constrain(past_knee, 0.0, 1.0)
+            softplus = 0.5 * (past_knee - log_bending)
+            free, stretch = constants[j, 5] + line * theta[j] + gain * softplus, line + gain * bent
+            total += math.log(abs(stretch))
+            log_stretch_slope = gain * bending / stretch
         value, slope, log_slope, tilt = _constrain(free, constants[j, 0], constants[j, 1])
 
         # The prior's log density for `free`, up to a constant, and its derivative.
@@ -135,7 +138,8 @@ def build_target(
 ) -> Target:
     theta, grad_theta, value_slopes = np.zeros((3, len(parameters)))
     constants = [
-        (p.prior.lower, p.prior.upper, *p.prior.constants, p.stretch_centre) for p in parameters
+        (p.prior.lower, p.prior.upper, *p.prior.constants, *(p.stretch or (0, 0, 0, 0)))
+        for p in parameters
     ]
     posterior = _Posterior(
         estimate=likelihood.estimate,

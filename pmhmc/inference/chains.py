@@ -59,7 +59,7 @@ def run_chain(
 ) -> ChainResult:
     began, settings = time.perf_counter(), plan.settings
     parts = plan.assembly(plan.starts[index], rng)
-    chain = METHODS[settings.method].build(parts, settings.options)
+    chain = METHODS[settings.method].build(parts, plan.options)
     if not math.isfinite(chain.state.log_density):
         raise not_finite_error(plan.model, to_values(plan.parameters, parts.theta))
     if settings.options.is_all_given:

@@ -8,7 +8,7 @@ from pmhmc.models.base import FormulaModel
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.chain import OnBlock
 from pmhmc.samplers.methods import METHODS, pm_hmc
-from pmhmc.samplers.options import PseudoMarginalOptions
+from pmhmc.samplers.options import HamiltonianOptions
 
 _MOST_PARTICLES = 1024
 _PILOT_ITERATIONS = 60
@@ -16,7 +16,7 @@ _PILOT_ITERATIONS = 60
 # in its mode. Nine groups in ten must then have some thirty effective particles.
 _RAGGED_GROUP_VARIANCE = 1 / 30
 # An evaluation's work on theta, the law and the design, in units of its work on one particle.
-_OVERHEAD_IN_PARTICLES = 2.0
+_OVERHEAD_IN_PARTICLES = 3.0
 
 
 def _fewest_for(parts: Assembly, variance: float, per_group: bool) -> int:
@@ -33,7 +33,7 @@ def _fewest_for(parts: Assembly, variance: float, per_group: bool) -> int:
 
 def _pilot_efficiency(parts: Assembly, covariance: np.ndarray, on_block: OnBlock | None) -> float:
     """Return the time that trajectories cover for a unit of work, at the tuned step size."""
-    chain = pm_hmc(parts, PseudoMarginalOptions())
+    chain = pm_hmc(parts, HamiltonianOptions())
     chain.theta_move.set_shape(parts.theta, covariance)
     chain.state.adapting = True
     settled = slice(_PILOT_ITERATIONS // 3, None)

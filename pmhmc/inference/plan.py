@@ -14,11 +14,12 @@ from pmhmc.inference.marginal import exact_likelihood
 from pmhmc.inference.mode import Mode, find_mode, value_at
 from pmhmc.inference.particle_count import choose_particle_count
 from pmhmc.inference.settings import Settings
+from pmhmc.inference.stretching import stretched
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.chain import OnBlock
 from pmhmc.samplers.methods import METHODS, pm_hmc
-from pmhmc.samplers.options import PseudoMarginalOptions
+from pmhmc.samplers.options import HamiltonianOptions, Options
 
 # Chains start this many posterior sds apart, so that R-hat can tell if they fail to meet.
 _START_SPREAD = 1.5
@@ -28,6 +29,7 @@ _START_SPREAD = 1.5
 class Plan:
     model: Model
     settings: Settings
+    options: Options
     parameters: list[Parameter]
     proposal: Proposal | None
     centre: np.ndarray
@@ -57,12 +59,6 @@ def _dispersed_start(model: Model, mode: Mode, rng: np.random.Generator) -> np.n
     return to_values(model.parameters, centre + step)
 
 
-def _stretched(parameter: Parameter, value: float) -> Parameter:
-    if not parameter.prior.has_flat_tails:
-        return parameter
-    return replace(parameter, stretch_centre=parameter.theta_at(value))
-
-
 def make_plan(
     model: Model,
     settings: Settings,
@@ -77,9 +73,9 @@ def make_plan(
         mode = find_mode(model, values, tally)
         values = mode.values
 
-    parameters = list(model.parameters)
-    if not options.keeps_plain_scales:
-        parameters = list(map(_stretched, parameters, values))
+    parameters, covariance = model.parameters, mode.covariance if mode else np.eye(len(values))
+    if mode and not options.keeps_plain_scales:
+        parameters, covariance = stretched(parameters, mode)
     starts = [
         initial_values(model, init, _dispersed_start(model, mode, rng) if mode else values)
         for _ in range(n_chains)
@@ -89,16 +85,18 @@ def make_plan(
         proposal = settings.proposal
     elif settings.proposal == "fitted" and mode:
         proposal = mode.sites
+    is_ragged = bool(mode and mode.is_ragged)
     plan = Plan(
         model,
         settings,
+        options.for_ragged_likelihood(len(values)) if is_ragged else options,
         parameters,
         proposal,
         centre=to_theta(parameters, values),
-        covariance=mode.covariance if mode else np.eye(len(values)),
+        covariance=covariance,
         starts=[to_theta(parameters, start) for start in starts],
         tally=tally,
-        is_ragged=bool(mode and mode.is_ragged),
+        is_ragged=is_ragged,
     )
     if settings.method == "marginal_hmc":
         assert isinstance(model, FormulaModel)
@@ -120,9 +118,10 @@ def compile_routines(model: Model, settings: Settings) -> None:
     fixed = settings.proposal if isinstance(settings.proposal, FixedLaw) else None
     parts = Assembly(model, parameters, fixed, 1, theta, np.random.default_rng(0))
     parts.exact_likelihood = lambda: model.closed_form_likelihood() or model.likelihood(None, 1)
-    METHODS[settings.method].build(parts, settings.options).run(0)
+    options = settings.options.for_ragged_likelihood(len(parameters))
+    METHODS[settings.method].build(parts, options).run(0)
     if settings.n_particles == "auto":
-        pm_hmc(parts, PseudoMarginalOptions())
+        pm_hmc(parts, HamiltonianOptions())
     if isinstance(model, FormulaModel):
         model.likelihood(None, 1)
         probe_groups.compile()

@@ -74,9 +74,12 @@ def _by_grid(plan: Plan) -> Reference | None:
     """Integrate over theta too, on a box that is grown and then trimmed to hold all the mass."""
     model, size = plan.model, len(plan.centre)
     coarse, fine = _GRID_POINTS[size]
-    stretched = np.array([not np.isnan(p.stretch_centre) for p in plan.parameters])
-    reach = np.where(stretched, 4.6, 8 * np.sqrt(np.diag(plan.covariance)))
+    # A flat tail may lie beyond a valley, so there the first box spans the whole prior.
+    reach = 8 * np.sqrt(np.diag(plan.covariance))
     lows, highs = plan.centre - reach, plan.centre + reach
+    for j, parameter in enumerate(plan.parameters):
+        if parameter.stretch:
+            highs[j] = parameter.stretch.knee + 4.5
     for _ in range(6):
         axes, points, heights = _grid(plan, lows, highs, coarse)
         inside, cell = points[heights > -_NEGLIGIBLE_NATS], axes[1] - axes[0]
@@ -107,7 +110,7 @@ def _by_grid(plan: Plan) -> Reference | None:
 
 
 def _plan(model: Model, method: str, draws: int) -> Plan:
-    settings = resolve_settings(model, method, {"draws": draws, "target_acceptance": 0.85})
+    settings = resolve_settings(model, method, {"draws": draws})
     return make_plan(model, settings, _CHAINS, np.random.default_rng(0))
 
 

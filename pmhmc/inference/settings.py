@@ -12,7 +12,7 @@ from pmhmc.inference.initial import flatten_init, initial_values
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.models.priors import parse_law
 from pmhmc.samplers.methods import METHODS
-from pmhmc.samplers.options import Count, HamiltonianOptions, Number, Options
+from pmhmc.samplers.options import Count, Number, Options, TrajectoryOptions
 
 MOST_QUADRATURE_DIMENSIONS = 3
 _TYPICAL_PARTICLES, _TYPICAL_STEPS = 16, 8
@@ -57,7 +57,7 @@ class Settings:
         """Return a rough count of operations, for running long chains first."""
         update = getattr(self.options, "theta_update", None)
         evaluations = 1.0 if update is None else 4.0
-        if isinstance(self.options, HamiltonianOptions) and update in (None, "hmc"):
+        if isinstance(self.options, TrajectoryOptions) and update in (None, "hmc"):
             evaluations += 1.5 * (self.options.n_steps or _TYPICAL_STEPS)
         elif update == "one_at_a_time" and self.method == "pm_slice":
             evaluations += len(model.parameters)

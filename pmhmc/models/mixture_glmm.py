@@ -33,12 +33,6 @@ def _simulate(rng: np.random.Generator, n_groups: int) -> pd.DataFrame:
     return pd.DataFrame({"subject": subject + 1, "y": y.astype(int), **covariates})
 
 
-def _default_formula(columns: list[str]) -> str:
-    covariates = (name for name in columns if name not in ("y", "subject"))
-    terms = [name if name.isidentifier() else f"`{name}`" for name in covariates]
-    return " + ".join(["y ~ 0", *terms, "(1 | subject)"])
-
-
 class MixtureGLMM(FormulaModel):
     """A binary response. The components' means take the place of an intercept."""
 
@@ -55,7 +49,7 @@ class MixtureGLMM(FormulaModel):
     ) -> None:
         count = whole_number(components, "components")
         table = data_or_simulation(data, simulate, _simulate, 500)
-        design = build_design(table, formula or _default_formula(table.columns), "binary")
+        design = build_design(table, formula or "y ~ 0 + . + (1 | subject)", "binary")
         if design.random_names != ["Intercept"]:
             raise InputError(f"mixture_glmm takes one random term, (1 | group); not {formula!r}.")
         kept = [j for j, name in enumerate(design.fixed_names) if name != "Intercept"]

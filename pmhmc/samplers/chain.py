@@ -35,6 +35,7 @@ def _advance(run: _Run, count: int) -> float:
     for draw in range(run.done, run.done + count):
         if run.has_other_move:
             call(run.other_move, 0)
+            state.has_gradient = False
         call(run.theta_move, 0)
         for a in range(run.theta.shape[1]):
             run.theta[draw, a] = state.target.theta[a]
@@ -59,6 +60,10 @@ class Chain:
     theta_move: Move
     other_move: Move | None = None
     _block: int = 1
+
+    def set_shape(self, centre: np.ndarray, covariance: np.ndarray) -> None:
+        for move in filter(None, (self.theta_move, self.other_move)):
+            move.set_shape(centre, covariance)
 
     def run(self, count: int, on_block: OnBlock | None = None, one_by_one: bool = False) -> Trace:
         """Make `count` draws. If `on_block` raises `StopIteration`, return those made so far."""

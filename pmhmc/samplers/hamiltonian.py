@@ -9,15 +9,18 @@ from pmhmc.numerics.lanes import lane_zeros, lanes_to_hold
 from pmhmc.numerics.random import normal_filler, uniform
 from pmhmc.numerics.routines import Bound, Routine, call, inline
 from pmhmc.numerics.structs import Floats, Lanes1, Struct
-from pmhmc.samplers.integrators import Phase, exponential, rho_squared, strang, sum_of_squares
+from pmhmc.samplers.integrators import Phase, exponential, rho_squared, sum_of_squares
 from pmhmc.samplers.moves import Move, State, Tuner, accepts, copy, loosen, new_tuner, tune
-from pmhmc.samplers.options import HamiltonianOptions
+from pmhmc.samplers.options import TrajectoryOptions
 
 _DIVERGENT_ERROR = 1000.0
-_MOST_STEPS = 1024
+# Among hops a long trajectory is likelier to meet a wall than to be worth its cost.
+_MOST_STEPS, _MOST_STEPS_WITH_HOPS = 1024, 24
 _SHARE_OF_SMALL_STEPS = 0.06
+# In posterior sds. Longer steps are often accepted, but only mirror the position.
+_LONGEST_STEP = 1.1
 # In posterior sds, just over a quarter turn: means gain from the overshoot, and tails lose little.
-_LENGTH, _LENGTH_RANGE, _WANTED_CORRELATION = 1.9, (1.4, 6.0), -0.25
+_LENGTH, _LENGTH_RANGE, _WANTED_CORRELATION = 1.9, (1.4, 4.0), -0.25
 
 
 class _Transition(Struct):
@@ -29,6 +32,7 @@ class _Transition(Struct):
     saved_u: Lanes1
     fixed_step_size: float  # 0 where it is tuned
     fixed_n_steps: int
+    most_steps: int
     keeps_gradient: bool
     length: float = _LENGTH
 
@@ -52,8 +56,8 @@ def _transition(move: _Transition, _: int) -> float:
         step_size = move.tuner.sizes[0] * (0.85 + 0.3 * uniform(stream))
         is_small = uniform(stream) < _SHARE_OF_SMALL_STEPS
     if not move.fixed_n_steps:
-        length = move.length * (0.6 + 0.8 * uniform(stream)) * (1.5 if is_small else 1.0)
-        n_steps = int(min(max(length / step_size + uniform(stream), 1.0), _MOST_STEPS))
+        usual = min(move.length / step_size, move.most_steps) * (1.5 if is_small else 1.0)
+        n_steps = max(int(usual * (0.6 + 0.8 * uniform(stream)) + uniform(stream)), 1)
     if is_small:
         step_size *= 0.5 * 0.1 ** uniform(stream)
 
@@ -89,8 +93,8 @@ class HamiltonianMove(Move):
     def __init__(
         self,
         state: State,
-        options: HamiltonianOptions,
-        integrator: Routine = strang,
+        options: TrajectoryOptions,
+        integrator: Routine,
         moves_u: bool = True,
     ) -> None:
         size, n_lanes = len(state.target.theta), len(state.target.u) if moves_u else 0
@@ -107,11 +111,12 @@ class HamiltonianMove(Move):
             phase=self.phase,
             integrate=integrator.bind(self.phase),
             draw_momenta=normal_filler(state.stream, momenta),
-            tuner=new_tuner(np.full(1, math.nan), options.target_acceptance),
+            tuner=new_tuner(np.full(1, math.nan), options.target_acceptance or 0.8),
             saved_theta=np.zeros(size),
             saved_u=lane_zeros(n_lanes),
             fixed_step_size=options.step_size or 0.0,
             fixed_n_steps=options.n_steps or 0,
+            most_steps=_MOST_STEPS_WITH_HOPS if options.hops else _MOST_STEPS,
             keeps_gradient=integrator is exponential,
         )
         super().__init__(_transition.bind(self._transition))
@@ -132,8 +137,10 @@ class HamiltonianMove(Move):
         loosen(tuner)
         self._set_length()
 
-    def review(self, theta: np.ndarray, acceptance: float) -> None:
-        """Stretch or shorten trajectories by how far the slowest coordinate turned along them."""
+    def review(self, theta: np.ndarray, statistics: dict[str, np.ndarray]) -> None:
+        """Settle on the window's usual step, and set the length by the slowest coordinate's turn."""
+        self._transition.tuner.sizes[0] = np.quantile(statistics["step_size"], 0.55)
+        acceptance = statistics["acceptance_rate"].mean()
         # With u fixed theta cannot leave its conditional law, however long the trajectory.
         if not self._moves_u or acceptance < 0.3 or not theta.var(axis=0).all():
             return
@@ -145,9 +152,10 @@ class HamiltonianMove(Move):
 
     def _set_length(self) -> None:
         self._transition.length = self._length_in_sds * self._widest_sd
-        self._transition.tuner.largest = self._transition.length
+        self._transition.tuner.largest = _LONGEST_STEP * self._widest_sd
 
     def tuning(self) -> dict[str, Any]:
         step_size = self._options.step_size or float(self._transition.tuner.sizes[0])
-        n_steps = self._options.n_steps or self._transition.length / step_size
+        usual = min(self._transition.length / step_size, self._transition.most_steps)
+        n_steps = self._options.n_steps or usual
         return {"step_size": step_size, "trajectory_length": float(step_size * n_steps)}

@@ -4,8 +4,8 @@
     B = -log prior - log estimate          kicks rho and p
 
 The mass of theta is the inverse of factor @ factor.T, and rho is its whitened momentum. Where `p`
-is empty, u stays as it is. An integrator takes a number of steps and returns the last log density, or
-NaN as soon as it meets one that is not finite.
+is empty, u stays as it is. An integrator takes a number of steps and returns the last log density,
+or NaN as soon as it meets one that is not finite.
 """
 
 import math

@@ -9,6 +9,7 @@ from pmhmc.estimators.importance import CHOOSE
 from pmhmc.estimators.latent import ParticleLikelihood
 from pmhmc.estimators.proposals import CENTRED
 from pmhmc.estimators.target import VALUE, Likelihood
+from pmhmc.numerics.routines import Routine
 from pmhmc.samplers import integrators, nose_hoover
 from pmhmc.samplers import options as known
 from pmhmc.samplers.assembly import Assembly
@@ -16,6 +17,7 @@ from pmhmc.samplers.chain import Chain
 from pmhmc.samplers.conditional import conditional_importance_sampling
 from pmhmc.samplers.elliptical import SliceOfTheta, slice_of_u
 from pmhmc.samplers.hamiltonian import HamiltonianMove
+from pmhmc.samplers.hops import Hops
 from pmhmc.samplers.moves import Move, State
 from pmhmc.samplers.random_walk import RandomWalk
 
@@ -23,23 +25,24 @@ from pmhmc.samplers.random_walk import RandomWalk
 _CORRELATED_NOISE = 1.8
 
 
+def _integrator(options: known.HamiltonianOptions) -> Routine:
+    return getattr(integrators, options.chosen_integrator)
+
+
 def _hamiltonian(
-    parts: Assembly, options: Any, likelihood: Likelihood, integrator: Any = integrators.strang
+    parts: Assembly, options: known.TrajectoryOptions, likelihood: Likelihood, integrator: Routine
 ) -> Chain:
     state = parts.state(likelihood)
-    return Chain(state, likelihood, HamiltonianMove(state, options, integrator))
+    hops = Hops(state, options.hops) if options.hops else None
+    return Chain(state, likelihood, HamiltonianMove(state, options, integrator), hops)
 
 
-def pm_hmc(parts: Assembly, options: known.PseudoMarginalOptions) -> Chain:
-    return _hamiltonian(parts, options, parts.estimator(), getattr(integrators, options.integrator))
-
-
-def joint_hmc(parts: Assembly, options: known.HamiltonianOptions) -> Chain:
-    return _hamiltonian(parts, options, parts.estimator())
+def pm_hmc(parts: Assembly, options: known.HamiltonianOptions) -> Chain:
+    return _hamiltonian(parts, options, parts.estimator(), _integrator(options))
 
 
 def marginal_hmc(parts: Assembly, options: known.HamiltonianOptions) -> Chain:
-    return _hamiltonian(parts, options, parts.marginal())
+    return _hamiltonian(parts, options, parts.marginal(), _integrator(options))
 
 
 def pm_nose_hoover(parts: Assembly, options: known.NoseHooverOptions) -> Chain:
@@ -67,7 +70,7 @@ def correlated_pm_mh(parts: Assembly, options: known.CorrelatedOptions) -> Chain
 
 def _theta_move(state: State, options: known.BlockOptions) -> Move:
     if options.theta_update == "hmc":
-        return HamiltonianMove(state, options, moves_u=False)
+        return HamiltonianMove(state, options, _integrator(options), moves_u=False)
     if options.theta_update == "slice":
         return SliceOfTheta(state, options.scale)
     return RandomWalk(state, options.scale, one_at_a_time=options.theta_update == "one_at_a_time")
@@ -106,8 +109,9 @@ class Method:
 
 
 METHODS = {
-    "pm_hmc": Method(pm_hmc, known.PseudoMarginalOptions),
-    "joint_hmc": Method(joint_hmc, known.HamiltonianOptions, has_particles=False),
+    "pm_hmc": Method(pm_hmc, known.HamiltonianOptions),
+    # With one particle drawn from the prior, u is the non-centred latent variable.
+    "joint_hmc": Method(pm_hmc, known.HamiltonianOptions, has_particles=False),
     "marginal_hmc": Method(
         marginal_hmc, known.HamiltonianOptions, has_particles=False, needs_formulas=True
     ),

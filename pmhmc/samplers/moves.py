@@ -42,7 +42,7 @@ class Move:
     def set_shape(self, centre: np.ndarray, covariance: np.ndarray) -> None:
         """Take a new estimate of the posterior's mean and covariance."""
 
-    def review(self, theta: np.ndarray, acceptance: float) -> None:
+    def review(self, theta: np.ndarray, statistics: dict[str, np.ndarray]) -> None:
         """Learn from a window of draws made with the present settings."""
 
     def tuning(self) -> dict[str, Any]:

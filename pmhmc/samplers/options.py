@@ -29,12 +29,16 @@ class Options(BaseModel):
         """Whether an option is in units of theta, which must then be the plain log or logit."""
         raise NotImplementedError
 
+    def for_ragged_likelihood(self, n_parameters: int) -> Self:
+        return self
 
-class HamiltonianOptions(Options):
+
+class TrajectoryOptions(Options):
     step_size: Positive | None = None
     n_steps: Count | None = None
     mass: Literal["unit", "diag", "dense"] = "dense"
-    target_acceptance: Annotated[float, Field(gt=0, lt=1)] = 0.8
+    target_acceptance: Annotated[float, Field(gt=0, lt=1)] | None = None
+    hops: Annotated[int, Field(ge=0, le=2**40), Number] | None = None
 
     @property
     def is_all_given(self) -> bool:
@@ -44,12 +48,25 @@ class HamiltonianOptions(Options):
     def keeps_plain_scales(self) -> bool:
         return self.mass == "unit"
 
+    def for_ragged_likelihood(self, n_parameters: int) -> Self:
+        """Near a zero of the density no step is small enough, so a high rate costs too much."""
+        if self.step_size:
+            return self
+        hops = min(10 * n_parameters, 60) if self.hops is None else self.hops
+        acceptance = self.target_acceptance or 0.65
+        return self.model_copy(update={"hops": hops, "target_acceptance": acceptance})
 
-class PseudoMarginalOptions(HamiltonianOptions):
-    integrator: Literal["strang", "exponential"] = "strang"
+
+class HamiltonianOptions(TrajectoryOptions):
+    integrator: Literal["strang", "exponential"] | None = None
+
+    @property
+    def chosen_integrator(self) -> str:
+        """The paper's goes with a given step size. The other is better at the long tuned steps."""
+        return self.integrator or ("strang" if self.step_size else "exponential")
 
 
-class NoseHooverOptions(HamiltonianOptions):
+class NoseHooverOptions(TrajectoryOptions):
     thermostat: Literal["both", "theta"] = "both"
 
 
@@ -78,7 +95,7 @@ class BlockOptions(HamiltonianOptions):
     @model_validator(mode="after")
     def _refuse_idle_options(self) -> Self:
         idle = ["scale"] if self.theta_update == "hmc" else list(HamiltonianOptions.model_fields)
-        for name in idle:
+        for name in (*idle, "hops"):
             if getattr(self, name) != type(self).model_fields[name].default:
                 raise ValueError(f"{name} does not apply to theta_update {self.theta_update!r}")
         return self

@@ -6,7 +6,7 @@ from scipy.linalg import solve_triangular
 from pmhmc.samplers.chain import Chain, OnBlock
 
 # The first window finds the typical set, and the last settles the step size.
-_WINDOW_ENDS = (0.1, 0.25, 0.5, 0.8, 1.0)
+_WINDOW_ENDS = (0.08, 0.2, 0.4, 0.7, 1.0)
 _SHORTEST_USEFUL_WINDOW = 20
 
 
@@ -43,7 +43,7 @@ def warm_up(
 ) -> bool:
     """Tune the chain from a guess at the posterior's shape, and freeze it. False if interrupted."""
     move, done, earlier = chain.theta_move, 0, np.zeros((0, len(centre)))
-    move.set_shape(centre, covariance)
+    chain.set_shape(centre, covariance)
     chain.state.adapting = True
     for window, end in enumerate(_WINDOW_ENDS):
         trace = chain.run(round(end * iterations) - done, on_block)
@@ -53,10 +53,10 @@ def warm_up(
         if window == 0 or len(trace.theta) < _SHORTEST_USEFUL_WINDOW:
             continue
         if window >= 2:
-            move.review(trace.theta, trace.statistics["acceptance_rate"].mean())
+            move.review(trace.theta, trace.statistics)
         if end < 1:
             recent, earlier = np.vstack([earlier, trace.theta]), trace.theta
             covariance = blended_covariance(covariance, recent)
-            move.set_shape(recent.mean(axis=0), covariance)
+            chain.set_shape(recent.mean(axis=0), covariance)
     chain.state.adapting = False
     return True
