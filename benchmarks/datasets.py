@@ -1,0 +1,62 @@
+"""The data sets of the benchmarks, with their models and reference posteriors."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+REPOSITORY = Path(__file__).parent.parent
+SIMULATED = ("diffraction", "gaussian", "mixture_glmm")
+
+_WEAK_PRIORS = {"beta": "normal(0, 10)", "sd": "half_normal(5)"}
+_MODELS: dict[str, dict[str, Any]] = {
+    "toenail": {
+        "kind": "glmm",
+        "formula": "severe ~ terbinafine * time + (1 | patient)",
+        "family": "bernoulli",
+        "priors": _WEAK_PRIORS,
+    },
+    "respiratory": {
+        "kind": "glmm",
+        "formula": "infection ~ age + female + height + xero + stunted + cosine + sine"
+        " + (1 | child)",
+        "family": "bernoulli",
+        "priors": {"beta": "normal(0, 100)", "variance": "inv_gamma(1, 1.5)"},
+    },
+    "epilepsy": {
+        "kind": "glmm",
+        "formula": "seizures ~ lbase * progabide + lage + V4 + (1 | subject)",
+        "family": "poisson",
+        "priors": _WEAK_PRIORS,
+    },
+    "electricity": {
+        "kind": "mixed_logit",
+        "choice": "choice",
+        "person": "id",
+        "situation": "chid",
+        "random": ["pf", "cl", "loc", "wk", "tod", "seas"],
+        "priors": {"mean": "normal(0, 10)", "sd": "half_normal(5)"},
+    },
+    **{name: {"kind": name} for name in SIMULATED},
+}
+
+
+def outside_folder() -> Path:
+    """Where the data sets are that the repository may not carry."""
+    return Path(os.environ.get("PMHMC_DATA", REPOSITORY.parent / "shared" / "data"))
+
+
+def data_path(dataset: str) -> Path:
+    folder = REPOSITORY / "configs" / "data" if dataset in SIMULATED else outside_folder()
+    return folder / f"{dataset}.csv"
+
+
+def model_spec(dataset: str) -> dict[str, Any]:
+    return _MODELS[dataset] | {"data": str(data_path(dataset))}
+
+
+def reference_posterior(dataset: str) -> dict[str, dict[str, float]] | None:
+    """Return each listed parameter's mean and sd, or None where nobody has computed them."""
+    path = outside_folder() / "references.json"
+    references = json.loads(path.read_text()) if path.exists() else {}
+    return references.get(dataset, {}).get("posterior")

@@ -1,0 +1,1 @@
+"""The same posteriors and the same integrator step, written for other libraries."""

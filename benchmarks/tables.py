@@ -1,0 +1,87 @@
+"""The benchmark's results as Markdown."""
+
+import platform
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+from benchmarks.matching import RULE
+from benchmarks.plan import CHAINS, OUR_VERSION, SLOW, Plan
+
+PACKAGES = ("numba", "numpy", "nutpie", "pymc", "pytensor", "numpyro", "jax")
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    headings: str
+    note: str
+
+
+Row = tuple[Table, list[str]]
+
+RATIOS = Table(
+    "Ratios",
+    "Measure | pmhmc | Compared with | Ratio | Target | Met",
+    "A ratio above 1 favours pmhmc. Values are medians over seeds.",
+)
+RUNS = Table(
+    "Sampling runs",
+    "Data | Sampler | Runs that count | ESS/s of those | ESS/s of all | Seconds | Compilation, s"
+    " | Gradients a draw | Least CPU share",
+    f"{RULE} † There is no reference, so the best converged run of another sampler stands in. "
+    "Seconds include warm-up. Compilation includes building the model, with each library's disk "
+    "cache as it was found. A CPU share well under 100% means that the core was shared.",
+)
+ARITHMETIC = Table(
+    "Distance from the arithmetic limit",
+    "Kernel | ns | Instructions | Flops | GFLOP/s | Peak GFLOP/s | Limit, ns | Time / limit",
+    "Per particle, for one value and gradient. Operations are counted from the instructions that "
+    "ran. The peak is that of a loop of fused multiply-adds. The limit is the time that the "
+    "kernel's multiplications or its divisions, whichever is longer, take at their peak rate.",
+)
+TUNING = Table(
+    "The peers' candidate formulations",
+    "Data | Peer | Options | ESS per CPU second | Largest R-hat",
+    "Medians over seeds, whether or not a run matched the reference.",
+)
+
+
+def markdown(plan: Plan, rows: Sequence[Row]) -> str:
+    lines = [_conditions(plan)]
+    for table in (RATIOS, RUNS, ARITHMETIC, TUNING):
+        body = [f"| {' | '.join(cells)} |" for owner, cells in rows if owner is table]
+        if body:
+            rule = "| --- " * (table.headings.count("|") + 1) + "|"
+            lines += ["", f"## {table.title}", "", f"| {table.headings} |", rule, *body]
+            lines += ["", table.note]
+    return "\n".join(lines)
+
+
+def _conditions(plan: Plan) -> str:
+    versions = [f"Python {platform.python_version()}", f"pmhmc {OUR_VERSION[:8]}"]
+    for package in PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions.append(f"{package} {metadata.version(package)}")
+    lengths = f"{CHAINS} chains of {plan.warmup} + {plan.draws}"
+    if plan.slow_chains != CHAINS:
+        lengths += f" (the peers run {plan.slow_chains} on {' and '.join(SLOW)})"
+    return (
+        f"{_processor()}, {platform.system()}, one pinned core, float64. {lengths}; "
+        f"seeds {', '.join(map(str, plan.seeds))}.\n{', '.join(versions)}."
+    )
+
+
+def _processor() -> str:
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    except OSError:
+        lines = []
+    fields = {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
+    flags = fields.get("flags", "").split()
+    widest = next(
+        (flag for flag in ("avx512f", "avx2", "avx") if flag in flags), platform.machine()
+    )
+    return f"{fields.get('model name', platform.processor())} ({widest})"
