@@ -1,5 +1,8 @@
-# The default grid: the paper's three models under five samplers, each tuning itself in warm-up.
-# Every method with particles draws them from the same fitted proposal. See docs/config.md.
+# The default grid: the paper's three models under five samplers. Each tunes itself in warm-up,
+# and all draw their particles from the same fitted proposal. See docs/config.md.
+#
+# The chains are short, to finish in minutes. An iteration of PM-HMC takes many gradients, so the
+# other samplers get larger N in the same time.
 name: demo
 seeds: [1, 2, 3, 4]
 warmup: 500
@@ -7,15 +10,19 @@ warmup: 500
 models:
   gaussian:
     data: data/gaussian.csv
-    n_particles: [1, 4, 16]
     draws: 4000
+    n_particles: [1, 4, 16]
   diffraction:
     data: data/diffraction.csv
+    draws: 1500
     n_particles: [16, 64, 256]
-    draws: 2000
+    methods:
+      pm_hmc: {n_particles: [4, 16, 64]}
   mixture_glmm:
     data: data/mixture_glmm.csv
-    n_particles: [1, 4, 16]
     draws: 1000
+    n_particles: [1, 4, 16]
+    methods:
+      pm_hmc: {n_particles: [1, 2, 4]}
 
 methods: [pm_hmc, joint_hmc, pm_mh, pm_slice, particle_gibbs]

@@ -1,14 +1,15 @@
 """Kill a worker or the whole run at random moments. Every grid must end with the same draws."""
 
 import argparse
+import itertools
 import os
 import random
-import shutil
 import signal
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -52,14 +53,16 @@ def strike(run: subprocess.Popen[bytes], victim: str, rng: random.Random) -> boo
     return True
 
 
-def disturb(folder: Path, victim: str, command: list[str], delay: float, rng: random.Random) -> int:
-    """Strike, finish the grid, and return how many files were in the store; -1 for a miss."""
+def disturb(
+    folder: Path, victim: str, command: list[str], delay: float, rng: random.Random
+) -> int | None:
+    """Strike, finish the grid, and return how many files were in the store; None for a miss."""
     with started(folder, command) as run:
         if victim == "a worker":
             wait_until(lambda: workers_of(run), "a worker")
         time.sleep(delay)
         if not strike(run, victim, rng):
-            return -1
+            return None
         before = stored(folder)
         status = run.wait(timeout=600)
         if (folder / RESULTS / "cube.zarr").exists():
@@ -73,36 +76,41 @@ def disturb(folder: Path, victim: str, command: list[str], delay: float, rng: ra
     return len(before)
 
 
+def trial(number: int, seed: int, calm: Path) -> str:
+    """One kill, at a moment that is random over the length of the undisturbed run."""
+    rng = random.Random(f"{seed} {number}")
+    victim = VICTIMS[number % len(VICTIMS)]
+    name, command = [("pmhmc run", RUN), ("snakemake", SNAKEMAKE)][number % 2]
+    if victim == "a worker":
+        first, last = RESULTS / "manifest.json", RESULTS / "cells"
+    else:
+        first, last = Path("grid.yaml"), RESULTS / "report.html"
+    seconds = (calm / last).stat().st_mtime - (calm / first).stat().st_mtime
+    for attempt in itertools.count():
+        folder, delay = write_grid(calm.with_name(f"{number}.{attempt}")), rng.uniform(0, seconds)
+        if (kept := disturb(folder, victim, command, delay, rng)) is not None:
+            break
+    require(draws_hash(folder) == draws_hash(calm), "the draws differ")
+    require((folder / RESULTS / "report.html").exists(), "there is no report")
+    return f"{name}, {victim} at {delay:.1f} of {seconds:.0f} s: {kept} files kept, same draws"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=20)
     parser.add_argument("--seed", type=int, default=random.randrange(10**6))
+    parser.add_argument("--jobs", type=int, default=1, help="trials at once")
     arguments = parser.parse_args()
-    rng = random.Random(arguments.seed)
+    print(f"Seed {arguments.seed}")
     with tempfile.TemporaryDirectory(prefix="pmhmc-kills-") as scratch:
         run_to_the_end(write_grid(Path(scratch, "compile"), seeds=[1], draws=100))
-        calm, start = write_grid(Path(scratch, "calm")), time.time()
+        calm = write_grid(Path(scratch, "calm"))
         run_to_the_end(calm)
-        seconds, expected = time.time() - start, draws_hash(calm)
-        sampling = (
-            max(stored(calm).values()) - (calm / RESULTS / "manifest.json").stat().st_mtime_ns
-        ) / 1e9
-        print(f"Seed {arguments.seed}. Undisturbed: {seconds:.0f} s, {len(stored(calm))} files.")
-        kills = 0
-        while kills < arguments.kills:
-            victim, folder = VICTIMS[kills % len(VICTIMS)], write_grid(Path(scratch, "disturbed"))
-            name, command = [("pmhmc run", RUN), ("snakemake", SNAKEMAKE)][kills % 2]
-            delay = rng.uniform(0, sampling if victim == "a worker" else seconds)
-            kept = disturb(folder, victim, command, delay, rng)
-            if kept >= 0:
-                kills += 1
-                require(draws_hash(folder) == expected, "the draws differ")
-                require((folder / RESULTS / "report.html").exists(), "there is no report")
-                print(
-                    f"{kills:2}. {name}, {victim} at {delay:.1f} s: {kept} files kept, same draws"
-                )
-            shutil.rmtree(folder)
-    print(f"{kills} passed, 0 failed")
+        with ThreadPoolExecutor(arguments.jobs) as pool:
+            trials = pool.map(lambda n: trial(n, arguments.seed, calm), range(arguments.kills))
+            for number, line in enumerate(trials, 1):
+                print(f"{number:2}. {line}")
+    print(f"{arguments.kills} passed, 0 failed")
 
 
 if __name__ == "__main__":

@@ -58,7 +58,7 @@ CLUSTER = {
     "scheduler_options": {"host": "127.0.0.1"},
     "worker_extra_args": ["--host", "127.0.0.1"],
 }
-GRID = {"draws": 20000}
+GRID = {"draws": 10000}
 
 
 def free_port() -> int:

@@ -28,7 +28,7 @@ def write_grid(folder: Path, **changes: Any) -> Path:
         "draws": 4000,
         "warmup": 200,
         "models": {"gaussian": {"data": str(data)}},
-        "methods": ["pm_hmc"],
+        "methods": {"pm_hmc": {"n_steps": 20}},
     }
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "grid.yaml").write_text(yaml.safe_dump(config | changes))

@@ -158,11 +158,15 @@ def _check_labels(config: Config) -> None:
                 )
 
 
+def has_control_characters(text: str) -> bool:
+    return any(unicodedata.category(character) in ("Cc", "Cs") for character in text)
+
+
 def _check_folder_name(name: str, forbidden: str) -> None:
     if (
         name != name.strip()
         or name.startswith(".")
-        or not name.isprintable()
+        or has_control_characters(name)
         or set(name) & set(forbidden)
         or not 0 < len(name.encode()) <= _LONGEST_LABEL
     ):

@@ -11,7 +11,7 @@ from typing import Any
 from dask.utils import format_bytes
 
 from pmhmc.bench import store
-from pmhmc.bench.config import Config
+from pmhmc.bench.config import Config, has_control_characters
 from pmhmc.bench.files import digest
 from pmhmc.bench.manifest import Cell, Manifest, ModelFacts
 from pmhmc.bench.recipes import Recipe, load_recipe
@@ -122,7 +122,7 @@ def _rows(config: Config, model: str) -> list[_Row]:
 
 
 def _check_method(config: Config, label: str, kind: str) -> None:
-    if not label.strip() or not label.isprintable():
+    if not label.strip() or has_control_characters(label):
         raise InputError(f"{label!r} cannot label a method. Use printable text.")
     if kind not in METHODS:
         labels = [other for other in config.grid.methods if kind == label != other]
