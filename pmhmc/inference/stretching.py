@@ -15,7 +15,7 @@ from pmhmc.inference.mode import Mode, value_at
 
 _DISTANCES_IN_SDS = np.geomspace(0.1, 60, 36)
 # At the cliff the slope is its width. This share of that remains far down the cliff.
-_SHARE_OF_LINE = 0.4
+_SHARE_OF_LINE = 0.6
 
 
 def _distances(mode: Mode, theta: np.ndarray, direction: np.ndarray) -> np.ndarray:

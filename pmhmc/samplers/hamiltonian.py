@@ -17,10 +17,12 @@ _DIVERGENT_ERROR = 1000.0
 # Among hops a long trajectory is likelier to meet a wall than to be worth its cost.
 _MOST_STEPS, _MOST_STEPS_WITH_HOPS = 1024, 24
 _SHARE_OF_SMALL_STEPS = 0.06
+# Outright failures at a good mean rate betray a stiff region, which smaller steps must reach.
+_ACCEPTANCE, _CAREFUL_ACCEPTANCE, _MOST_FAILURES = 0.8, 0.92, 0.025
 # In posterior sds. Longer steps are often accepted, but only mirror the position.
 _LONGEST_STEP = 1.1
 # In posterior sds, just over a quarter turn: means gain from the overshoot, and tails lose little.
-_LENGTH, _LENGTH_RANGE, _WANTED_CORRELATION = 1.9, (1.4, 4.0), -0.25
+_LENGTH, _LENGTH_RANGE, _WANTED_CORRELATION = 1.9, (1.4, 7.0), -0.25
 
 
 class _Transition(Struct):
@@ -111,7 +113,7 @@ class HamiltonianMove(Move):
             phase=self.phase,
             integrate=integrator.bind(self.phase),
             draw_momenta=normal_filler(state.stream, momenta),
-            tuner=new_tuner(np.full(1, math.nan), options.target_acceptance or 0.8),
+            tuner=new_tuner(np.full(1, math.nan), options.target_acceptance or _ACCEPTANCE),
             saved_theta=np.zeros(size),
             saved_u=lane_zeros(n_lanes),
             fixed_step_size=options.step_size or 0.0,
@@ -140,7 +142,9 @@ class HamiltonianMove(Move):
     def review(self, theta: np.ndarray, statistics: dict[str, np.ndarray]) -> None:
         """Settle on the window's usual step, and set the length by the slowest coordinate's turn."""
         self._transition.tuner.sizes[0] = np.quantile(statistics["step_size"], 0.55)
-        acceptance = statistics["acceptance_rate"].mean()
+        acceptance, failures = np.mean(rates := statistics["acceptance_rate"]), np.mean(rates < 0.05)
+        if failures > _MOST_FAILURES and not self._options.target_acceptance:
+            self._transition.tuner.wanted = _CAREFUL_ACCEPTANCE
         # With u fixed theta cannot leave its conditional law, however long the trajectory.
         if not self._moves_u or acceptance < 0.3 or not theta.var(axis=0).all():
             return
