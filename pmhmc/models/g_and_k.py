@@ -4,7 +4,8 @@ Each observation has its own simulated twin, the quantile function at a standard
 
     a + b (1 + 0.8 tanh(g z / 2)) (1 + z^2)^k z,
 
-and is compared with it through a normal kernel whose sd is the bandwidth.
+and is compared with it through a normal kernel whose sd is the bandwidth. A narrow kernel ties z to
+the parameters along a curve, so the latent variable is z less a guess at where that curve runs.
 """
 
 from typing import Any
@@ -13,11 +14,24 @@ import numpy as np
 import sympy
 
 from pmhmc.data import read_table
-from pmhmc.estimators.formulas import Component, Formulas, column, latent, normal_log_density
+from pmhmc.estimators.formulas import Component, Expression, Formulas, column, latent, normal_log_density
 from pmhmc.models.arguments import observations, positive_number, robust_spread
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations
 from pmhmc.models.priors import POSITIVE
+
+
+def _skew(z: Expression, g: Expression) -> Expression:
+    return 1 + 0.8 * sympy.tanh(g * z / 2)
+
+
+def _rough_inverse(standardised: Expression, g: Expression, k: Expression) -> Expression:
+    """Guess the z that simulates a value. A poor guess costs efficiency, and nothing else."""
+    guess = sympy.S.Zero
+    for _ in range(2):
+        unskewed = standardised / _skew(guess, g)
+        guess = unskewed * (1 + unskewed**2) ** (-k / (1 + 2 * k))
+    return guess
 
 
 class GAndK(FormulaModel):
@@ -34,10 +48,11 @@ class GAndK(FormulaModel):
         b = declarations.scalar("b", f"half_normal({5 * unit})", unit, scale=unit, domain=POSITIVE)
         g = declarations.scalar("g", "normal(0, 3)", 0.0)
         k = declarations.scalar("k", "half_normal(1)", 0.3)
-        z = latent(0)
-        simulated = a + b * (1 + 0.8 * sympy.tanh(g * z / 2)) * (1 + z**2) ** k * z
-        formulas = Formulas(
-            (Component.independent([0], [1]),),
-            normal_log_density(column(0), simulated, self.bandwidth),
-        )
-        self._define(declarations, formulas, y[:, None], latent_names=["z"])
+        shift = _rough_inverse((column(0) - a) / b, g, k)
+        z = latent(0) + shift
+        simulated = a + b * _skew(z, g) * (1 + z**2) ** k * z
+        # The second term makes z, rather than the latent variable, standard normal.
+        log_density = normal_log_density(column(0), simulated, self.bandwidth)
+        log_density -= shift * (latent(0) + shift / 2)
+        formulas = Formulas((Component.independent([0], [1]),), log_density)
+        self._define(declarations, formulas, y[:, None], latent_names=["z - guess"])
