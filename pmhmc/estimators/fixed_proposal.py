@@ -8,7 +8,7 @@ import math
 from pmhmc.estimators.importance import CHOOSE_AGAIN, Particles
 from pmhmc.estimators.proposals import FixedLaw
 from pmhmc.estimators.target import GRADIENT
-from pmhmc.numerics.elementary import exp
+from pmhmc.numerics.elementary import absolute, exp
 from pmhmc.numerics.lanes import equal, lane_zeros, less, maximum, spread, weighted, where
 from pmhmc.numerics.routines import Bound, Routine, inline
 from pmhmc.numerics.structs import Lanes1, Lanes2, Lanes3, Struct
@@ -53,10 +53,21 @@ def _propose(proposal: _Proposal, block: int) -> float:
                 pulls[k, a, i] = pull
                 log_density -= 0.5 * pull * (latents[a, i] - means[k, a])
             shares[k, i], largest[i] = log_density, maximum(largest[i], log_density)
-    for k in range(n_components):
+    # The largest share is 1, so one or two components need one exponential fewer.
+    if n_components == 1:
         for i in range(count):
-            shares[k, i] = exp(shares[k, i] - largest[i])
-            factors[i] += shares[k, i]
+            shares[0, i] = factors[i] = 1.0
+    elif n_components == 2:
+        for i in range(count):
+            lead = shares[0, i] - shares[1, i]
+            smaller = exp(-absolute(lead))
+            shares[0, i], shares[1, i] = where(lead, 1.0, smaller), where(lead, smaller, 1.0)
+            factors[i] = 1.0 + smaller
+    else:
+        for k in range(n_components):
+            for i in range(count):
+                shares[k, i] = exp(shares[k, i] - largest[i])
+                factors[i] += shares[k, i]
     for i in range(count):
         log_ratios[i] += largest[i]
     return 0.0

@@ -8,7 +8,7 @@ import math
 
 from pmhmc.estimators.law import EVALUATE, PULL_BACK, Law
 from pmhmc.estimators.rows import Rows, predict, pull_back_rows
-from pmhmc.estimators.target import GRADIENT
+from pmhmc.estimators.target import GRADIENT, VALUE
 from pmhmc.numerics.elementary import exp, log
 from pmhmc.numerics.lanes import Lanes, lane_sum, less, maximum, spread, where
 from pmhmc.numerics.routines import Bound, Routine, call, inline
@@ -62,9 +62,10 @@ def _weigh(particles: Particles, real: Lanes) -> Lanes:
     for i in range(weights.size):
         weights[i] = exp(weights[i] - largest) * (factors[i] * ratios[i])
         total += weights[i]
-    share = where(real, 1.0 / total, 0.0)
-    for i in range(weights.size):
-        weights[i] *= share
+    if particles.mode != VALUE:
+        share = where(real, 1.0 / total, 0.0)
+        for i in range(weights.size):
+            weights[i] *= share
     return where(real, largest + log(total), 0.0)
 
 

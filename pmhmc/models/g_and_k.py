@@ -14,7 +14,14 @@ import numpy as np
 import sympy
 
 from pmhmc.data import read_table
-from pmhmc.estimators.formulas import Component, Expression, Formulas, column, latent, normal_log_density
+from pmhmc.estimators.formulas import (
+    Component,
+    Expression,
+    Formulas,
+    column,
+    latent,
+    normal_log_density,
+)
 from pmhmc.models.arguments import observations, positive_number, robust_spread
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations

@@ -142,7 +142,10 @@ class HamiltonianMove(Move):
     def review(self, theta: np.ndarray, statistics: dict[str, np.ndarray]) -> None:
         """Settle on the window's usual step, and set the length by the slowest coordinate's turn."""
         self._transition.tuner.sizes[0] = np.quantile(statistics["step_size"], 0.55)
-        acceptance, failures = np.mean(rates := statistics["acceptance_rate"]), np.mean(rates < 0.05)
+        acceptance, failures = (
+            np.mean(rates := statistics["acceptance_rate"]),
+            np.mean(rates < 0.05),
+        )
         if failures > _MOST_FAILURES and not self._options.target_acceptance:
             self._transition.tuner.wanted = _CAREFUL_ACCEPTANCE
         # With u fixed theta cannot leave its conditional law, however long the trajectory.
