@@ -44,4 +44,4 @@ class MixtureGLMM(LatentModel):
         return row.y * logit - log(1 + exp(logit))
 
 
-USER_MODELS = {"diffraction": Diffraction, "mixture_glmm": MixtureGLMM}
+USER_MODELS: dict[str, Any] = {"diffraction": Diffraction, "mixture_glmm": MixtureGLMM}

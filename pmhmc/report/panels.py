@@ -14,6 +14,7 @@ from pmhmc.report.text import shorten
 
 MAX_COLUMNS = 5
 MAX_SEEDS = 4
+RUNAWAY_SPANS = 10
 
 # In inches. A fixed layout draws twice as fast as a fitted one.
 PANEL_WIDTH, PANEL_HEIGHT = 2.3, 1.25
@@ -95,7 +96,28 @@ def draw_sheet(sheet: Sheet, model: str, rows: list[list[Panel]]) -> Figure:
             axes = figure.add_subplot(grid[row, column], sharey=first) if column else first
             axes.tick_params(labelleft=column == 0)
             _fill(axes, sheet, panel)
+    drawn = [axes for axes in figure.axes if axes.has_data()]
+    for axes, limits in zip(drawn, common_limits([a.get_xlim() for a in drawn]), strict=True):
+        axes.set_xlim(limits)
+    for axes, limits in zip(drawn, common_limits([a.get_ylim() for a in drawn]), strict=True):
+        axes.set_ylim(limits)
     return figure
+
+
+def common_limits(limits: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """Give the panels one range, since a chain trapped in a corner looks healthy on its own.
+
+    A chain that ran far away keeps its own range, or it would flatten all the others.
+    """
+    if not limits:
+        return []
+    lows, highs = np.array(limits).T
+    reach = RUNAWAY_SPANS * np.quantile(highs - lows, 0.7, method="higher")
+    near = (lows >= np.median(lows) - reach) & (highs <= np.median(highs) + reach)
+    if not near.any():
+        return limits
+    shared = lows[near].min(), highs[near].max()
+    return [shared if is_near else own for own, is_near in zip(limits, near, strict=True)]
 
 
 def _fill(axes: Axes, sheet: Sheet, panel: Panel) -> None:

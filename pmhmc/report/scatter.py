@@ -31,8 +31,8 @@ def scatter_sheet(group: xr.Dataset, x: str, y: str) -> Sheet:
             stride = max(1, -(-len(draws) * len(panel.seeds) // POINTS_PER_PANEL))
             points = np.unique(draws[::stride, columns], axis=0)
             # A chain that hardly moved would be invisible in small dots.
-            size, alpha = (2, 0.4) if len(points) > 30 else (5, 1)
-            axes.plot(*points.T, ".", color=panel.colour, ms=size * 1.5, mew=0, alpha=alpha)
+            size, alpha = (3, 0.55) if len(points) > 30 else (7, 1)
+            axes.plot(*points.T, ".", color=panel.colour, ms=size, mew=0, alpha=alpha)
         if density is not None:
             grid = density["density_x"], density["density_y"]
             axes.use_sticky_edges = False

@@ -29,7 +29,7 @@ def number(value: float, digits: int = 3) -> str:
         return GAP
     if value == 0:
         return "0"
-    if not 1e-4 <= abs(value) < 1e7:
+    if not 1e-4 <= abs(value) < 1e6:
         return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.{digits - 1}e}")
     rounded = float(f"{value:.{digits}g}")
     decimals = max(0, digits - 1 - math.floor(math.log10(abs(rounded))))

@@ -35,7 +35,7 @@ def trace_sheet(
                 draws = -np.log10(draws.clip(1e-300))
             for index in reversed(range(len(columns))):
                 time, values = envelope(draws[:, index], BINS_PER_PANEL // len(panel.seeds))
-                colour = tint(panel.colour, 0.55 * index / max(1, len(columns) - 1))
+                colour = tint(panel.colour, 0.45 * index / max(1, len(columns) - 1))
                 axes.plot(position + 0.96 * time, values, color=colour, linewidth=0.7)
         for mean in reference:
             axes.axhline(mean, color=INK, linewidth=0.7, linestyle="--")

@@ -90,6 +90,14 @@ def test_traces_show_a_stuck_seed_among_many(make_cube):
     assert np.ptp(axes.lines[3].get_ydata()) == 0
 
 
+def test_panels_share_their_range_unless_a_chain_ran_away(make_cube):
+    chains = {"a": {}, "b": {}, "c": {}, "trapped": {"scale": 0.01}, "away": {"scale": 1e6}}
+    cube = make_cube(lambda *cell: chains[cell[1]], methods=list(chains), n_particles=[1])
+    *others, away = (axes.get_ylim() for axes in planned(cube)["gaussian.traces"].draw().axes)
+    assert len(set(others)) == 1
+    assert np.ptp(others[0]) < 20 < 1e6 < np.ptp(away)
+
+
 def test_padding_is_not_read_as_draws(make_cube):
     group = Cube(make_cube(lambda *cell: {"draws": 10 * cell[2]})).group("gaussian")
     assert read_chain(group, "pm_mh", 16, 2).shape == (160, 1)
