@@ -51,7 +51,7 @@ class Trajectory:
         parts = Assembly(model, model.parameters, proposal, n_particles, theta, rng)
         self.likelihood = parts.estimator()
         state = parts.state(self.likelihood)
-        self.phase = HamiltonianMove(state, HamiltonianOptions()).phase
+        self.phase = HamiltonianMove(state, HamiltonianOptions(), strang).phase
         self.phase.step_size = STEP_SIZE
         self.arrays = [state.target.theta, self.phase.rho, state.target.u, self.phase.p]
         for momentum in (self.phase.rho, self.phase.p):

@@ -18,7 +18,8 @@ def scatter_sheet(group: xr.Dataset, x: str, y: str) -> Sheet:
     caption = f"Up to {POINTS_PER_PANEL:,} evenly spaced draws, from up to four seeds."
     density = None
     if "reference_density" in group:
-        density = group["reference_density"].transpose("density_y", "density_x").load()
+        dims = ["density_y", "density_x"]
+        density = group["reference_density"].load().transpose(*dims).sortby(dims)
         levels = mass_levels(
             density["density_x"].values, density["density_y"].values, density.values
         )

@@ -9,6 +9,7 @@ import pandas as pd
 from pmhmc.report.accuracy import MEAN_TOLERANCE, STANDARD_ERRORS, Moments
 from pmhmc.report.cube import Cube
 from pmhmc.report.settings import PASSING, ranked
+from pmhmc.report.text import shorten
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,30 @@ def model_verdict(cube: Cube, model: str, settings: pd.DataFrame) -> Verdict:
         caveats.append("One seed gives no R-hat and no spread: run more before relying on this.")
     if best and runner_up and runner_up.ess_per_second_max >= best.ess_per_second_min:
         caveats.append("The seeds of the two leaders overlap, so their order may be chance.")
+    if best:
+        caveats += _unequal_time(best, settings)
     if best and best.verdict == "unchecked":
         caveats.append("Without a reference, a mode that every chain missed goes unnoticed.")
         caveats += _disagreement(Moments(cube.group(model)), passing)
     if failed := settings["failed"].sum():
         caveats.append(f"{failed} of {settings['seeds'].sum()} cells failed and are left out.")
     return Verdict(model, best, runner_up, findings, caveats)
+
+
+def _unequal_time(best: Any, settings: pd.DataFrame) -> list[str]:
+    """At equal numbers of draws a cheap method gets less time, and may have lost for that alone."""
+    hurried = settings[
+        (settings["verdict"] == "unconverged")
+        & (settings["method"] != best.method)
+        & (settings["seconds"] < best.seconds / 2)
+    ]
+    if hurried.empty:
+        return []
+    names = shorten(", ".join(hurried["method"].unique()), 200)
+    return [
+        "Some unconverged runs had under half the winner's time, and might do better with more "
+        f"draws: {names}."
+    ]
 
 
 def _disagreement(moments: Moments, passing: pd.DataFrame) -> list[str]:

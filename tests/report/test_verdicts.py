@@ -97,3 +97,12 @@ def test_a_close_race_is_called_close(make_cube, handicap, is_close):
 
     verdict = verdict_of(make_cube(cell))
     assert any("overlap" in caveat for caveat in verdict.caveats) == is_close
+
+
+@pytest.mark.parametrize(("seconds", "is_hurried"), [(0.1, True), (1.0, False)])
+def test_a_method_that_had_less_time_is_named(make_cube, seconds, is_hurried):
+    def cell(model, method, n, seed):
+        return {"draws": 20, "seconds": seconds} if method == "pm_mh" else {}
+
+    caveats = verdict_of(make_cube(cell)).caveats
+    assert any(caveat.endswith("more draws: pm_mh.") for caveat in caveats) == is_hurried
