@@ -12,11 +12,11 @@ from scipy import special
 from pmhmc.estimators import codegen, importance
 from pmhmc.estimators.fixed_proposal import bind_fixed_proposal
 from pmhmc.estimators.formulas import Expression, Formulas, column, indices_of
-from pmhmc.estimators.law import EVALUATE, Law, build_law
+from pmhmc.estimators.law import Law, build_law
 from pmhmc.estimators.layout import Layout
 from pmhmc.estimators.proposals import FixedLaw, Proposal, Sites
 from pmhmc.estimators.rewriting import lift_data, sinc, stabilised
-from pmhmc.estimators.rows import Probe, Rows, probe_groups
+from pmhmc.estimators.rows import Rows
 from pmhmc.estimators.site_proposal import bind_site_proposal
 from pmhmc.estimators.target import Likelihood
 from pmhmc.numerics.lanes import lane_zeros
@@ -74,12 +74,12 @@ class LatentEstimators:
         self.row_positions = np.union1d(np.arange(n_coefficients), self._scalar_positions)
 
         self._law_code = codegen.law_module(formulas.components)
-        self._row_code = codegen.rows_module(density, self.dimension, self._n_predictors)
+        self.row_code = codegen.rows_module(density, self.dimension, self._n_predictors)
 
     def flat_sites(self) -> Sites:
         return Sites.flat(self.layout.n_groups, self.n_components, self.dimension)
 
-    def _rows(self, n_particles: int) -> Rows:
+    def new_rows(self, n_particles: int) -> Rows:
         depth = self.layout.depth * self._n_predictors
         return Rows(
             starts=self.layout.starts,
@@ -91,7 +91,7 @@ class LatentEstimators:
             scalar_positions=self._scalar_positions,
             latents=lane_zeros(self.dimension, n_particles),
             predictors=lane_zeros(depth),
-            row_terms=lane_zeros(self.layout.depth * self._row_code.N_ROW_TERMS),
+            row_terms=lane_zeros(self.layout.depth * self.row_code.N_ROW_TERMS),
             log_densities=lane_zeros(n_particles),
             factors=lane_zeros(n_particles),
             latent_slopes=lane_zeros(self.dimension, n_particles),
@@ -101,15 +101,15 @@ class LatentEstimators:
             gradient=lane_zeros(self.n_values),
         )
 
-    def _law(self, values: np.ndarray, gradient: np.ndarray) -> tuple[Law, Bound]:
+    def new_law(self, values: np.ndarray, gradient: np.ndarray) -> tuple[Law, Bound]:
         formulas = self._law_code.law_formulas
         return build_law(formulas, values, gradient, self.n_components, self.dimension)
 
     def likelihood(self, proposal: Proposal, n_particles: int) -> ParticleLikelihood:
         """Return a new estimator, with arrays of its own."""
         count = n_particles * (1 if isinstance(proposal, FixedLaw) else self.n_components)
-        n_blocks, rows = self.layout.n_blocks, self._rows(count)
-        law, update_law = self._law(rows.values, rows.gradient)
+        n_blocks, rows = self.layout.n_blocks, self.new_rows(count)
+        law, update_law = self.new_law(rows.values, rows.gradient)
         particles = importance.Particles(
             law=law,
             rows=rows,
@@ -124,7 +124,6 @@ class LatentEstimators:
             chosen_index=lane_zeros(n_blocks),
             chosen_component=lane_zeros(n_blocks),
         )
-        particles.ratio_factors[:] = 1.0
         if isinstance(proposal, FixedLaw):
             propose, finish = bind_fixed_proposal(particles, proposal)
         else:
@@ -133,8 +132,8 @@ class LatentEstimators:
             particles=particles,
             update_law=update_law,
             propose=propose,
-            log_densities=self._row_code.values_only.bind(rows),
-            log_densities_and_slopes=self._row_code.values_and_slopes.bind(rows),
+            log_densities=self.row_code.values_only.bind(rows),
+            log_densities_and_slopes=self.row_code.values_and_slopes.bind(rows),
             finish=finish,
             real=self.layout.real,
             group_log_estimates=lane_zeros(n_blocks),
@@ -157,27 +156,3 @@ class LatentEstimators:
         pinned.u[:] = np.tile(nodes.T, self.n_components)[:, :, None]
         pinned.workspace.node_log_weights[:] = np.log(weights)
         return Likelihood(pinned.estimate, pinned.values, pinned.value_gradient, pinned.particles)
-
-    def law_at(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each component's mean, Cholesky factor and precision."""
-        law, update = self._law(values.copy(), lane_zeros(self.n_values))
-        update(EVALUATE)
-        return law.means[..., 0], law.scales[..., 0], law.precisions[..., 0]
-
-    def probe(self, values: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each group's log density and its slope at `points`: (group, ..., dimension)."""
-        packed = self.layout.pack_groups(points.reshape(len(points), -1, self.dimension).mT)
-        n_blocks, _, n_points, _ = packed.shape
-        rows = self._rows(n_points)
-        rows.values[:] = values
-        probe = Probe(
-            rows=rows,
-            log_densities_and_slopes=self._row_code.values_and_slopes.bind(rows),
-            points=packed,
-            log_densities=lane_zeros(n_blocks, n_points),
-            slopes=lane_zeros(*packed.shape[:-1]),
-        )
-        probe_groups.bind(probe)()
-        log_densities = self.layout.unpack_groups(probe.log_densities)
-        slopes = self.layout.unpack_groups(probe.slopes).mT
-        return log_densities.reshape(points.shape[:-1]), slopes.reshape(points.shape)

@@ -137,6 +137,29 @@ def product_form(expression: Expression) -> ProductForm:
     return form
 
 
+def separate_linear_terms(
+    density: Expression, latents: list[Expression]
+) -> tuple[Expression, list[Expression], Expression]:
+    """Split a density into a part without x, multiples of each x by data, and the rest.
+
+    The first two can be summed over a group's rows before any particle is looked at.
+    """
+    terms = []
+    for term in sympy.Add.make_args(density):
+        weight, rest = term.as_independent(*latents, as_Add=False)
+        terms += [weight * part for part in sympy.Add.make_args(rest)]
+    shared, varying, multiples = sympy.S.Zero, sympy.S.Zero, dict.fromkeys(latents, sympy.S.Zero)
+    for term in terms:
+        weight, rest = term.as_independent(*latents, as_Add=False)
+        if not term.has(*latents):
+            shared += term
+        elif rest in multiples and is_data(weight):
+            multiples[rest] += weight
+        else:
+            varying += term
+    return shared, list(multiples.values()), varying
+
+
 class SplitExponentials:
     """Finds each exp(a + b) in which a is fixed for the row, and b for the particle.
 
@@ -170,15 +193,16 @@ def _varies_by_row(expression: Expression) -> bool:
     return bool(indices_of("c", expression) or indices_of("eta", expression))
 
 
+def is_data(node: Expression) -> bool:
+    return isinstance(node, sympy.Expr) and len(node.free_symbols) == len(indices_of("c", node))
+
+
 def lift_data(expression: Expression) -> tuple[Expression, list[Expression]]:
     """Turn each largest part that depends on the data alone into a column, computed once.
 
     Returns the new expression, and its columns as expressions in the old ones.
     """
     lifted: dict[Expression, Expression] = {}
-
-    def is_data(node: Expression) -> bool:
-        return isinstance(node, sympy.Expr) and len(node.free_symbols) == len(indices_of("c", node))
 
     def lift(node: Expression) -> Expression:
         if not node.free_symbols:

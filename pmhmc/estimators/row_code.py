@@ -4,7 +4,7 @@ import sympy
 
 from pmhmc.estimators.formulas import Expression, indices_of, latent, predictor, value
 from pmhmc.estimators.printing import Output, block, routine, statements
-from pmhmc.estimators.rewriting import SplitExponentials, product_form
+from pmhmc.estimators.rewriting import SplitExponentials, product_form, separate_linear_terms
 
 # Running products are renormalised before they can leave the range of a double: after this many
 # factors near 1, or this many that hold two exponentials of at most _LARGEST_EXPONENT each.
@@ -31,7 +31,8 @@ class RowCode:
     def __init__(self, density: Expression, dimension: int, n_predictors: int) -> None:
         self._latents = [latent(d) for d in range(dimension)]
         self._scalars, self._n_predictors = indices_of("v", density), n_predictors
-        self._shared, self._varying = density.as_independent(*self._latents, as_Add=True)
+        self._shared, multiples, self._varying = separate_linear_terms(density, self._latents)
+        self._multiples = {x: m for x, m in zip(self._latents, multiples, strict=True) if m != 0}
 
         slopes = self._slopes(self._varying)
         self._split = SplitExponentials([self._varying, *(slope for _, slope in slopes)])
@@ -70,6 +71,7 @@ class RowCode:
     def _once_a_row(self, with_slopes: bool) -> list[str]:
         shared = self._shared
         outputs = [_added("shared", shared)]
+        outputs += [_added(f"per_{x}", multiple) for x, multiple in self._multiples.items()]
         if with_slopes:
             for j in indices_of("v", shared):
                 outputs.append(_added(f"gradient[{j}]", shared.diff(value(j))))
@@ -78,7 +80,8 @@ class RowCode:
         for j, exponent in enumerate(self._split.by_row):
             outputs.append(("largest = maximum(largest, {})", exponent))
             outputs.append((f"row_terms[r * {self.n_row_terms} + {j}] = exp({{}})", exponent))
-        return ["shared = largest = spread(0.0)", *self._row_loop(outputs, "a", [])]
+        sums = ["shared", "largest", *(f"per_{x}" for x in self._multiples)]
+        return [f"{name} = spread(0.0)" for name in sums] + self._row_loop(outputs, "a", [])
 
     def _particle_loop(self, lines: list[str]) -> list[str]:
         loads = [f"x{d} = latents[{d}, i]" for d in range(len(self._latents))]
@@ -86,7 +89,7 @@ class RowCode:
 
     def _each_particle(self, with_slopes: bool, split: SplitExponentials) -> list[str]:
         form = product_form(split.rewritten(self._varying))
-        outputs = [_added("total", form.rest)]
+        outputs = [_added("total", form.rest)] if form.rest != 0 else []
         for reduce, factors in (("", form.bounded), ("mantissa", form.unbounded)):
             for factor, power in factors:
                 product = "above" if power > 0 else "below"
@@ -111,7 +114,8 @@ class RowCode:
             [
                 *statements(exponentials, "b"),
                 "total, above, below = shared, spread(1.0), spread(1.0)",
-                *(f"by_{symbol} = spread(0.0)" for _, symbol in sums),
+                *(f"total += per_{x} * {x}" for x in self._multiples),
+                *(f"by_{s} = spread({f'per_{s}' if s in self._multiples else 0})" for _, s in sums),
                 *self._row_loop(outputs, "d" if split.by_row else "e", now_and_then),
                 *at_the_end,
                 "log_densities[i], factors[i] = total, above",

@@ -1,9 +1,8 @@
 """The rows of one block of groups: what generated code reads and writes."""
 
-from pmhmc.numerics.elementary import log
 from pmhmc.numerics.lanes import spread, weighted
-from pmhmc.numerics.routines import Bound, Routine, call, inline
-from pmhmc.numerics.structs import Floats, Integers, Lanes1, Lanes2, Lanes3, Struct
+from pmhmc.numerics.routines import inline
+from pmhmc.numerics.structs import Floats, Integers, Lanes1, Lanes2, Struct
 
 
 class Rows(Struct):
@@ -60,29 +59,3 @@ def pull_back_rows(rows: Rows, block: int, weights: Lanes1) -> None:
         for i in range(weights.size):
             total += weighted(weights[i], slopes[s, i])
         gradient[rows.scalar_positions[s]] += total
-
-
-class Probe(Struct):
-    rows: Rows
-    log_densities_and_slopes: Bound
-    points: Lanes3  # (block, dimension, point)
-    log_densities: Lanes2
-    slopes: Lanes3
-
-
-@Routine
-def probe_groups(probe: Probe, _: int) -> float:
-    """Evaluate each group's log density, and its slope in x, at given points."""
-    rows = probe.rows
-    n_blocks, dimension, n_points = probe.points.shape
-    for block in range(n_blocks):
-        for d in range(dimension):
-            for i in range(n_points):
-                rows.latents[d, i] = probe.points[block, d, i]
-        predict(rows, block)
-        call(probe.log_densities_and_slopes, block)
-        for i in range(n_points):
-            probe.log_densities[block, i] = rows.log_densities[i] + log(rows.factors[i])
-            for d in range(dimension):
-                probe.slopes[block, d, i] = rows.latent_slopes[d, i]
-    return 0.0

@@ -14,7 +14,7 @@ from pmhmc.estimators.importance import CHOOSE_AGAIN, Particles
 from pmhmc.estimators.layout import Layout
 from pmhmc.estimators.proposals import Sites
 from pmhmc.estimators.target import GRADIENT
-from pmhmc.numerics.elementary import log, sqrt
+from pmhmc.numerics.elementary import sqrt
 from pmhmc.numerics.lanes import equal, lane_zeros, less, spread, weighted, where
 from pmhmc.numerics.routines import Bound, Routine, inline
 from pmhmc.numerics.structs import Floats, Integers, Lanes1, Lanes2, Lanes3, Lanes4, Struct
@@ -86,7 +86,7 @@ def _draw(proposal: _Proposal, block: int, k: int, dimension: int) -> None:
     spread_of_q = spread(1.0)
     for a in range(dimension):
         spread_of_q *= roots[k, a, a]
-    log_height = law.log_heights[k] + log(spread_of_q)
+    log_height, factors = law.log_heights[k], particles.ratio_factors
     for n in range(nodes.size):
         i = k * nodes.size + n
         squares = spread(0.0)
@@ -103,7 +103,7 @@ def _draw(proposal: _Proposal, block: int, k: int, dimension: int) -> None:
                 pull += precisions[k, a, b] * offsets[b, i]
             squares -= pull * offsets[a, i]
             pulls[a, i] = pull
-        log_ratios[i] = log_height + nodes[n] + 0.5 * squares
+        log_ratios[i], factors[i] = log_height + nodes[n] + 0.5 * squares, spread_of_q
 
 
 @inline

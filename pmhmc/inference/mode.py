@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmhmc.errors import InputError
-from pmhmc.estimators.parameters import to_theta, to_values
+from pmhmc.estimators.parameters import Parameter, to_theta, to_values
 from pmhmc.estimators.proposals import Sites
 from pmhmc.estimators.target import GRADIENT, VALUE, Target, build_target
 from pmhmc.inference.nodes import balanced_points, gauss_hermite
@@ -130,6 +130,12 @@ def not_finite_error(model: Model, values: np.ndarray) -> InputError:
     )
 
 
+def _is_steady(parameter: Parameter, sd: float) -> bool:
+    """Whether the value stays near its mode, given the sd of its log or logit."""
+    prior = parameter.prior
+    return prior.lower == -np.inf or (sd < 0.4 and not prior.has_flat_tails)
+
+
 @np.errstate(all="ignore")
 def find_mode(model: Model, start: np.ndarray, tally: np.ndarray) -> Mode:
     objective, theta = _Objective(model, tally), to_theta(model.parameters, start)
@@ -137,8 +143,8 @@ def find_mode(model: Model, start: np.ndarray, tally: np.ndarray) -> Mode:
     theta, basis, target = _climb(objective, model, theta)
     if objective.check_raggedness(to_values(model.parameters, theta)) and not was_ragged:
         theta, basis, target = _climb(objective, model, theta)
-    sites, fitter = None, objective.fitter
+    sites, fitter, covariance = None, objective.fitter, basis @ basis.T
     if fitter is not None:
-        sites = fitter.tempered_sites() if objective.is_ragged else fitter.matched_sites()
-    values = to_values(model.parameters, theta)
-    return Mode(values, basis @ basis.T, target, sites, objective.is_ragged)
+        steady = np.array(list(map(_is_steady, model.parameters, np.sqrt(np.diag(covariance)))))
+        sites = fitter.tempered_sites() if objective.is_ragged else fitter.matched_sites(steady)
+    return Mode(to_values(model.parameters, theta), covariance, target, sites, objective.is_ragged)

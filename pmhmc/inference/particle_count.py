@@ -1,5 +1,6 @@
 """Choosing N. Costs are counted, not timed, so that a seed gives the same choice anywhere."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +12,10 @@ from pmhmc.samplers.methods import METHODS, pm_hmc
 from pmhmc.samplers.options import HamiltonianOptions
 
 _MOST_PARTICLES = 1024
-_PILOT_ITERATIONS = 60
+_PILOT_ITERATIONS, _PILOT_STEPS = 90, 3
 # Where a group's posterior has several modes, a small N looks efficient while each particle stays
 # in its mode. Nine groups in ten must then have some thirty effective particles.
 _RAGGED_GROUP_VARIANCE = 1 / 30
-# An evaluation's work on theta, the law and the design, in units of its work on one particle.
-_OVERHEAD_IN_PARTICLES = 3.0
 
 
 def _fewest_for(parts: Assembly, variance: float, per_group: bool) -> int:
@@ -31,19 +30,29 @@ def _fewest_for(parts: Assembly, variance: float, per_group: bool) -> int:
     return count
 
 
+def _relative_cost(parts: Assembly) -> float:
+    """Count an evaluation's work in particles. What the particles share is worth a few of them."""
+    assert isinstance(parts.model, FormulaModel)
+    formulas = parts.model.formulas
+    return parts.n_particles + 4 / (len(formulas.components) * math.sqrt(formulas.dimension))
+
+
 def _pilot_efficiency(parts: Assembly, covariance: np.ndarray, on_block: OnBlock | None) -> float:
-    """Return the time that trajectories cover for a unit of work, at the tuned step size."""
-    chain = pm_hmc(parts, HamiltonianOptions())
-    chain.theta_move.set_shape(parts.theta, covariance)
+    """Return the squared step size that can be kept up, for a unit of work.
+
+    The step counts twice: the coupling of theta to u that shortens it also slows the slowest
+    oscillation, by the same factor, and so lengthens the trajectory that is needed.
+    """
+    options = HamiltonianOptions(n_steps=_PILOT_STEPS, target_acceptance=0.8)
+    chain = pm_hmc(parts, options)
+    chain.set_shape(parts.theta, covariance)
     chain.state.adapting = True
-    settled = slice(_PILOT_ITERATIONS // 3, None)
     statistics = chain.run(_PILOT_ITERATIONS, on_block).statistics
-    if len(statistics["n_steps"]) < _PILOT_ITERATIONS:
-        return 0.0
-    steps = statistics["n_steps"][settled]
-    covered = steps * statistics["step_size"][settled] * statistics["acceptance_rate"][settled]
-    work = (steps + 1) * (parts.n_particles + _OVERHEAD_IN_PARTICLES)
-    return float(covered.sum() / work.sum())
+    settled = slice(_PILOT_ITERATIONS // 3, None)
+    step = (
+        np.median(statistics["step_size"][settled]) * statistics["acceptance_rate"][settled].mean()
+    )
+    return float(step**2 / _relative_cost(parts))
 
 
 def choose_particle_count(
@@ -63,9 +72,9 @@ def choose_particle_count(
     while count <= min(_MOST_PARTICLES, 4 * best):
         efficiency = _pilot_efficiency(replace(parts, n_particles=count), covariance, on_block)
         # In a near tie more particles win, for they hold up better in the posterior's tails.
-        if efficiency > 0.9 * most_efficient:
+        if efficiency > 0.85 * most_efficient:
             best = count
-        elif efficiency < 0.8 * most_efficient:
+        elif efficiency < 0.75 * most_efficient:
             break
         most_efficient, count = max(most_efficient, efficiency), 2 * count
     return best, "the most efficient in pilot runs"

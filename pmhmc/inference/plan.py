@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pmhmc.estimators.parameters import Parameter, to_theta, to_values
+from pmhmc.estimators.prober import probe_groups
 from pmhmc.estimators.proposals import FixedLaw, Proposal
-from pmhmc.estimators.rows import probe_groups
 from pmhmc.estimators.target import Likelihood, new_tally
 from pmhmc.inference.initial import initial_values
 from pmhmc.inference.marginal import exact_likelihood

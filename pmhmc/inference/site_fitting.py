@@ -8,12 +8,13 @@ the latent law. Any site leaves the estimator unbiased; a poor one only costs ef
 Arrays here are (group, component, point, dimension), less the axes that they do not need.
 """
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
 from pmhmc.estimators.latent import LatentEstimators
+from pmhmc.estimators.prober import Prober
 from pmhmc.estimators.proposals import Sites
 from pmhmc.inference.nodes import balanced_points
 
@@ -25,6 +26,10 @@ _RIVAL_HEIGHT, _VALLEY_DEPTH = 8.0, 1.5
 
 def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.einsum("...ab,...b->...a", matrices, vectors)
+
+
+def _times(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    return rows * matrices if matrices.shape[-1] == 1 else rows @ matrices
 
 
 def _inverse(matrices: np.ndarray) -> np.ndarray:
@@ -39,16 +44,8 @@ def _finite(array: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(array), array, 0.0)
 
 
-@dataclass
-class _Cloud:
-    """Weighted points from each group's posterior, with the likelihood's slopes there."""
-
-    points: np.ndarray
-    weights: np.ndarray
-    slopes: np.ndarray
-
-    def average(self, array: np.ndarray) -> np.ndarray:
-        return np.einsum("gki,gkid->gkd", self.weights, array)
+def _average(log_weights: np.ndarray, array: np.ndarray) -> np.ndarray:
+    return np.einsum("gki,gkid->gkd", softmax(log_weights, axis=2), array)
 
 
 class SiteFitter:
@@ -56,15 +53,21 @@ class SiteFitter:
 
     def __init__(self, estimators: LatentEstimators, scales: np.ndarray, tally: np.ndarray) -> None:
         self._estimators, self._scales, self._tally = estimators, scales, tally
-        self._modes = self._curvatures = self._slopes = np.zeros(0)
+        self._prober = Prober(estimators)
+        self._modes = self._curvatures = np.zeros(0)
 
     def _probe(self, points: np.ndarray, values: np.ndarray | None = None) -> tuple:
         """Return the log posterior of x, up to a constant, and the likelihood's slope."""
         self._tally += points[..., 0].size
-        values = self._values if values is None else values
-        log_likelihood, slopes = self._estimators.probe(values, points)
-        offsets = points - self._means[:, None]
-        log_posterior = log_likelihood - 0.5 * np.sum(offsets @ self._precisions * offsets, axis=-1)
+        means, precisions = self._means, self._precisions
+        if values is None:
+            values = self._values
+        elif points.shape[2] > 1:  # a single point has all the weight under any law
+            means, _, precisions = self._prober.law_at(values)
+        log_likelihood, slopes = self._prober.probe(values, points)
+        offsets = points - means[:, None]
+        squares = np.einsum("gkia,gkia->gki", _times(offsets, precisions), offsets)
+        log_posterior = log_likelihood - 0.5 * squares
         return np.where(np.isfinite(log_posterior), log_posterior, -1e300), _finite(slopes)
 
     def _concave_part(self, curvatures: np.ndarray) -> np.ndarray:
@@ -88,7 +91,7 @@ class SiteFitter:
     def move_to(self, values: np.ndarray) -> None:
         """Find each group's mode, and the likelihood's slope and curvature there."""
         self._values = values.copy()
-        self._means, self._law_scales, self._precisions = self._estimators.law_at(values)
+        self._means, self._law_scales, self._precisions = self._prober.law_at(values)
         n_groups, dimension = self._estimators.layout.n_groups, self._estimators.dimension
         if not self._modes.size:
             spread = balanced_points(8 * dimension, dimension) @ self._law_scales.mT
@@ -98,10 +101,9 @@ class SiteFitter:
         for _ in range(40):
             sizes = 1e-4 * np.sqrt(np.diagonal(self._covariances(), axis1=2, axis2=3))
             slopes = self._probe(self._modes[:, :, None] + nudges * sizes[:, :, None])[1]
-            self._slopes = slopes[:, :, 0]
             changes = (slopes[:, :, :1] - slopes[:, :, 1:]) / sizes[..., None]
             self._curvatures = self._concave_part(changes)
-            gradients = self._slopes - _apply(self._precisions, self._modes - self._means)
+            gradients = slopes[:, :, 0] - _apply(self._precisions, self._modes - self._means)
             steps = _finite(_apply(self._covariances(), gradients))
             unsettled = np.sum(steps * gradients, axis=-1) > 0.1
             if not unsettled.any():
@@ -111,40 +113,53 @@ class SiteFitter:
                 break
             self._modes = moved
 
-    def _sites(self, cloud: _Cloud, curvatures: np.ndarray) -> Sites:
-        """Make the sites whose slopes, and their changes with the parameters, suit the cloud."""
-        slopes, positions = cloud.average(cloud.slopes), self._estimators.row_positions
-        responses = np.zeros((*slopes.shape, len(positions)))
+    def _sites(
+        self, points: np.ndarray, log_source: np.ndarray, curvatures: np.ndarray, positions: Any
+    ) -> Sites:
+        """Match the posterior means, and how they move with the values at `positions`.
+
+        The shift that does so is the posterior mean of slope + Ax. For a Gaussian likelihood that
+        is the same at every point, so a few points are enough.
+        """
+        bent = _times(points, curvatures)
+
+        def shifts_at(values: np.ndarray | None) -> np.ndarray:
+            log_posterior, slopes = self._probe(points, values)
+            return _average(log_posterior - log_source, slopes + bent)
+
+        shifts = shifts_at(None)
+        responses = np.zeros((*shifts.shape, len(positions)))
         for column, j in enumerate(positions):
             nudged = self._values.copy()
             nudged[j] += 1e-6 * self._scales[j]
-            changes = cloud.average(self._probe(cloud.points, nudged)[1] - cloud.slopes)
-            responses[..., column] = _finite(changes / (nudged[j] - self._values[j]))
-        shifts = slopes + _apply(curvatures, cloud.average(cloud.points))
+            changes = (shifts_at(nudged) - shifts) / (nudged[j] - self._values[j])
+            responses[..., column] = _finite(changes)
         return Sites(curvatures, shifts, responses, positions, self._values[positions])
 
     def laplace_sites(self) -> Sites:
-        weights = np.ones((*self._modes.shape[:2], 1))
-        cloud = _Cloud(self._modes[:, :, None], weights, self._slopes[:, :, None])
-        return self._sites(cloud, self._curvatures)
+        points, positions = self._modes[:, :, None], self._estimators.row_positions
+        return self._sites(points, np.zeros(1), self._curvatures, positions)
 
-    def matched_sites(self) -> Sites:
+    def matched_sites(self, steady: np.ndarray) -> Sites:
+        """`steady` marks the values whose posterior is narrow enough to follow linearly."""
         dimension = self._estimators.dimension
         noise = balanced_points(4 + 12 * dimension, dimension)
-        widening = 1 + 0.5 / dimension
-        points = self._modes[:, :, None] + widening * noise @ _root(self._covariances()).mT
+        widening, log_source = 1 + 0.5 / dimension, -0.5 * np.sum(noise**2, axis=1)
+        points = self._modes[:, :, None] + widening * _times(noise, _root(self._covariances()).mT)
         log_posterior, slopes = self._probe(points)
-        weights = softmax(log_posterior + 0.5 * np.sum(noise**2, axis=1), axis=2)
-        # Too few effective points for a regression mean a shape that is far from Gaussian.
-        too_few = 1 / np.sum(weights**2, axis=2) < 2 * dimension + 1
-        weights[too_few], points[too_few] = 1 / len(noise), self._modes[too_few][:, None]
-        slopes[too_few] = self._slopes[too_few][:, None]
-        cloud = _Cloud(points, weights, slopes)
-        centred = points - cloud.average(points)[:, :, None]
+        weights = softmax(log_posterior - log_source, axis=2)
+        centred = points - _average(log_posterior - log_source, points)[:, :, None]
         weighted = (centred * weights[..., None]).mT
-        spread = np.where(too_few[..., None, None], np.eye(dimension), weighted @ centred)
+        # Too few effective points for a regression mean a shape that is far from Gaussian.
+        too_few = (1 / np.sum(weights**2, axis=2) < 2 * dimension + 1)[..., None, None]
+        spread = np.where(too_few, np.eye(dimension), weighted @ centred)
         matched = self._concave_part(-_inverse(spread) @ (weighted @ slopes))
-        return self._sites(cloud, np.where(too_few[..., None, None], self._curvatures, matched))
+        return self._sites(
+            np.where(too_few, self._modes[:, :, None], points),
+            log_source,
+            np.where(too_few, self._curvatures, matched),
+            np.union1d(self._estimators.row_positions, np.flatnonzero(steady)),
+        )
 
     def ragged_groups(self) -> np.ndarray:
         """Mark the groups whose posterior has a rival mode along an axis of the latent law."""

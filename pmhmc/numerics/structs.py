@@ -50,18 +50,19 @@ class _Field:
         else:
             self.kind = _PLAIN_TYPES.get(hint) or hint.numba_type
             self.words = 2 if hint is Bound else 1
+        self.is_float, self.is_integer = self.kind == types.float64, self.kind == types.int64
 
     def __get__(self, struct: "Struct", owner: type) -> Any:
-        if self.kind == types.float64:
+        if self.is_float:
             return struct.words.view(np.float64).item(self.offset)
-        if self.kind == types.int64:
+        if self.is_integer:
             return struct.words.item(self.offset)
         return struct.kept_alive[self.name]
 
     def __set__(self, struct: "Struct", value: Any) -> None:
-        if self.kind == types.float64:
+        if self.is_float:
             struct.words.view(np.float64)[self.offset] = value
-        elif self.kind == types.int64:
+        elif self.is_integer:
             struct.words[self.offset] = value
         else:
             struct.words[self.offset : self.offset + self.words] = self._describe(value)
@@ -73,8 +74,8 @@ class _Field:
         if isinstance(value, Struct):
             return (value.address,)
         rank = self.kind.ndim
-        trailing = (WIDTH,) if self.kind.dtype == lanes else ()
-        dtype = np.int64 if self.kind.dtype == types.int64 else np.float64
+        trailing = (WIDTH,) if self.kind.dtype is lanes else ()
+        dtype = np.int64 if self.kind.dtype is types.int64 else np.float64
         if value.shape[rank:] != trailing or value.dtype != dtype or not value.flags.c_contiguous:
             raise TypeError(f"{self.name} must be an {self.kind}, not {value.dtype}{value.shape}")
         return (value.ctypes.data, *value.shape[:rank])

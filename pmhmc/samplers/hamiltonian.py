@@ -18,7 +18,7 @@ _DIVERGENT_ERROR = 1000.0
 _MOST_STEPS, _MOST_STEPS_WITH_HOPS = 1024, 24
 _SHARE_OF_SMALL_STEPS = 0.06
 # Outright failures at a good mean rate betray a stiff region, which smaller steps must reach.
-_ACCEPTANCE, _CAREFUL_ACCEPTANCE, _MOST_FAILURES = 0.8, 0.92, 0.025
+_ACCEPTANCE, _CAREFUL_ACCEPTANCE, _MOST_FAILURES = 0.87, 0.93, 0.015
 # In posterior sds. Longer steps are often accepted, but only mirror the position.
 _LONGEST_STEP = 1.1
 # In posterior sds, just over a quarter turn: means gain from the overshoot, and tails lose little.
@@ -140,7 +140,7 @@ class HamiltonianMove(Move):
         self._set_length()
 
     def review(self, theta: np.ndarray, statistics: dict[str, np.ndarray]) -> None:
-        """Settle on the window's usual step, and set the length by the slowest coordinate's turn."""
+        """Take the usual step of the window, and set the length by its slowest coordinate."""
         self._transition.tuner.sizes[0] = np.quantile(statistics["step_size"], 0.55)
         acceptance, failures = (
             np.mean(rates := statistics["acceptance_rate"]),
