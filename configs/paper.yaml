@@ -45,5 +45,5 @@ models:
       pm_slice: {theta_update: one_at_a_time}
       joint_hmc: {skip: true}
       pm_mh: {skip: true}
-      # With both means at 0, a fitted proposal could not tell which component is which.
+      # It finds its own start.
       defaults: {n_particles: [1], init: {}}

@@ -1,0 +1,154 @@
+"""Every method leaves the exact posterior invariant, for any number of particles."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import expit
+
+import pmhmc
+from pmhmc.estimators.importance import CHOOSE
+from pmhmc.estimators.parameters import to_theta, to_values
+from pmhmc.estimators.proposals import FixedLaw
+from pmhmc.estimators.target import VALUE
+from pmhmc.inference.results import scalar_draws
+from pmhmc.samplers.assembly import Assembly
+from pmhmc.samplers.methods import METHODS
+from tests.support import SIMULATED, assert_mean, assert_mean_and_sd, fitted_sites, panel
+
+pytestmark = pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
+
+VARIANTS = [
+    ("pm_hmc", {"integrator": "strang"}),
+    ("pm_hmc", {"integrator": "exponential"}),
+    ("pm_hmc", {"hops": 3}),
+    ("pm_nose_hoover", {"thermostat": "both"}),
+    ("pm_nose_hoover", {"thermostat": "theta"}),
+    ("pm_mh", {}),
+    ("correlated_pm_mh", {}),
+    *(("pm_slice", {"theta_update": way}) for way in ("joint", "one_at_a_time", "hmc", "slice")),
+    ("particle_gibbs", {}),
+    ("particle_gibbs", {"theta_update": "hmc"}),
+]
+FIXED = {"step_size": 0.2, "n_steps": 10, "mass": "unit"}
+
+
+def label(value):
+    return "-".join(map(str, value.values())) if isinstance(value, dict) else None
+
+
+def assert_gaussian_posterior(method, **options):
+    y = np.loadtxt(SIMULATED / "gaussian.csv", skiprows=1)
+    precision = 1 / 10 + len(y) / 1.1
+    model = pmhmc.models.Gaussian(SIMULATED / "gaussian.csv")
+    fit = pmhmc.sample(model, method, seed=1, draws=20_000, progress=False, cores=1, **options)
+    draws = scalar_draws(fit["posterior"])[1]
+    assert_mean_and_sd(draws, y.sum() / 1.1 / precision, precision**-0.5)
+
+
+@pytest.mark.parametrize("n_particles", [1, 5])
+@pytest.mark.parametrize(("method", "options"), VARIANTS, ids=label)
+def test_gaussian_closed_form(method, options, n_particles):
+    assert_gaussian_posterior(method, n_particles=n_particles, proposal="prior", **options)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_gaussian_closed_form_with_nothing_given(method):
+    assert_gaussian_posterior(method)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        *((method, FIXED) for method in ("pm_hmc", "joint_hmc", "marginal_hmc", "pm_nose_hoover")),
+        ("pm_hmc", {"mass": "diag", "n_steps": 3}),
+        ("pm_mh", {"scale": 0.4}),
+        ("correlated_pm_mh", {"scale": 0.4, "correlation": 0.9}),
+        ("pm_slice", {"scale": 100.0, "theta_update": "slice"}),
+        ("particle_gibbs", {"scale": 0.1}),
+    ],
+    ids=label,
+)
+def test_gaussian_closed_form_with_fixed_settings(method, options):
+    assert_gaussian_posterior(method, n_particles=4, proposal="prior", init={"theta": 1}, **options)
+
+
+def geweke_draws(method, options, proposal, n_particles, count=12_000):
+    """Redraw the data after every move. A correct chain then samples the prior (Geweke, 2004)."""
+    table, rng = panel(4, 3), np.random.default_rng(2)
+    priors = {
+        "beta": "normal(0, 1)",
+        "mu[0]": "normal(-1, 0.7)",
+        "mu[1]": "normal(1, 0.7)",
+        "precision": "gamma(6, 4)",
+        "weight": "beta(4, 3)",
+    }
+    model = pmhmc.models.MixtureGLMM(table, "y ~ z + (1 | subject)", priors=priors)
+    if proposal == "fitted":
+        proposal = fitted_sites(model).tempered(np.full((4, 2), 0.5))
+    theta = to_theta(model.parameters, [0, -1, 1, 1.5, 1.5, 0.5])
+    parts = Assembly(model, model.parameters, proposal, n_particles, theta, rng)
+    chain = METHODS[method].build(parts, METHODS[method].options(**options))
+    chain.set_shape(theta, np.diag([1, 0.7, 0.7, 0.4, 0.4, 0.8]) ** 2)
+    state, particles, layout = chain.state, chain.likelihood.workspace, model.estimators.layout
+    subject, z, draws = table.subject.to_numpy(), table.z.to_numpy(), []
+    for _ in range(count):
+        for move in filter(None, (chain.other_move, chain.theta_move)):
+            move.step()
+            state.has_gradient = False
+        particles.uniforms[:] = 1 - rng.random(particles.uniforms.shape)
+        state.target.evaluate(CHOOSE)
+        x = layout.unpack_groups(particles.chosen)[:, 0]
+        y = rng.random(len(z)) < expit(x[subject] + state.target.theta[0] * z)
+        particles.rows.columns[:, 0] = layout.pack_rows(y)
+        state.log_density = state.target.evaluate(VALUE)
+        draws.append(state.target.theta.copy())
+    return to_values(model.parameters, np.array(draws))[None, 200:]
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "proposal", "n_particles"),
+    [
+        *((method, options, "fitted", 2) for method, options in VARIANTS),
+        *((method, {}, FixedLaw(0, 2), 4) for method in ("pm_hmc", "particle_gibbs")),
+        ("joint_hmc", {}, None, 1),
+        ("particle_gibbs", {}, None, 1),
+    ],
+    ids=label,
+)
+def test_joint_distribution_of_a_mixture_model(method, options, proposal, n_particles):
+    draws = geweke_draws(method, options, proposal, n_particles)
+    precision = stats.gamma(6, scale=1 / 4)
+    laws = [stats.norm(), stats.norm(-1, 0.7), stats.norm(1, 0.7), precision, precision]
+    laws.append(stats.beta(4, 3))
+    assert_mean_and_sd(draws, [law.mean() for law in laws], [law.std() for law in laws])
+
+
+@pytest.mark.parametrize("method", ["pm_hmc", "marginal_hmc"])
+def test_calibration_with_everything_tuned(method):
+    """Simulation-based calibration: the truth ranks uniformly among the posterior's draws."""
+    rng, table, ranks = np.random.default_rng(3), panel(10, 6), []
+    priors = {"beta": "normal(0, 1)", "sd": "half_normal(1)"}
+    for seed in range(200):
+        truth = np.array([*rng.normal(size=2), abs(rng.normal())])
+        eta = truth[0] + truth[1] * table.z + truth[2] * rng.normal(size=10)[table.subject]
+        data = table.assign(events=rng.poisson(np.exp(eta)))
+        model = pmhmc.models.GLMM(data, "events ~ z + (1 | subject)", "poisson", priors=priors)
+        fit = pmhmc.sample(
+            model, method, seed=seed, chains=1, warmup=150, draws=396, progress=False
+        )
+        ranks.append(np.sum(scalar_draws(fit["posterior"])[1][0, ::4] < truth, axis=0))
+    for column in np.transpose(ranks):
+        assert stats.chisquare(np.bincount(column // 10, minlength=10)).pvalue > 1e-5
+    assert_mean(np.array(ranks)[None], 49.5)
+
+
+def test_a_proposal_that_is_not_finite_is_rejected_and_counted():
+    model = pmhmc.models.GLMM(panel(), "events ~ z + (1 | subject)", "poisson")
+    with pytest.warns(pmhmc.SamplingWarning, match="stuck"):
+        fit = pmhmc.sample(
+            model, n_particles=2, step_size=1e4, n_steps=5, mass="unit", seed=1, progress=False
+        )
+    statistics = fit["sample_stats"]
+    assert statistics["nonfinite"].mean() > 0.9 and statistics["diverging"].all()
+    assert np.isfinite(scalar_draws(fit["posterior"])[1]).all()
+    assert np.isfinite(statistics["lp"]).all() and not statistics["acceptance_rate"].any()

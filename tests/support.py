@@ -1,0 +1,88 @@
+"""Small models, and comparisons whose tolerance is Monte Carlo error."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, stats
+from scipy.special import expit, softmax
+
+from pmhmc.estimators.target import new_tally
+from pmhmc.inference import diagnostics
+from pmhmc.inference.mode import find_mode
+
+SIMULATED = Path(__file__).parent.parent / "configs" / "data"
+# A normal error exceeds this about once in 150,000 comparisons.
+STANDARD_ERRORS = 4.5
+
+
+def assert_mean(draws, expected, error_of_expected=0.0):
+    """Compare the mean of (chain, draw, quantity) with its true value, given autocorrelation."""
+    draws = np.asarray(draws, float)
+    effective = diagnostics.ess_bulk(draws)
+    assert (effective > 100).all(), f"too few effective draws to tell: {effective}"
+    error = np.hypot(diagnostics.mcse_mean(draws), error_of_expected)
+    scores = (draws.mean(axis=(0, 1)) - expected) / error
+    assert (np.abs(scores) < STANDARD_ERRORS).all(), f"errors in standard errors: {scores}"
+
+
+def assert_mean_and_sd(draws, mean, sd, effective_size_of_reference=np.inf):
+    standardised, error = (draws - mean) / sd, effective_size_of_reference**-0.5
+    assert_mean(standardised, 0.0, error)
+    assert_mean(standardised**2, 1.0, 2 * error)
+
+
+def importance_moments(log_posterior, start, report, count=6000):
+    """Return the mean and sd of report(theta) by importance sampling, and the effective size."""
+    centre = optimize.minimize(lambda theta: -log_posterior(theta), start, method="BFGS")
+    location, shape, rng = centre.x, centre.hess_inv, np.random.default_rng(0)
+    for size in (count // 4, count):
+        source = stats.multivariate_t(location, 1.3 * shape, df=6, seed=rng)
+        theta = source.rvs(size)
+        weights = softmax(np.array(list(map(log_posterior, theta))) - source.logpdf(theta))
+        location, shape = weights @ theta, np.cov(theta.T, aweights=weights)
+    values = report(theta)
+    mean = weights @ values
+    return mean, np.sqrt(weights @ (values - mean) ** 2), 1 / np.sum(weights**2)
+
+
+def panel(n_groups=11, most_rows=7, seed=0):
+    """Ragged groups in shuffled order, with a response for every family."""
+    rng = np.random.default_rng(seed)
+    group = rng.permutation(
+        np.repeat(np.arange(n_groups), rng.integers(1, most_rows + 1, n_groups))
+    )
+    z, w = rng.normal(size=(2, len(group)))
+    eta = 0.3 + 0.5 * z + rng.normal(size=n_groups)[group]
+    trials = rng.integers(1, 9, len(group))
+    return pd.DataFrame(
+        {
+            "subject": group,
+            "z": z,
+            "w": w,
+            "y": rng.binomial(1, expit(eta)),
+            "trials": trials,
+            "successes": rng.binomial(trials, expit(eta)),
+            "events": rng.poisson(np.exp(eta)),
+            "level": rng.normal(eta),
+        }
+    )
+
+
+def choices(n_people=9, n_situations=4, seed=0, tastes=None):
+    """Choice sets of two or three alternatives, in long form."""
+    rng, rows = np.random.default_rng(seed), []
+    for person in range(n_people):
+        taste = rng.normal([1.0, -1.0], 0.7) if tastes is None else tastes[person]
+        for situation in range(n_situations):
+            attributes = rng.normal(size=(rng.integers(2, 4), 3))
+            utility = attributes @ [*taste, 0.5] + rng.gumbel(size=len(attributes))
+            rows += [
+                (person, situation, int(j == utility.argmax()), *row)
+                for j, row in enumerate(attributes)
+            ]
+    return pd.DataFrame(rows, columns=["person", "situation", "choice", "a", "b", "c"])
+
+
+def fitted_sites(model):
+    return find_mode(model, np.array([p.start for p in model.parameters]), new_tally()).sites
