@@ -19,6 +19,7 @@ dependencies:
   - numpy>=2.0
   - openpyxl>=3.1
   - pandas>=2.2
+  - pillow>=10
   - platformdirs>=4.3
   - psutil>=6.0
   - pyarrow>=17

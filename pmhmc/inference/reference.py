@@ -1,10 +1,11 @@
 """Reference posteriors, by the surest road that a model allows."""
 
-import itertools
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
+from scipy.ndimage import binary_dilation
+from scipy.special import softmax
 
 from pmhmc.errors import InputError
 from pmhmc.estimators.parameters import to_values
@@ -18,9 +19,8 @@ from pmhmc.models.base import Model
 
 Source = Literal["exact", "quadrature", "long_run", "file", "none"]
 
-# Points on each axis of the coarse and of the fine grid, by the number of parameters.
-_GRID_POINTS = {1: (101, 801), 2: (41, 121), 3: (21, 61)}
-_NEGLIGIBLE_NATS = 14.0
+_COARSE_POINTS, _REFINEMENT = {1: 101, 2: 41, 3: 25}, 5
+_NEGLIGIBLE_NATS = 11.0
 _CHAINS, _DRAWS, _HIGHEST_R_HAT, _FEWEST_EFFECTIVE = 4, (1500, 6000), 1.01, 1000
 
 
@@ -61,52 +61,68 @@ def _moments(model: Model, scalars: np.ndarray, weights: np.ndarray) -> tuple[di
     return means, sds
 
 
-def _grid(plan: Plan, lows: np.ndarray, highs: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+def _grid(plan: Plan, axes: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points that `wanted` marks, and their log densities below the highest."""
     assert plan.exact_likelihood is not None
     target = build_target(plan.parameters, plan.exact_likelihood(), new_tally())
-    axes = np.linspace(lows, highs, count)
-    points = np.array(list(itertools.product(*axes.T)))
+    points = axes[np.argwhere(wanted), np.arange(wanted.ndim)]
     heights = np.array([value_at(target, theta) for theta in points])
-    return axes, points, heights - heights.max()
+    return points, heights - heights.max()
 
 
-def _by_grid(plan: Plan) -> Reference | None:
-    """Integrate over theta too, on a box that is grown and then trimmed to hold all the mass."""
-    model, size = plan.model, len(plan.centre)
-    coarse, fine = _GRID_POINTS[size]
-    # A flat tail may lie beyond a valley, so there the first box spans the whole prior.
+def _box(plan: Plan, count: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Grow and trim a box until it just holds the mass. Returns its axes, and where the mass is."""
     reach = 8 * np.sqrt(np.diag(plan.covariance))
     lows, highs = plan.centre - reach, plan.centre + reach
     for j, parameter in enumerate(plan.parameters):
-        if parameter.stretch:
+        if parameter.stretch:  # a flat tail may lie beyond a valley, so start with the whole prior
             highs[j] = parameter.stretch.knee + 4.5
-    for _ in range(6):
-        axes, points, heights = _grid(plan, lows, highs, coarse)
-        inside, cell = points[heights > -_NEGLIGIBLE_NATS], axes[1] - axes[0]
-        at_low, at_high = inside.min(axis=0) == axes[0], inside.max(axis=0) == axes[-1]
-        lows = inside.min(axis=0) - cell * np.where(at_low, coarse / 3, 1)
-        highs = inside.max(axis=0) + cell * np.where(at_high, coarse / 3, 1)
-        if not (at_low.any() or at_high.any()):
-            break
-    else:
-        return None
+    everywhere = np.ones([count] * len(reach), bool)
+    for _ in range(8):
+        axes = np.linspace(lows, highs, count)
+        points, heights = _grid(plan, axes, everywhere)
+        has_mass, cell = heights > -_NEGLIGIBLE_NATS, axes[1] - axes[0]
+        first, last = points[has_mass].min(axis=0), points[has_mass].max(axis=0)
+        at_low, at_high = first == axes[0], last == axes[-1]
+        if not (at_low | at_high).any() and (last - first > 0.6 * (highs - lows)).all():
+            return axes, binary_dilation(has_mass.reshape(everywhere.shape))
+        lows = first - cell * np.where(at_low, count / 4, 1.5)
+        highs = last + cell * np.where(at_high, count / 4, 1.5)
+    return None
 
-    axes, points, heights = _grid(plan, lows, highs, fine)
-    scalars, mass = model.report(to_values(plan.parameters, points)), np.exp(heights)
-    mean, sd = _moments(model, scalars, mass / mass.sum())
-    thinned = mass * (np.indices([fine] * size).reshape(size, -1) % 2 == 0).all(axis=0)
+
+def _density(plan: Plan, axes: np.ndarray, mass: np.ndarray) -> Density | None:
+    """For three parameters, return the marginal density of the last two."""
+    names = plan.model.parameter_names
+    if mass.ndim != 3 or names != [p.name for p in plan.parameters]:
+        return None
+    _, x, y = to_values(plan.parameters, axes).T
+    values = mass.sum(axis=0).T / np.abs(np.outer(np.gradient(y), np.gradient(x)))
+    rows, columns = np.argsort(y), np.argsort(x)
+    ordered = values[rows][:, columns].tolist()
+    return Density(names[1], names[2], x[columns].tolist(), y[rows].tolist(), ordered)
+
+
+def _by_grid(plan: Plan) -> Reference | None:
+    """Integrate over theta too, unless a grid half as fine gives other means."""
+    model, size = plan.model, len(plan.centre)
+    if (box := _box(plan, _COARSE_POINTS[size])) is None:
+        return None
+    coarse_axes, has_mass = box
+    count = (len(coarse_axes) - 1) * _REFINEMENT + 1
+    axes = np.linspace(coarse_axes[0], coarse_axes[-1], count)
+    wanted = has_mass[np.ix_(*[(np.arange(count) + _REFINEMENT // 2) // _REFINEMENT] * size)]
+    points, heights = _grid(plan, axes, wanted)
+    scalars, weights = model.report(to_values(plan.parameters, points)), softmax(heights)
+    mean, sd = _moments(model, scalars, weights)
+    thinned = weights * (np.argwhere(wanted) % 2 == 0).all(axis=1)
     rougher = dict(zip(model.parameter_names, thinned @ scalars / thinned.sum(), strict=True))
     if any(abs(rougher[name] - mean[name]) > 0.05 * sd[name] for name in mean):
         return None
-    density = None
-    if size == 3 and model.parameter_names == [p.name for p in plan.parameters]:
-        _, x, y = to_values(plan.parameters, axes).T
-        cells = mass.reshape(fine, fine, fine).sum(axis=0).T / mass.sum()
-        values = cells / np.outer(np.gradient(y), np.gradient(x))
-        x_name, y_name = model.parameter_names[1:]
-        density = Density(x_name, y_name, x.tolist(), y.tolist(), values.tolist())
-    note = f"a grid of {fine} points a parameter, on the exact marginal likelihood"
-    return Reference(mean, sd, "quadrature", note, density)
+    mass = np.zeros(wanted.shape)
+    mass[wanted] = weights
+    note = f"a grid of {count} points a parameter, on the exact marginal likelihood"
+    return Reference(mean, sd, "quadrature", note, _density(plan, axes, mass))
 
 
 def _plan(model: Model, method: str, draws: int) -> Plan:
@@ -140,5 +156,5 @@ def compute_reference(model: Model) -> Reference:
         plan = _plan(model, "marginal_hmc", 1)
     except InputError:
         return _by_long_run(model, "pm_hmc")
-    on_grid = _by_grid(plan) if len(plan.centre) in _GRID_POINTS else None
+    on_grid = _by_grid(plan) if len(plan.centre) in _COARSE_POINTS else None
     return on_grid or _by_long_run(model, "marginal_hmc")
