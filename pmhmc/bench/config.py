@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from pmhmc.bench import schema
-from pmhmc.bench.document import Document, Place, read_document
+from pmhmc.bench.document import Document, Place, plain_value, read_document
 from pmhmc.bench.layout import ROOT_NAMES
 from pmhmc.errors import InputError, suggest
 
@@ -66,7 +66,7 @@ def load_config(request: Request) -> Config:
     document = read_document(Path(request.file), _is_text)
     if not isinstance(document.content, dict):
         raise document.mistake((), "a config is a mapping with at least `models` and `methods`.")
-    content = _overridden(document.content, request.overrides)
+    content = _overridden(document.content, _interpreted(request.overrides, ()))
     grid = _validated(schema.Grid, content, document, ())
     name = document.path.stem if grid.name is None else grid.name
     config = Config(name, grid, _cluster(grid.cluster, document), document)
@@ -82,6 +82,15 @@ def _is_text(place: Place) -> bool:
     return bool(place) and (
         place[-1] in _TEXT_KEYS or (place[0] == "cluster" and place[-1] in _TEXT_CLUSTER_KEYS)
     )
+
+
+def _interpreted(value: Any, place: Place) -> Any:
+    """Snakemake leaves every value inside a list or mapping of `--config` as text."""
+    if isinstance(value, dict):
+        return {key: _interpreted(item, (*place, key)) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_interpreted(item, (*place, index)) for index, item in enumerate(value)]
+    return plain_value(value, _is_text(place)) if isinstance(value, str) else value
 
 
 def _overridden(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

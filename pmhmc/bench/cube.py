@@ -128,7 +128,12 @@ class _Assembly:
         shape = (*self.shape[1:], len(names))
         summaries = {name: np.full(shape, np.nan) for name in _PER_PARAMETER}
         r_hats = np.full((*shape[:2], len(names)), np.nan)
-        traces = self._create_traces(label, n_draws, len(names))
+        zarr.open_group(self.path / label, mode="w", zarr_format=2)
+        sizes = dict.fromkeys(_PER_DRAW, (n_draws,)) | {"draws": (n_draws, len(names))}
+        traces = {
+            name: _Trace(self.path / label / name, self.shape[1:], size)
+            for name, size in sizes.items()
+        }
 
         for replicates in self._replicates(label):
             pooled = []
@@ -186,32 +191,30 @@ class _Assembly:
             self.versions[name].add(version)
         return record
 
-    def _create_traces(self, label: str, n_draws: int, n_parameters: int) -> dict[str, "_Trace"]:
-        group = zarr.open_group(self.path, path=label, mode="a", zarr_format=2)
-        sizes = dict.fromkeys(_PER_DRAW, (n_draws,)) | {"draws": (n_draws, n_parameters)}
-        return {name: _Trace(group, name, self.shape[1:], size) for name, size in sizes.items()}
-
 
 class _Trace:
     """An array with one chunk for each cell. A chunk that is never written reads as NaN."""
 
-    def __init__(
-        self, group: zarr.Group, name: str, cells: tuple[int, ...], size: tuple[int, ...]
-    ) -> None:
-        self._size = size
-        self._array = group.create_array(
-            name,
+    def __init__(self, folder: Path, cells: tuple[int, ...], size: tuple[int, ...]) -> None:
+        self._folder, self._size = folder, size
+        array = zarr.create_array(
+            folder,
             shape=cells + size,
             chunks=(1, 1, 1, *size),
             dtype="<f8",
             fill_value=np.nan,
+            compressors={"id": "zstd", "level": 1},
+            zarr_format=2,
             attributes={"_ARRAY_DIMENSIONS": [*_GROUP_DIMS, *("draw", "parameter")[: len(size)]]},
         )
+        self._compressor: Any = array.compressors[0]
 
     def write(self, index: tuple[int, ...], values: np.ndarray) -> None:
-        padded = np.full(self._size, np.nan)
+        """Write the chunk's file directly: through zarr, this is most of a small cell's cost."""
+        padded = np.full(self._size, np.nan, dtype="<f8")
         padded[: len(values)] = values
-        self._array[index] = padded
+        name = ".".join(map(str, index + (0,) * padded.ndim))
+        (self._folder / name).write_bytes(self._compressor.encode(padded))
 
 
 def _summary(record: Record, mean: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:

@@ -67,6 +67,16 @@ def read_document(path: Path, is_text: Callable[[Place], bool]) -> Document:
     return document
 
 
+def plain_value(text: str, is_text: bool) -> Any:
+    """What unquoted text stands for."""
+    word = _WORDS.get(text.lower(), text)
+    if is_text:
+        return None if word is None else text
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    return float(text) if _REAL.fullmatch(text) else word
+
+
 def read_text(path: Path) -> str:
     """Undecodable bytes are replaced, not refused: in a comment they do no harm."""
     try:
@@ -145,16 +155,7 @@ class _Builder:
 
     def _scalar(self, node: yaml.ScalarNode, place: Place) -> Any:
         self._check_text(node, place)
-        text = node.value
-        if node.style is not None:
-            return text
-        if self.is_text(place):
-            return text if _WORDS.get(text.lower(), text) is not None else None
-        if _INTEGER.fullmatch(text):
-            return int(text)
-        if _REAL.fullmatch(text):
-            return float(text)
-        return _WORDS.get(text.lower(), text)
+        return node.value if node.style else plain_value(node.value, self.is_text(place))
 
     def _check_text(self, node: yaml.ScalarNode, place: Place) -> None:
         text, plain = node.value, node.style is None

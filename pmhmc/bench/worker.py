@@ -39,6 +39,7 @@ class _Stop(BaseException):
     """Not an Exception, so that no handler inside a model swallows it."""
 
 
+@cache
 def describe_code() -> str:
     """Equal on two machines when they would compute, and store, the same results."""
     code = hashlib.sha256(source_hash().encode())

@@ -25,3 +25,10 @@ def running_cluster(tmp_path_factory, local_results):
         with Client(scheduler_file=str(file), set_as_default=False) as client:
             client.wait_for_workers(2, timeout=300)
         yield {"kind": "address", "scheduler_file": str(file)}
+
+
+@pytest.fixture
+def switch(tmp_path):
+    """While this file exists the troubled model misbehaves, and counts its attempts in it."""
+    (tmp_path / "switch").touch()
+    return tmp_path / "switch"

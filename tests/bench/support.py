@@ -34,6 +34,17 @@ GRID = {
 }
 
 
+def troubled(trouble, switch):
+    """The changes to GRID for a user's model that has this trouble at N = 2."""
+    model = {"kind": f"{TROUBLE}:Trouble", "trouble": trouble, "switch": str(switch)}
+    return {
+        "seeds": [1],
+        "n_particles": [1, 2, 3],
+        "models": {"own": model | {"reference": "none"}},
+        "methods": {"pm_hmc": {"step_size": 0.5, "n_steps": 2, "mass": "unit"}},
+    }
+
+
 def write_config(folder, **changes):
     folder.mkdir(exist_ok=True)
     path = folder / "grid.yaml"

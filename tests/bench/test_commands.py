@@ -14,10 +14,10 @@ from tests.bench.support import (
     GRID,
     PMHMC,
     SNAKEMAKE,
-    TROUBLE,
     background,
     call,
     draws_of,
+    troubled,
     wait_until,
     write_config,
     written,
@@ -26,12 +26,9 @@ from tests.bench.support import (
 WITH_CONFIG = [*SNAKEMAKE, "--configfile", "grid.yaml", "--cores", "2"]
 
 
-def troubled_grid(folder, trouble, **changes):
-    (folder / "switch").touch()
-    model = {"kind": f"{TROUBLE}:Trouble", "trouble": trouble, "switch": str(folder / "switch")}
-    models = {"own": model | {"reference": "none"}}
-    write_config(folder, models=models, methods="pm_hmc", n_particles=[1, 2], **changes)
-    return ResultsFolder(folder / "results" / "grid")
+def troubled_grid(trouble, switch, **changes):
+    write_config(switch.parent, **troubled(trouble, switch) | {"n_particles": [1, 2]} | changes)
+    return ResultsFolder(switch.parent / "results" / "grid")
 
 
 def test_snakemake_makes_everything_once(tmp_path, local_results):
@@ -86,8 +83,10 @@ def test_an_unknown_config_gets_a_suggestion(capsys):
     assert "Did you mean 'demo'?" in capsys.readouterr().err
 
 
-def test_failed_cells_leave_a_gap_and_a_status(tmp_path, running_cluster, monkeypatch, capsys):
-    results = troubled_grid(tmp_path, "raises", cluster=running_cluster)
+def test_failed_cells_leave_a_gap_and_a_status(
+    tmp_path, switch, running_cluster, monkeypatch, capsys
+):
+    results = troubled_grid("raises", switch, seeds=[1, 2], cluster=running_cluster)
     monkeypatch.chdir(tmp_path)
     assert main(["status", "grid.yaml"]) == 0
     assert "0 done, 4 pending, 0 failed" in capsys.readouterr().out
@@ -109,12 +108,12 @@ def test_failed_cells_leave_a_gap_and_a_status(tmp_path, running_cluster, monkey
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_run_keeps_the_earlier_cube_and_resumes(
-    tmp_path, running_cluster, local_results, stop
+    tmp_path, switch, running_cluster, local_results, stop
 ):
-    results = troubled_grid(tmp_path, "crawls", seeds=1, cluster=running_cluster)
+    results = troubled_grid("crawls", switch, cluster=running_cluster)
     shutil.copytree(local_results.cube, results.cube)
     with background(tmp_path, *PMHMC, "run", "grid.yaml") as run:
-        before = wait_until(lambda: (tmp_path / "switch").read_text() and written(results))
+        before = wait_until(lambda: switch.read_text() and written(results))
         if stop == signal.SIGINT:
             second = call(tmp_path, *WITH_CONFIG)
             assert second.returncode == 2
@@ -126,7 +125,7 @@ def test_a_stopped_run_keeps_the_earlier_cube_and_resumes(
     assert "Traceback" not in (tmp_path / "output.log").read_text()
     xr.testing.assert_identical(draws_of(results), draws_of(local_results))
 
-    (tmp_path / "switch").unlink()
+    switch.unlink()
     resumed = call(tmp_path, *WITH_CONFIG, "--", "cube")
     assert resumed.returncode == 0, resumed.stderr
     assert "1 of 2 cells to run" in resumed.stderr

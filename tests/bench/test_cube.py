@@ -133,6 +133,15 @@ def test_a_cube_of_format_1_can_still_be_reported(tmp_path):
     assert "stuck" in (tmp_path / "ess.md").read_text("utf-8")
 
 
+@pytest.mark.parametrize("label", ["0", "no", "my model #1?", "<b>é", "draws", "a::b", "a%20b"])
+def test_an_odd_label_names_its_group(tmp_path, label):
+    copy = ResultsFolder(shutil.copytree(FORMAT_1, tmp_path / "copy"))
+    copy.manifest.write_text(copy.manifest.read_text().replace('"gaussian"', json.dumps(label)))
+    assemble_cube(copy, "test")
+    assert xr.open_zarr(copy.cube).model.values.tolist() == [label]
+    assert xr.open_zarr(copy.cube, group=label).draws.count() == 3 * 40
+
+
 def test_a_later_format_is_refused(tmp_path):
     content = json.loads((FORMAT_1 / "manifest.json").read_text()) | {"format_version": 2}
     (tmp_path / "manifest.json").write_text(json.dumps(content))

@@ -3,28 +3,18 @@
 import pytest
 import xarray as xr
 
-from tests.bench.support import TROUBLE, draws_of, run_grid, written
-
-
-@pytest.fixture
-def switch(tmp_path):
-    (tmp_path / "switch").touch()
-    return tmp_path / "switch"
+from pmhmc.bench import worker
+from pmhmc.bench.clusters import open_cluster
+from pmhmc.bench.dispatch import Dispatcher
+from pmhmc.bench.schema import Limits
+from tests.bench.support import draws_of, plan_of, run_grid, troubled, write_config, written
 
 
 @pytest.fixture
 def run_troubled(tmp_path, switch, running_cluster):
-    def run(trouble, seeds=1, **limits):
-        model = {"kind": f"{TROUBLE}:Trouble", "trouble": trouble, "switch": str(switch)}
-        results = run_grid(
-            tmp_path,
-            seeds=seeds,
-            n_particles=[1, 2, 3],
-            models={"own": model | {"reference": "none"}},
-            methods={"pm_hmc": {"step_size": 0.5, "n_steps": 2, "mass": "unit"}},
-            limits=limits,
-            cluster=running_cluster,
-        )
+    def run(trouble, **limits):
+        grid = troubled(trouble, switch)
+        results = run_grid(tmp_path, **grid, limits=limits, cluster=running_cluster)
         return results, xr.open_zarr(results.cube).sel({"model": "own", "method": "pm_hmc"}).load()
 
     return run
@@ -64,7 +54,16 @@ def test_a_retry_can_succeed(run_troubled, switch):
     assert draws_of(results, "own").notnull().all()
 
 
-def test_cells_that_share_a_batch_with_a_killer_are_not_blamed(run_troubled):
-    _, cube = run_troubled("kills", seeds=[1, 2], retries=0)
-    assert (cube.status.sel(N=2) == "failed").all()
-    assert (cube.status.sel(N=[1, 3]) == "ok").all()
+def test_cells_that_share_a_batch_with_a_killer_are_not_blamed(
+    tmp_path, switch, running_cluster, monkeypatch
+):
+    monkeypatch.setattr(worker, "BATCH_SECONDS", 1e6)  # here only: so every batch is full
+    grid = troubled("kills", switch) | {"seeds": [1, 2, 3], "cluster": running_cluster}
+    plan = plan_of(write_config(tmp_path, **grid))
+    cells = [cell for cell in plan.manifest.cells if cell.n_particles != 2 or cell.seed == 1]
+    with open_cluster(plan.config.cluster, 1, tmp_path) as cluster:
+        tasks = [plan.tasks[cell.key] for cell in cells]
+        outcomes = list(Dispatcher(cluster, tasks, Limits(retries=0)).outcomes())
+    assert len(outcomes) == 7
+    assert [task.settings.n_particles for task, each in outcomes if not each.sealed] == [2]
+    assert switch.read_text() == "xx", "it ran once in a batch, and once alone"

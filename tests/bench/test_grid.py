@@ -169,6 +169,16 @@ def test_data_can_come_from_the_command_line(tmp_path, monkeypatch):
     assert supplied.manifest.digest() == plan_of(write_config(tmp_path)).manifest.digest()
 
 
+def test_overrides_from_the_command_line_read_like_the_file(tmp_path):
+    overrides = {"seeds": ["7"], "methods": {"pm_hmc": {"step_size": "1e-2"}}}
+    cluster = {"cluster": SLURM | {"cores": "4"}}
+    overridden = plan_of(write_config(tmp_path), overrides=overrides | cluster)
+    methods = {"pm_hmc": {"step_size": 0.01}, "joint_hmc": {}}
+    written = plan_of(write_config(tmp_path, seeds=[7], methods=methods))
+    assert overridden.manifest.digest() == written.manifest.digest()
+    assert overridden.config.cluster.model_extra["cores"] == 4
+
+
 THETA = {"theta": {"mean": 1.5, "sd": 0.25}}
 
 
