@@ -173,7 +173,9 @@ def main() -> None:
             fail_clearly(scratch / "refused", {"queue": "missing"}, "refused a job")
             held = {"job_extra_directives": ["--hold"], "wait": "3s"}
             fail_clearly(scratch / "held", held, "no worker arrived")
-    print("4 passed, 0 failed")
+            broken = {"job_script_prologue": "exit 1", "max_jobs": 1}
+            fail_clearly(scratch / "broken", broken, "ended before their workers connected")
+    print("5 passed, 0 failed")
 
 
 if __name__ == "__main__":

@@ -15,8 +15,9 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from pmhmc.bench.cube_group import ModelGroup
 from pmhmc.bench.files import replace_folder
-from pmhmc.bench.layout import CELL_DIMS, CELL_NUMBERS, ResultsFolder
+from pmhmc.bench.layout import CELL_DIMS, CELL_NUMBERS, GROUP_DIMS, ResultsFolder
 from pmhmc.bench.manifest import Cell, Manifest
 from pmhmc.bench.provenance import versions
 from pmhmc.bench.references import no_reference
@@ -25,9 +26,6 @@ from pmhmc.inference.diagnostics import r_hat
 
 FORMAT_VERSION = 1
 
-_GROUP_DIMS = CELL_DIMS[1:]
-_PER_PARAMETER = ("mean", "sd", "ess_bulk", "ess_tail", "mcse_mean", "error")
-_PER_DRAW = ("acceptance_rate", "lp", "energy", "diverging", "n_steps")
 # R-hat needs all seeds at once. Beyond this many draws they are thinned, to bound the memory.
 _MOST_POOLED_DRAWS = 250_000
 
@@ -118,54 +116,27 @@ class _Assembly:
         return self.store.failure(key) or "its file is missing or damaged"
 
     def _write_model(self, label: str, reference: dict[str, Any]) -> None:
-        names = self.manifest.models[label].parameter_names
-        moments = {
-            f"reference_{moment}": np.array([reference[moment].get(name, np.nan) for name in names])
-            for moment in ("mean", "sd")
-        }
+        model = self.manifest.models[label]
         methods = self.manifest.config["models"][label]["methods"]
         n_draws = max(options["draws"] for options in methods.values())
-        shape = (*self.shape[1:], len(names))
-        summaries = {name: np.full(shape, np.nan) for name in _PER_PARAMETER}
-        r_hats = np.full((*shape[:2], len(names)), np.nan)
-        zarr.open_group(self.path / label, mode="w", zarr_format=2)
-        sizes = dict.fromkeys(_PER_DRAW, (n_draws,)) | {"draws": (n_draws, len(names))}
-        traces = {
-            name: _Trace(self.path / label / name, self.shape[1:], size)
-            for name, size in sizes.items()
-        }
-
+        coords = {dim: self.coords[dim] for dim in GROUP_DIMS}
+        coords |= {"draw": np.arange(n_draws), "parameter": _text(model.parameter_names)}
+        group = ModelGroup(self.path / label, coords, reference)
         for replicates in self._replicates(label):
             pooled = []
             for cell in replicates:
                 index = self._index(cell)
                 if record := self._read(cell):
-                    summary = _summary(record, *moments.values())
-                    for name, values in summary.items():
-                        summaries[name][index[1:]] = values
+                    summary = group.add(index[1:], record)
                     for name, value in _cell_numbers(record, summary).items():
                         self.cells[name][index] = value
-                    for name in traces.keys() & record.arrays.keys():
-                        traces[name].write(index[1:], record.arrays[name])
                     draws = record.arrays["draws"]
                     step = math.ceil(len(draws) * len(replicates) / _MOST_POOLED_DRAWS)
                     pooled.append(draws[::step].copy())
             if len(pooled) > 1:
-                r_hats[index[1:3]] = r_hat(np.stack(pooled))
-                self.r_hat[index[:3]] = _extreme(np.fmax, r_hats[index[1:3]])
-
-        variables: dict[str, Any] = {name: ("parameter", each) for name, each in moments.items()}
-        variables |= {name: ((*_GROUP_DIMS, "parameter"), each) for name, each in summaries.items()}
-        variables["r_hat"] = (("method", "N", "parameter"), r_hats)
-        coords = {dim: self.coords[dim] for dim in _GROUP_DIMS}
-        coords |= {"parameter": _text(names), "draw": np.arange(n_draws)}
-        if density := reference.get("density"):
-            names_of_axes = {"x": density["x_name"], "y": density["y_name"]}
-            dims = ("density_y", "density_x")
-            variables["reference_density"] = (dims, np.array(density["values"]), names_of_axes)
-            coords |= {f"density_{axis}": np.array(density[axis]) for axis in "xy"}
-        attributes = {"kind": self.manifest.models[label].kind}
-        self._save(xr.Dataset(variables, coords, attributes), group=label)
+                group.r_hat[index[1:3]] = r_hat(np.stack(pooled))
+                self.r_hat[index[:3]] = _extreme(np.fmax, group.r_hat[index[1:3]])
+        self._save(group.dataset().assign_attrs(kind=model.kind), group=label)
 
     def _replicates(self, label: str) -> list[list[Cell]]:
         """The model's cells, grouped into those that differ only in their seed."""
@@ -190,37 +161,6 @@ class _Assembly:
         for name, version in record.facts["versions"].items():
             self.versions[name].add(version)
         return record
-
-
-class _Trace:
-    """An array with one chunk for each cell. A chunk that is never written reads as NaN."""
-
-    def __init__(self, folder: Path, cells: tuple[int, ...], size: tuple[int, ...]) -> None:
-        self._folder, self._size = folder, size
-        array = zarr.create_array(
-            folder,
-            shape=cells + size,
-            chunks=(1, 1, 1, *size),
-            dtype="<f8",
-            fill_value=np.nan,
-            compressors={"id": "zstd", "level": 1},
-            zarr_format=2,
-            attributes={"_ARRAY_DIMENSIONS": [*_GROUP_DIMS, *("draw", "parameter")[: len(size)]]},
-        )
-        self._compressor: Any = array.compressors[0]
-
-    def write(self, index: tuple[int, ...], values: np.ndarray) -> None:
-        """Write the chunk's file directly: through zarr, this is most of a small cell's cost."""
-        padded = np.full(self._size, np.nan, dtype="<f8")
-        padded[: len(values)] = values
-        name = ".".join(map(str, index + (0,) * padded.ndim))
-        (self._folder / name).write_bytes(self._compressor.encode(padded))
-
-
-def _summary(record: Record, mean: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
-    summary = {name: np.array(values) for name, values in record.facts["summary"].items()}
-    with np.errstate(over="ignore"):
-        return summary | {"error": ((summary["mean"] - mean) / sd) ** 2}
 
 
 def _cell_numbers(record: Record, summary: dict[str, np.ndarray]) -> dict[str, float]:

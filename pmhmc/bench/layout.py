@@ -5,6 +5,7 @@ from pathlib import Path
 RESULTS = Path("results")
 
 CELL_DIMS = ("model", "method", "N", "seed")
+GROUP_DIMS = CELL_DIMS[1:]
 CELL_NUMBERS = (
     "acceptance",
     "ess_bulk",

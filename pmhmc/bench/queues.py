@@ -8,11 +8,12 @@ import inspect
 import itertools
 import logging
 import math
+import os
 import shlex
 import shutil
+import subprocess
 import sys
 import time
-import uuid
 from collections.abc import Iterator, Set
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -34,6 +35,8 @@ _LIST_OPTIONS = ("job_script_prologue", "job_extra_directives", "job_directives_
 _NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 # A job with no worker left is given this long to restart one before it is replaced.
 _RESTART_SECONDS = 20.0
+_SECONDS_BETWEEN_QUERIES = 15.0
+_FALSE_STARTS_ALLOWED = 2  # in a row, for each job that is wanted
 
 
 def _cluster_class(config: QueueCluster) -> Any:
@@ -92,12 +95,23 @@ class _Job:
     last_seen: float = math.inf  # never, while it is queued
 
 
+def _ended_slurm_jobs() -> list[str]:
+    states = "CANCELLED,COMPLETED,FAILED,TIMEOUT,NODE_FAIL,OUT_OF_MEMORY"
+    query = ["squeue", "--noheader", "--format=%i", f"--user={os.getuid()}", f"--states={states}"]
+    try:
+        return subprocess.run(query, capture_output=True, text=True, timeout=30).stdout.split()
+    except (OSError, subprocess.TimeoutExpired):
+        return []
+
+
 class JobPool:
     def __init__(self, cluster: Any, max_jobs: int) -> None:
         self.cluster = cluster
         self._max_jobs = max_jobs
         self._jobs: dict[str, _Job] = {}
-        self._names = (f"pmhmc-{uuid.uuid4().hex[:6]}-job{n}" for n in itertools.count(1))
+        self._names = (f"pmhmc-job{n}" for n in itertools.count(1))
+        self._false_starts = 0
+        self._last_query = time.monotonic()
         options = cluster.new_spec["options"]
         self._threads_per_job = options["processes"] * (
             options.get("cores", options["processes"]) // options["processes"]
@@ -110,11 +124,12 @@ class JobPool:
         now = time.monotonic()
         for name, job in list(self._jobs.items()):
             if has(present, name):
-                job.last_seen = now
+                job.last_seen, self._false_starts = now, 0
             elif now - job.last_seen > _RESTART_SECONDS:
                 logger.warning("Job %s has ended; replacing it if needed.", job.handle.job_id)
                 self._release(name)
         wanted = min(self._max_jobs, math.ceil(threads / self._threads_per_job))
+        self._drop_false_starts(wanted)
         idle = [name for name in self._jobs if not has(busy, name)]
         idle.sort(key=lambda name: has(present, name))  # those without a worker go first
         for name in idle[: max(len(self._jobs) - wanted, 0)]:
@@ -125,6 +140,24 @@ class JobPool:
     def release_all(self) -> None:
         for name in list(self._jobs):
             self._release(name)
+
+    def _drop_false_starts(self, wanted: int) -> None:
+        """Only the queue knows of a job that ended before its worker connected. SLURM is asked."""
+        unseen = {name: job for name, job in self._jobs.items() if math.isinf(job.last_seen)}
+        due = time.monotonic() - self._last_query > _SECONDS_BETWEEN_QUERIES
+        if not (unseen and due and isinstance(self.cluster, dask_jobqueue.SLURMCluster)):
+            return
+        ended, self._last_query = _ended_slurm_jobs(), time.monotonic()
+        for name, job in unseen.items():
+            if job.handle.job_id in ended:
+                logger.warning("Job %s ended before its worker connected.", job.handle.job_id)
+                self._release(name)
+                self._false_starts += 1
+        if self._false_starts > _FALSE_STARTS_ALLOWED * wanted:
+            raise InputError(
+                f"{self._false_starts} jobs in a row ended before their workers connected. Read "
+                "their logs, and check that the nodes have this Python and can reach this machine."
+            )
 
     def _submit(self) -> None:
         name, spec = next(self._names), self.cluster.new_spec

@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import sys
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -13,7 +14,9 @@ from pmhmc import InputError
 from pmhmc.bench.cube import assemble_cube
 from pmhmc.bench.layout import ROOT_NAMES, ResultsFolder
 from pmhmc.bench.manifest import Manifest
+from pmhmc.bench.store import CellStore, Record
 from pmhmc.inference.diagnostics import ess_bulk, r_hat
+from pmhmc.inference.reference import Density, Reference
 from pmhmc.report.tables import write_tables
 from tests.bench.support import GAUSSIAN, REPOSITORY, call, plan_of, run_grid, write_config
 
@@ -140,6 +143,18 @@ def test_an_odd_label_names_its_group(tmp_path, label):
     assemble_cube(copy, "test")
     assert xr.open_zarr(copy.cube).model.values.tolist() == [label]
     assert xr.open_zarr(copy.cube, group=label).draws.count() == 3 * 40
+
+
+def test_a_references_density_reaches_the_cube(tmp_path):
+    copy = ResultsFolder(shutil.copytree(FORMAT_1, tmp_path / "copy"))
+    key = Manifest.load(copy.manifest).models["gaussian"].reference_key
+    density = Density("sigma", "lambda", [1.0, 2.0], [5.0], [[0.25, 0.75]])
+    record = Record({"reference": asdict(Reference(source="quadrature", density=density))})
+    CellStore(copy.cells).write(key, record.sealed(key))
+    assemble_cube(copy, "test")
+    stored = xr.open_zarr(copy.cube, group="gaussian").reference_density
+    assert stored.attrs == {"x": "sigma", "y": "lambda"}
+    assert stored.sel(density_x=2, density_y=5).values == 0.75
 
 
 def test_a_later_format_is_refused(tmp_path):
