@@ -61,6 +61,7 @@ def stabilised(expression: Expression) -> Expression:
     return (
         sympy.sympify(expression)
         .replace(sympy.sinc, sinc)
+        .replace(sympy.tan, lambda t: sympy.sin(t) / sympy.cos(t))
         .replace(sympy.tanh, lambda s: 2 * expit(2 * s) - 1)
         .replace(
             lambda e: e.is_Pow and e.exp.is_negative and _is_one_plus_exp(e.base),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pmhmc.errors import InputError, suggest
+from pmhmc.estimators.formulas import indices_of
 from pmhmc.estimators.parameters import to_theta, to_values
 from pmhmc.models.base import Model
 
@@ -54,12 +55,16 @@ def initial_values(
 
     places = [model.parameter_names.index(name) for name in derived]
     wanted = np.array([init[name] for name in derived])
+    cells = [cell for variable in model.variables for cell in variable.expressions]
+    movable = indices_of("v", *(cells[place] for place in places))
+    theta = to_theta(parameters, values)
 
-    def misses(theta: np.ndarray) -> np.ndarray:
+    def misses(trial: np.ndarray) -> np.ndarray:
+        theta[movable] = trial
         reported = model.unordered_report(to_values(parameters, theta))[places]
         return (reported - wanted) / np.where(wanted, np.abs(wanted), 1.0)
 
-    found = least_squares(misses, to_theta(parameters, values), xtol=1e-14, gtol=1e-14)
-    if np.abs(found.fun).max() > 1e-6:
+    found = least_squares(misses, theta[movable], xtol=1e-14, gtol=1e-14)
+    if np.abs(misses(found.x)).max() > 1e-6:
         raise InputError(f"The values that init gives {', '.join(derived)} are not possible.")
-    return to_values(parameters, found.x)
+    return to_values(parameters, theta)
