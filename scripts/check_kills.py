@@ -12,6 +12,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 from common import (
@@ -29,6 +30,14 @@ from common import (
 SNAKEMAKE = [sys.executable, "-m", "snakemake", "--cores", "2", "--configfile", "grid.yaml"]
 SNAKEMAKE += ["--snakefile", str(Path(__file__).resolve().parent.parent / "Snakefile")]
 VICTIMS = ["a worker", "all processes", "the top process", "all processes", "Ctrl-C"]
+
+
+class Moment(NamedTuple):
+    files: int
+    seconds: float
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s after {f'file {self.files}' if self.files else 'the start'}"
 
 
 def workers_of(run: subprocess.Popen[bytes]) -> list[psutil.Process]:
@@ -54,13 +63,12 @@ def strike(run: subprocess.Popen[bytes], victim: str, rng: random.Random) -> boo
 
 
 def disturb(
-    folder: Path, victim: str, command: list[str], delay: float, rng: random.Random
+    folder: Path, victim: str, command: list[str], moment: Moment, rng: random.Random
 ) -> int | None:
     """Strike, finish the grid, and return how many files were in the store; None for a miss."""
     with started(folder, command) as run:
-        if victim == "a worker":
-            wait_until(lambda: workers_of(run), "a worker")
-        time.sleep(delay)
+        wait_until(lambda: len(stored(folder)) >= moment.files, "the first cells", 900)
+        time.sleep(moment.seconds)
         if not strike(run, victim, rng):
             return None
         before = stored(folder)
@@ -77,22 +85,22 @@ def disturb(
 
 
 def trial(number: int, seed: int, calm: Path) -> str:
-    """One kill, at a moment that is random over the length of the undisturbed run."""
+    """One kill. Most of so small a run is imports, so some kills are aimed at the sampling."""
     rng = random.Random(f"{seed} {number}")
     victim = VICTIMS[number % len(VICTIMS)]
     name, command = [("pmhmc run", RUN), ("snakemake", SNAKEMAKE)][number % 2]
-    if victim == "a worker":
-        first, last = RESULTS / "manifest.json", RESULTS / "cells"
-    else:
-        first, last = Path("grid.yaml"), RESULTS / "report.html"
-    seconds = (calm / last).stat().st_mtime - (calm / first).stat().st_mtime
+    first, last = calm / "grid.yaml", calm / RESULTS / "report.html"
     for attempt in itertools.count():
-        folder, delay = write_grid(calm.with_name(f"{number}.{attempt}")), rng.uniform(0, seconds)
-        if (kept := disturb(folder, victim, command, delay, rng)) is not None:
+        if victim == "a worker" or number // len(VICTIMS) % 2 == 0:
+            moment = Moment(rng.randint(1, len(stored(calm)) - 3), rng.uniform(0, 0.5))
+        else:
+            moment = Moment(0, rng.uniform(0, last.stat().st_mtime - first.stat().st_mtime))
+        folder = write_grid(calm.with_name(f"{number}.{attempt}"))
+        if (kept := disturb(folder, victim, command, moment, rng)) is not None:
             break
     require(draws_hash(folder) == draws_hash(calm), "the draws differ")
     require((folder / RESULTS / "report.html").exists(), "there is no report")
-    return f"{name}, {victim} at {delay:.1f} of {seconds:.0f} s: {kept} files kept, same draws"
+    return f"{name}, {victim}, {moment}: {kept} files kept, same draws"
 
 
 def main() -> None:
