@@ -48,8 +48,9 @@ def test_the_result_follows_arviz_schema(fit):
     assert {"mean", "sd", "mcse_mean", "ess_bulk", "ess_tail", "r_hat"} <= set(table)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_arviz_takes_it_as_it_is(fit):
-    import arviz_plots
+    import arviz
     import arviz_stats
     import matplotlib.pyplot as plt
 
@@ -58,7 +59,10 @@ def test_arviz_takes_it_as_it_is(fit):
     theirs = arviz_stats.summary(fit, round_to="none").loc[ours.index]
     for column in ("mean", "sd", "ess_bulk", "r_hat"):
         np.testing.assert_allclose(theirs[column].astype(float), ours[column], rtol=1e-3)
-    arviz_plots.plot_trace(fit, backend="matplotlib")
+    # Python 3.11 gets ArviZ 0.23, which has its own container in place of xarray's tree.
+    tree = arviz.from_datatree(fit) if arviz.__version__.startswith("0.") else fit
+    assert list(arviz.summary(tree).index) == list(ours.index)
+    arviz.plot_trace(tree)
     assert len(plt.gcf().axes) >= len(ours)
     plt.close("all")
 

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+CORES ?= all
+CONFIG ?= configs/demo.yaml
+
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: run test lint bench check-install check-kills check-full-disk check-slurm
+
+run: .venv/has-package
+	$(BIN)/snakemake --cores $(CORES) --configfile "$(CONFIG)"
+
+test: .venv/has-dev
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/snakemake --lint
+
+bench: .venv/has-bench
+	$(BIN)/python -m benchmarks
+	$(BIN)/python benchmarks/grid_scaling.py
+
+# Longer checks with real processes; see docs/clusters.md.
+check-install check-kills check-full-disk check-slurm: check-%: .venv/has-dev
+	$(BIN)/python scripts/check_$(subst -,_,$*).py
+
+.venv/has-package: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(None if (3, 11) <= sys.version_info[:2] <= (3, 13) else \
+		"pmhmc needs Python 3.11 to 3.13. Name one: make PYTHON=python3.12")'
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(PIP) --editable .
+	touch $@
+
+.venv/has-dev .venv/has-bench: .venv/has-%: .venv/has-package
+	$(PIP) --editable '.[$*]'
+	touch $@

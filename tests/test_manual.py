@@ -1,0 +1,84 @@
+"""The manual's examples, run as a reader would run them."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import pmhmc
+from pmhmc.samplers.methods import METHODS
+from tests.support import assert_mean_and_sd
+
+REPOSITORY = Path(__file__).parent.parent
+PAGES = [REPOSITORY / "README.md", *(REPOSITORY / "docs").glob("*.md")]
+
+
+def examples(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", (REPOSITORY / page).read_text(), re.DOTALL)
+
+
+def run(code):
+    Path("example.py").write_text(code)
+    return runpy.run_path("example.py")
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+
+
+def assert_recovers(fit, truth):
+    table = pmhmc.summary(fit)
+    assert table["r_hat"].max() < 1.02
+    for name, value in truth.items():
+        assert abs(table["mean"][name] - value) < 4.5 * table["sd"][name] < 2 * abs(value)
+
+
+def test_fitting():
+    names = run("\n".join(examples("docs/fitting.md")))
+    assert_recovers(names["fit"], {"beta[time]": -0.4, "sd[Intercept]": 1.5})
+    assert names["frailty"].sizes == {"group": 100, "effect": 1}
+
+
+def test_the_tutorial_writes_fits_and_benchmarks_a_model():
+    model, fitting, _ = examples("docs/models.md")
+    Path("growth.py").write_text(model)
+    truth = {"log_height": 2.5, "spread": 0.3, "midpoint": 4, "rate": 0.8, "noise": 0.5}
+    assert_recovers(run(fitting)["fit"], truth)
+
+    Path("growth.yaml").write_text(examples("docs/models.md", "yaml")[0])
+    command = [sys.executable, "-m", "pmhmc", "run", "growth.yaml", "--cores", "2"]
+    subprocess.run(command, check=True, env=os.environ | {"PYTHONPATH": str(REPOSITORY)})
+    cube = xr.open_zarr("results/growth/cube.zarr")
+    assert (cube["status"] == "ok").all()
+    ours = cube.sel(method="pm_hmc")
+    assert (ours["error"] < 4.5**2 * (1 / ours["ess_bulk"] + 1 / 1000)).all()
+
+
+def test_the_hand_written_estimator():
+    draws = run(examples("docs/models.md")[2])["fit"]["posterior"]["mean"].values[..., None]
+    precision = 0.01 + 4 / 1.25
+    assert_mean_and_sd(draws, 5.7 / 1.25 / precision, precision**-0.5)
+
+
+def test_adding_a_sampler(monkeypatch):
+    monkeypatch.setitem(METHODS, "box_walk", None)
+    draws = run(examples("docs/samplers.md")[0])["fit"]["posterior"]["theta"].values[..., None]
+    precision = 0.1 + 3 / 1.1
+    assert_mean_and_sd(draws, 3.4 / 1.1 / precision, precision**-0.5)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
