@@ -141,10 +141,13 @@ class Declarations:
             left *= 1 - share
         return self._report("weight", [*weights, left], {"component": list(range(n_components))})
 
-    def correlation_factor(self, names: Sequence[str], blocks: list[list[int]]) -> sympy.Matrix:
+    def correlation_factor(
+        self, names: Sequence[str], blocks: list[list[int]], start: np.ndarray
+    ) -> sympy.Matrix:
         """Declare an LKJ correlation matrix for each block, and return their Cholesky factor.
 
         Under that law the partial correlations of a C-vine are independent and beta-distributed.
+        `start` is the Cholesky factor of a covariance to start from.
         """
         factor, pairs = sympy.eye(len(names)), []
         for block in (sorted(block) for block in blocks if len(block) > 1):
@@ -153,7 +156,8 @@ class Declarations:
                 for level, b in enumerate(block[:row]):
                     shape = concentration + (len(block) - 2 - level) / 2
                     prior = Prior(Density.BETA, (shape, shape, 0), -1.0, 1.0)
-                    partial = self._add(f"partial_corr[{names[b]}, {names[a]}]", prior, 0.0)
+                    guess = start[a, b] / np.linalg.norm(start[a, b:])
+                    partial = self._add(f"partial_corr[{names[b]}, {names[a]}]", prior, guess)
                     factor[a, b] = factor[a, a] * partial
                     factor[a, a] *= sympy.sqrt(1 - partial**2)
                     pairs.append((b, a))

@@ -55,6 +55,19 @@ def _declare_coefficients(
     return unit
 
 
+def _starting_scale(design: FormulaDesign) -> np.ndarray:
+    """Return a Cholesky factor under which each random effect moves the predictor by about 1/2.
+
+    With a slope on an uncentred covariate, such as a year, that takes a correlation near -1.
+    """
+    sizes, scale = root_mean_squares(design.random), np.zeros((len(design.random_names),) * 2)
+    for block in map(sorted, design.correlated_blocks):
+        covariates = design.random[:, block] / sizes[block]
+        moments = covariates.T @ covariates / len(covariates) + 1e-12 * np.eye(len(block))
+        scale[np.ix_(block, block)] = np.linalg.cholesky(np.linalg.inv(moments))
+    return scale / sizes[:, None] / 2
+
+
 class GLMM(FormulaModel):
     """A mixed model in lme4's notation, such as `y ~ dose * time + (1 + time | patient)`."""
 
@@ -70,8 +83,9 @@ class GLMM(FormulaModel):
 
         names, units = design.random_names, unit * unit_information_sds(design.random)
         laws = [f"half_normal({PRIOR_WIDTH * size:.3g})" for size in units]
-        sds = declarations.scales("sd", {"effect": names}, laws, units / 2)
-        factor = declarations.correlation_factor(names, design.correlated_blocks)
+        start = unit * _starting_scale(design)
+        sds = declarations.scales("sd", {"effect": names}, laws, np.linalg.norm(start, axis=1))
+        factor = declarations.correlation_factor(names, design.correlated_blocks, start)
         scale = tuple(tuple(sd * factor[a, : a + 1]) for a, sd in enumerate(sds))
         dispersion = law.declare_dispersion(declarations, unit)
 

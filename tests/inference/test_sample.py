@@ -122,6 +122,16 @@ def test_unscaled_covariates_change_neither_the_answer_nor_the_mixing():
     assert awkward.attrs["particle_evals"] < 10 * plain.attrs["particle_evals"]
 
 
+def test_a_random_slope_on_calendar_years():
+    rng = np.random.default_rng(0)
+    group, year = np.repeat(np.arange(40), 7), np.tile(np.arange(7), 40)
+    eta = 5 + rng.normal(0, 0.4, 40)[group] + rng.normal(0.02, 0.05, 40)[group] * year
+    table = pd.DataFrame({"y": rng.poisson(np.exp(eta)), "year": 1982 + year, "g": group})
+    found = pmhmc.summary(sample(GLMM(table, "y ~ year + (1 + year | g)", "poisson")))
+    assert found["r_hat"].max() < 1.02
+    assert abs(found["mean"]["sd[year]"] - 0.05) < 4.5 * found["sd"]["sd[year]"] < 0.05
+
+
 @pytest.mark.parametrize("family", ["poisson", "bernoulli", "gaussian"])
 def test_long_informative_groups(family):
     rng = np.random.default_rng(0)
