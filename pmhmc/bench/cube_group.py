@@ -12,6 +12,7 @@ from pmhmc.bench.store import Record
 
 _PER_PARAMETER = ("mean", "sd", "ess_bulk", "ess_tail", "mcse_mean", "error")
 _PER_DRAW = ("acceptance_rate", "lp", "energy", "diverging", "n_steps")
+_COMPRESSOR: dict[str, Any] = {"id": "zstd", "level": 1}
 
 
 class ModelGroup:
@@ -72,7 +73,7 @@ class _Trace:
             chunks=(1, 1, 1, *size),
             dtype="<f8",
             fill_value=np.nan,
-            compressors={"id": "zstd", "level": 1},
+            compressors=_COMPRESSOR,
             zarr_format=2,
             attributes={"_ARRAY_DIMENSIONS": [*GROUP_DIMS, *("draw", "parameter")[: len(size)]]},
         )
