@@ -97,7 +97,7 @@ def main() -> None:
     measure(tiny_cells(10, 100), workers=1)
     tiny = measure(tiny_cells(5000 // shrink, 100), workers=1)
     few, many = (measure(tiny_cells(500 // shrink, draws), workers=2) for draws in (2500, 25_000))
-    one, two = (measure(long_cells(40 // shrink, 6000), workers) for workers in (1, 2))
+    one, two = (measure(long_cells(40 // shrink, 12_000), workers) for workers in (1, 2))
     overhead = (tiny["seconds"] - tiny["chain_seconds"]) / tiny["cells"]
     report = {
         "overhead": {"ms_per_cell": 1000 * overhead, **tiny},
