@@ -1,5 +1,6 @@
 PYTHON ?= python3
 CORES ?= all
+SOURCE ?= wheel
 CONFIG ?= configs/demo.yaml
 
 BIN := .venv/bin
@@ -25,7 +26,10 @@ bench: .venv/has-bench
 	$(BIN)/python benchmarks/grid_scaling.py
 
 # Longer checks with real processes; see docs/clusters.md.
-check-install check-kills check-full-disk check-slurm: check-%: .venv/has-dev
+check-install: .venv/has-dev
+	$(BIN)/python scripts/check_install.py $(SOURCE)
+
+check-kills check-full-disk check-slurm: check-%: .venv/has-dev
 	$(BIN)/python scripts/check_$(subst -,_,$*).py
 
 .venv/has-package: pyproject.toml

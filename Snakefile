@@ -9,6 +9,7 @@ ENVIRONMENT = f"{workflow.basedir}/environment.yml"
 
 include: "workflow/rules/grid.smk"
 include: "workflow/rules/report.smk"
+include: "workflow/rules/studies.smk"
 
 
 rule all:
@@ -18,6 +19,7 @@ rule all:
         rules.cube.output,
         rules.tables.output,
         rules.report.output,
+        rules.studies.output if RUN.manifest.studies else [],
 
 
 onstart:

@@ -13,7 +13,28 @@ methods:
   particle_gibbs: {proposal: prior}
   defaults: {kind: pm_hmc, proposal: fitted}
 
+studies:
+  trajectory_error: {step_size: 0.1, n_steps: 10, repeats: 50}
+  acceptance: {step_size: 0.35, n_steps: 20, repeats: 2000}
+  acceptance_preprint: {kind: acceptance, step_size: 0.2, n_steps: 10, repeats: 2000}
+  gradient_error: {repeats: 2000}
+
 models:
+  gaussian:
+    data: data/gaussian.csv
+    warmup: 1000
+    draws: 10000
+    n_particles: [1, 16, 256]
+    proposal: prior
+    methods:
+      pm_hmc: {step_size: 0.2, n_steps: 10}
+      marginal_hmc: {step_size: 0.2, n_steps: 10, mass: unit}
+      defaults: {n_particles: [1]}
+      joint_hmc: {skip: true}
+      pm_mh: {skip: true}
+      pm_slice: {skip: true}
+      particle_gibbs: {skip: true}
+
   diffraction:
     data: data/diffraction.csv
     warmup: 10000

@@ -17,10 +17,11 @@ from pmhmc.errors import InputError, suggest
 
 Schema = TypeVar("Schema", bound=BaseModel)
 
-_TEXT_KEYS = {"name", "kind", "data", "reference", "file", "entry"}
+_TEXT_KEYS = {"name", "kind", "data", "reference", "file", "entry", "model"}
 _TEXT_CLUSTER_KEYS = {"walltime", "queue", "account", "project", "job_name"}
 _CLOSED_SECTIONS: dict[str | int, type[BaseModel]] = {
     "limits": schema.Limits,
+    "studies": schema.Study,
     "reference": schema.ReferenceFile,
 }
 _EXPECTED = {
@@ -110,7 +111,8 @@ def _validated(form: type[Schema], content: Any, document: Document, at: Place) 
         error = min(errors.errors(), key=lambda error: error["type"] != "extra_forbidden")
     place, kind = error["loc"], error["type"]
     if kind == "extra_forbidden":
-        section = _CLOSED_SECTIONS[place[-2]] if len(place) > 1 else form
+        parent = place[0] if place[0] == "studies" else place[-2] if len(place) > 1 else None
+        section = form if parent is None else _CLOSED_SECTIONS[parent]
         message = f"unknown key {place[-1]!r}. {suggest(place[-1], section.model_fields)}"
     elif kind == "missing":
         message = "this key is missing. Add it."
@@ -149,14 +151,14 @@ def _cluster(content: Any, document: Document) -> schema.ClusterConfig:
 
 def _check_labels(config: Config) -> None:
     with config.blame("name"):
-        _check_folder_name(config.name, forbidden="/\\{}")
+        check_folder_name(config.name, forbidden="/\\{}")
     if not config.grid.models:
         raise config.document.mistake(("models",), "the grid is empty. Add at least one model.")
     seen: dict[str, str] = {}
     taken = {name.casefold() for name in ROOT_NAMES}
     for label in config.grid.models:
         with config.blame("models", label):
-            _check_folder_name(label, forbidden="/\\")
+            check_folder_name(label, forbidden="/\\")
             folded = unicodedata.normalize("NFC", label).casefold()
             if folded in taken or label.startswith("__"):
                 raise InputError(f"the cube uses the name {label!r} itself. Choose another label.")
@@ -171,7 +173,7 @@ def has_control_characters(text: str) -> bool:
     return any(unicodedata.category(character) in ("Cc", "Cs") for character in text)
 
 
-def _check_folder_name(name: str, forbidden: str) -> None:
+def check_folder_name(name: str, forbidden: str) -> None:
     if (
         name != name.strip()
         or name.startswith(".")

@@ -17,6 +17,7 @@ from pmhmc.bench.manifest import Cell, Manifest, ModelFacts
 from pmhmc.bench.recipes import Recipe, load_recipe
 from pmhmc.bench.references import given_reference
 from pmhmc.bench.schema import MethodEntry
+from pmhmc.bench.studies import plan_studies
 from pmhmc.bench.tasks import CellTask, ReferenceTask, Task
 from pmhmc.errors import InputError, suggest
 from pmhmc.inference.settings import Settings, resolve_settings
@@ -78,7 +79,9 @@ def plan_grid(config: Config) -> Plan:
         "limits": config.grid.limits.model_dump(),
         "cluster": {"kind": config.cluster.kind},
     }
-    manifest = Manifest(config.name, resolved_config, code, models, method_kinds, cells)
+    studies, study_tasks = plan_studies(config)
+    tasks |= {task.key: task for task in study_tasks}
+    manifest = Manifest(config.name, resolved_config, code, models, method_kinds, cells, studies)
     return Plan(config, manifest, tasks)
 
 

@@ -34,6 +34,8 @@ class ResultsFolder:
         self.tables = path / "tables"
         self.figures = path / "figures"
         self.report = path / "report.html"
+        self.study_store = path / "studies.zarr"
+        self.studies = path / "studies"
         self.cells = path / "cells"
         self.manifest = path / "manifest.json"
         self.logs = path / "logs"

@@ -4,7 +4,7 @@ With the store it is all that the cube and `pmhmc status` need: neither loads a 
 """
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,6 +41,7 @@ class Manifest:
     models: dict[str, ModelFacts]
     method_kinds: dict[str, str]
     cells: list[Cell]
+    studies: dict[str, dict[str, Any]] = field(default_factory=dict)  # settings, and a key an N
 
     def contents(self) -> dict[str, str]:
         """Every key that the store must hold, with words for what it is."""
@@ -49,11 +50,17 @@ class Manifest:
             for label, model in self.models.items()
             if model.reference_key
         }
-        return references | {cell.key: str(cell) for cell in self.cells}
+        studies = {
+            key: f"study {label} / N={count}"
+            for label, study in self.studies.items()
+            for count, key in zip(study["n_particles"], study["keys"], strict=True)
+        }
+        return references | studies | {cell.key: str(cell) for cell in self.cells}
 
     def digest(self) -> str:
-        """Changes when the cube would. The cluster, the limits and paths have no part in it."""
-        return digest([self.cells, [asdict(model) for model in self.models.values()]])
+        """Changes when the results would. The cluster, the limits and paths have no part in it."""
+        models = [asdict(model) for model in self.models.values()]
+        return digest([self.cells, models, *self.studies.items()])
 
     def save(self, path: Path) -> None:
         models = {label: asdict(model) for label, model in self.models.items()}

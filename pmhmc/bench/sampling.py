@@ -32,7 +32,7 @@ def sample_grid(plan: Plan, folder: ResultsFolder, cores: int) -> None:
     cells = {cell.key for cell in plan.manifest.cells}
     missing_cells = sum(task.key in cells for task in missing)
     logger.info(
-        "%d of %d cells to run, and %d reference posteriors.",
+        "%d of %d cells to run, and %d references or parts of studies.",
         *(missing_cells, len(cells), len(missing) - missing_cells),
     )
     if not missing:

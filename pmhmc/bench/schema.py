@@ -125,6 +125,16 @@ class ModelEntry(ChainOptions):
     reference: Annotated[ReferenceFile | None, BeforeValidator(_reference)] = None
 
 
+class Study(Closed):
+    kind: str | None = None
+    model: str = "gaussian"
+    n_particles: Counts = [2**power for power in range(14)]
+    repeats: Annotated[Whole, Field(ge=2)] = 50
+    step_size: Annotated[float, BeforeValidator(_not_boolean), Field(gt=0, le=1e6)] = 0.1
+    n_steps: Count = 10
+    seed: Whole = 1
+
+
 class Limits(Closed):
     cells: Count = 20_000
     memory_per_cell: Memory = 4 * 2**30
@@ -169,5 +179,9 @@ class Grid(ChainOptions, Closed):
         BeforeValidator(_blank_as_empty),
     ] = {}
     methods: Methods = {}
+    studies: Annotated[
+        dict[str, Annotated[Study, BeforeValidator(_blank_as_empty)]],
+        BeforeValidator(_listed_as_mapping),
+    ] = {}
     limits: Annotated[Limits, BeforeValidator(_blank_as_empty)] = Limits()
     cluster: Any = None  # its kind decides its schema

@@ -1,4 +1,4 @@
-"""The two things that a worker computes: a cell's chain, and a model's reference posterior."""
+"""What a worker computes: a cell's chain, a model's reference posterior, or a study at one N."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -11,9 +11,11 @@ from pmhmc.bench.recipes import Recipe
 from pmhmc.bench.store import Record
 from pmhmc.inference import diagnostics
 from pmhmc.inference.chains import run_single_chain
+from pmhmc.inference.convergence import Design, run_study
 from pmhmc.inference.reference import compute_reference
 from pmhmc.inference.settings import Settings
 from pmhmc.models.base import Model
+from pmhmc.models.gaussian import Gaussian
 
 
 @dataclass(frozen=True)
@@ -60,4 +62,21 @@ class ReferenceTask:
         return Record({"reference": asdict(compute_reference(model))})
 
 
-Task = CellTask | ReferenceTask
+@dataclass(frozen=True)
+class StudyTask:
+    key: str
+    recipe: Recipe
+    cost: float
+    design: Design
+    entropy: int
+    timeouts_allowed: ClassVar[int] = 1
+
+    def run(self, model: Model, on_block: Callable[[int], None]) -> Record:
+        assert isinstance(model, Gaussian)
+        values, theory = run_study(
+            model, self.design, np.random.default_rng(self.entropy), on_block
+        )
+        return Record({"theory": theory}, {"values": values})
+
+
+Task = CellTask | ReferenceTask | StudyTask

@@ -65,12 +65,27 @@ def _report(folder: ResultsFolder, arguments: argparse.Namespace) -> None:
     write_report(folder.cube, folder.figures, folder.report)
 
 
+def _study_store(folder: ResultsFolder, arguments: argparse.Namespace) -> None:
+    from pmhmc.bench.studies import assemble_studies
+
+    assemble_studies(folder)
+    folder.stamp(arguments.run_id, "study_store").write_text(arguments.run_id)
+
+
+def _studies(folder: ResultsFolder, arguments: argparse.Namespace) -> None:
+    from pmhmc.report.studies import write_studies
+
+    write_studies(folder.study_store, folder.studies)
+
+
 STEPS = {
     "sample": _sample,
     "cube": _cube,
     "tables": _tables,
     "figures": _figures,
     "report": _report,
+    "study_store": _study_store,
+    "studies": _studies,
 }
 
 

@@ -85,8 +85,8 @@ def _trajectory_error(trial: _Experiment) -> tuple[Callable[[], float], float]:
 
 
 def _acceptance(trial: _Experiment) -> tuple[Callable[[], float], float]:
-    """The chance of acceptance from one start: at rest, one posterior sd above the mean."""
-    start = trial.mean + trial.sd, 0.0
+    """The chance of acceptance from one typical start: one sd above the mean, momentum 1."""
+    start = trial.mean + trial.sd, 1.0
 
     def repeat() -> float:
         trial.start(*start)

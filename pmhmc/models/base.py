@@ -109,13 +109,13 @@ class FormulaModel(Model):
         columns: np.ndarray,
         *,
         design: np.ndarray | None = None,
-        groups: tuple[str, np.ndarray, list[str]] | None = None,
+        groups: tuple[np.ndarray, list[str]] | None = None,
         latent_names: list[str] | None = None,
     ) -> None:
-        """`design` is (row, predictor, coefficient); `groups` is a name, codes and labels."""
+        """`design` is (row, predictor, coefficient); `groups` is the rows' codes, and labels."""
         n_rows = len(columns)
-        numbered: tuple[str, np.ndarray, list] = ("row", np.arange(n_rows), list(range(n_rows)))
-        self.group_name, self._group_codes, self.group_labels = groups or numbered
+        self._group_codes = groups[0] if groups else np.arange(n_rows)
+        self.group_labels: list = groups[1] if groups else list(range(n_rows))
         self.formulas, self._columns = formulas, columns
         self._design = design if design is not None and design.size else np.zeros((n_rows, 0, 0))
         self.latent_names = latent_names or ["x"]

@@ -139,7 +139,7 @@ class LatentModel(FormulaModel):
             Formulas(law, log_density),
             np.array([numbers_or_answers(table, name) for name in used]).reshape(-1, len(table)).T,
             design=design,
-            groups=(self.group, *table.groups(self.group)) if self.group else None,
+            groups=table.groups(self.group) if self.group else None,
             latent_names=[f"x{d}" for d in range(dimension)] if dimension > 1 else None,
         )
         self.estimators  # noqa: B018 (formulas that cannot be compiled should fail here)

@@ -98,6 +98,6 @@ class GLMM(FormulaModel):
             formulas,
             row_columns(design),
             design=design.fixed[:, None, :],
-            groups=(design.group_name, design.group_codes, design.group_labels),
+            groups=(design.group_codes, design.group_labels),
             latent_names=names,
         )

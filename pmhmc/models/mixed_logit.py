@@ -91,6 +91,6 @@ class MixedLogit(FormulaModel):
             Formulas(law, log_probability),
             columns,
             design=design.fixed,
-            groups=(design.group_name, design.group_codes, design.group_labels),
+            groups=(design.group_codes, design.group_labels),
             latent_names=design.random_names,
         )

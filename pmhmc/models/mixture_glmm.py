@@ -75,6 +75,6 @@ class MixtureGLMM(FormulaModel):
             Formulas(law, bernoulli_log_density(RESPONSE, linear_predictor(design))),
             row_columns(design),
             design=fixed[:, None, :],
-            groups=(design.group_name, design.group_codes, design.group_labels),
+            groups=(design.group_codes, design.group_labels),
             latent_names=design.random_names,
         )

@@ -64,7 +64,7 @@ def _index_type(arguments: tuple) -> types.Type | None:
     buffer, index = arguments[:2]
     if not isinstance(buffer, Buffer):
         return None
-    parts = tuple(index) if isinstance(index, types.BaseTuple) else (index,)
+    parts = getattr(index, "types", (index,))
     if len(parts) != buffer.ndim or not all(isinstance(part, types.Integer) for part in parts):
         return None
     return types.int64 if buffer.ndim == 1 else _shape_type(buffer)

@@ -23,7 +23,7 @@ def test_trajectories_converge_at_the_root_n_rate():
 def test_acceptance_approaches_the_ideal():
     few, ideal = study("acceptance", 1, 100, 0.35, 20)
     many, _ = study("acceptance", 2048, 100, 0.35, 20)
-    assert 0 < ideal < 1
+    assert 0 < ideal <= 1
     assert np.abs(many - ideal).mean() < np.abs(few - ideal).mean() / 5
 
 
