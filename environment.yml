@@ -7,7 +7,6 @@ channels:
   - nodefaults
 dependencies:
   - python>=3.11,<3.14
-  - arviz-stats>=0.8
   - dask>=2025.1
   - dask-jobqueue>=0.9
   - distributed>=2025.1

@@ -1,7 +1,9 @@
 """`pmhmc fit`: one mixed model, from a data file to a posterior summary."""
 
 import argparse
+import atexit
 import errno
+import gc
 import io
 import json
 import math
@@ -71,6 +73,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # labels need not fit the locale
+    # Most of a small fit is imports, which the collector would scan many times, and again at exit.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.simplefilter("default", DataWarning)
         warnings.simplefilter("default", SamplingWarning)

@@ -34,7 +34,7 @@ def _relative_cost(parts: Assembly) -> float:
     """Count an evaluation's work in particles. What the particles share is worth a few of them."""
     assert isinstance(parts.model, FormulaModel)
     formulas = parts.model.formulas
-    return parts.n_particles + 4 / (len(formulas.components) * math.sqrt(formulas.dimension))
+    return parts.n_particles + 3 / (len(formulas.components) * math.sqrt(formulas.dimension))
 
 
 def _pilot_efficiency(parts: Assembly, covariance: np.ndarray, on_block: OnBlock | None) -> float:
@@ -72,9 +72,9 @@ def choose_particle_count(
     while count <= min(_MOST_PARTICLES, 4 * best):
         efficiency = _pilot_efficiency(replace(parts, n_particles=count), covariance, on_block)
         # In a near tie more particles win, for they hold up better in the posterior's tails.
-        if efficiency > 0.85 * most_efficient:
+        if efficiency > 0.92 * most_efficient:
             best = count
-        elif efficiency < 0.75 * most_efficient:
+        elif efficiency < 0.85 * most_efficient:
             break
         most_efficient, count = max(most_efficient, efficiency), 2 * count
     return best, "the most efficient in pilot runs"
