@@ -95,14 +95,22 @@ def geweke_draws(method, options, proposal, n_particles, count=12_000):
         for move in filter(None, (chain.other_move, chain.theta_move)):
             move.step()
             state.has_gradient = False
-        particles.uniforms[:] = 1 - rng.random(particles.uniforms.shape)
-        state.target.evaluate(CHOOSE)
-        x = layout.unpack_groups(particles.chosen)[:, 0]
+        if method == "particle_gibbs":
+            x = layout.unpack_groups(particles.u)[:, 0, 0]
+        else:
+            particles.uniforms[:] = 1 - rng.random(particles.uniforms.shape)
+            state.target.evaluate(CHOOSE)
+            x = layout.unpack_groups(particles.chosen)[:, 0]
         y = rng.random(len(z)) < expit(x[subject] + state.target.theta[0] * z)
         particles.rows.columns[:, 0] = layout.pack_rows(y)
         state.log_density = state.target.evaluate(VALUE)
-        draws.append(state.target.theta.copy())
-    return to_values(model.parameters, np.array(draws))[None, 200:]
+        draws.append([*state.target.theta, *x])
+    theta, x = np.split(np.array(draws[200:]), [6], axis=1)
+    values = to_values(model.parameters, theta)
+    below = stats.norm.cdf((x[:, None] - values[:, 1:3, None]) * np.sqrt(values[:, 3:5, None]))
+    levels = values[:, 5:] * below[:, 0] + (1 - values[:, 5:]) * below[:, 1]
+    # Given theta the latent variables follow the mixture, so their normal scores are standard.
+    return np.hstack([values, stats.norm.ppf(levels)])[None]
 
 
 @pytest.mark.parametrize(
@@ -119,7 +127,7 @@ def test_joint_distribution_of_a_mixture_model(method, options, proposal, n_part
     draws = geweke_draws(method, options, proposal, n_particles)
     precision = stats.gamma(6, scale=1 / 4)
     laws = [stats.norm(), stats.norm(-1, 0.7), stats.norm(1, 0.7), precision, precision]
-    laws.append(stats.beta(4, 3))
+    laws += [stats.beta(4, 3), *[stats.norm()] * 4]
     assert_mean_and_sd(draws, [law.mean() for law in laws], [law.std() for law in laws])
 
 
