@@ -1,5 +1,7 @@
 """Measure the inner loops: an integrator step, ours and JAX's, and a kernel's arithmetic."""
 
+import tracemalloc
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -82,6 +84,22 @@ def time_steps(dataset: str, seed: int, with_jax: bool) -> dict[str, float]:
     return {
         name: 1e9 * seconds_per_call(run) / particle_steps for name, run in trajectories.items()
     }
+
+
+def measure_growth(seed: int) -> dict[str, float]:
+    """Time and memory of the mixture GLMM's step, and with ten times the groups or particles."""
+    sizes = {"base": (500, 128), "groups": (5000, 128), "N": (500, 1280)}
+    result = {}
+    for name, (n_groups, n_particles) in sizes.items():
+        spec = {"kind": "mixture_glmm", "simulate": {"seed": seed, "n_groups": n_groups}}
+        model = pmhmc.load_model(spec)
+        Trajectory(model, "mixture_glmm", seed, 1)  # so that compiling is not counted as memory
+        tracemalloc.start()
+        trajectory = Trajectory(model, "mixture_glmm", seed, n_particles)
+        result[f"{name}_MiB"] = tracemalloc.get_traced_memory()[0] / 2**20
+        tracemalloc.stop()
+        result[f"{name}_ms"] = 1e3 * seconds_per_call(partial(trajectory.run, 10)) / 10
+    return result
 
 
 def _jax_trajectories(dataset: str, seed: int, shape: tuple[int, int]) -> dict[str, Any]:

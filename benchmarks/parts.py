@@ -121,6 +121,22 @@ class Steps:
             )
 
 
+class Growth:
+    def obstacle(self) -> None:
+        return None
+
+    def jobs(self, plan: Plan) -> list[Job]:
+        return plan.our_jobs("growth", "kernels:measure_growth")
+
+    def rows(self, plan: Plan) -> Iterator[Row]:
+        runs = plan.results(self.jobs(plan))
+        for grown in ("groups", "N"):
+            for unit, what in (("ms", "ms a step"), ("MiB", "MiB of arrays")):
+                ours, tenfold = _median(runs, f"{grown}_{unit}"), 10 * _median(runs, f"base_{unit}")
+                measure = f"{what}, mixture_glmm with 10 × the {grown}"
+                yield _ratio_row(measure, ours, tenfold, "10 × before", tenfold / ours, 10 / 12)
+
+
 class Startup:
     def obstacle(self) -> str | None:
         return _missing_data("toenail")
@@ -214,6 +230,7 @@ PARTS: dict[str, Part] = {
     "mixture_glmm": EssPerSecond("mixture_glmm", 20),
     "electricity": EssPerSecond("electricity", 5),
     "steps": Steps(),
+    "growth": Growth(),
     "startup": Startup(),
     "arithmetic": Arithmetic(),
     "tuning": Tuning(),
