@@ -68,7 +68,7 @@ def ess_bulk(chains: np.ndarray) -> float:
 def ess_tail(chains: np.ndarray) -> float:
     """The lesser of those for the 5% and the 95% quantile."""
     below = (_halves(chains) <= level for level in np.quantile(chains, [0.05, 0.95]))
-    return np.fmin(*(_effective_size(marks.astype(float)) for marks in below))
+    return np.fmin.reduce([_effective_size(marks.astype(float)) for marks in below])
 
 
 @_for_each_parameter
@@ -83,7 +83,7 @@ def r_hat(chains: np.ndarray) -> float:
         return np.nan
     halves = _halves(chains)
     both = (_variances(_normal_scores(x)) for x in (halves, np.abs(halves - np.median(halves))))
-    return np.fmax(*(np.sqrt(pooled / within) for within, pooled in both))
+    return np.fmax.reduce([np.sqrt(pooled / within) for within, pooled in both])
 
 
 def is_stuck(draws: np.ndarray) -> bool:
