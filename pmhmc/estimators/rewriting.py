@@ -178,8 +178,9 @@ class SplitExponentials:
             a, b = node.args[0].as_independent(*latents, as_Add=True)
             if not (latents and _varies_by_row(a)) or _varies_by_row(b):
                 continue
-            product = self.by_row.setdefault(a, sympy.Symbol(f"r{len(self.by_row)}"))
-            product *= self.by_particle.setdefault(b, sympy.Symbol(f"p{len(self.by_particle)}"))
+            self.by_row.setdefault(a, sympy.Symbol(f"r{len(self.by_row)}"))
+            self.by_particle.setdefault(b, sympy.Symbol(f"p{len(self.by_particle)}"))
+            product = self.by_row[a] * self.by_particle[b]
             self._replacements[node] = {
                 softplus: SplitSoftplus(product),
                 expit: product / (1 + product),
