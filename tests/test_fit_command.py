@@ -178,16 +178,12 @@ def interrupt_after(iterations, monkeypatch):
         return run_chain(plan, index, rng, count, latents)
 
     monkeypatch.setattr(sampling, "run_chain", watched)
-    return signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.mark.parametrize("warmup", [60, 1_000_000])
 def test_ctrl_c_keeps_the_draws_so_far(fit, monkeypatch, warmup):
-    handler = interrupt_after(100, monkeypatch)
-    try:
-        status, out, err = fit("--out", "fit.zarr", "--draws", "1000000", "--warmup", str(warmup))
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    interrupt_after(100, monkeypatch)
+    status, out, err = fit("--out", "fit.zarr", "--draws", "1000000", "--warmup", str(warmup))
     assert status == 130
     if warmup == 60:
         assert 0 < opened()["posterior"].sizes["draw"] < 1_000_000

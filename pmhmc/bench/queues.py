@@ -11,6 +11,7 @@ import math
 import os
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -21,11 +22,16 @@ from pathlib import Path
 from typing import Any
 
 import dask
-import dask_jobqueue
 
 from pmhmc.bench.document import Document
 from pmhmc.bench.schema import QueueCluster
 from pmhmc.errors import InputError, suggest
+
+# Importing dask-jobqueue turns Ctrl-C into sys.exit(0), so the handler has to be put back.
+_ON_CTRL_C = signal.getsignal(signal.SIGINT)
+import dask_jobqueue  # noqa: E402
+
+signal.signal(signal.SIGINT, _ON_CTRL_C)
 
 logger = logging.getLogger(__name__)
 

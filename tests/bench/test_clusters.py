@@ -163,3 +163,11 @@ def test_a_queue_that_is_not_installed_is_named(tmp_path, monkeypatch):
     cluster = load_config(Request(str(REPOSITORY / "configs" / "slurm.yaml"))).cluster
     with pytest.raises(InputError, match="no `sbatch` command"), open_cluster(cluster, 1, tmp_path):
         pass
+
+
+def test_loading_the_queues_leaves_ctrl_c_alone():
+    code = (
+        "import signal, pmhmc.bench.queues;"
+        "assert signal.getsignal(signal.SIGINT) is signal.default_int_handler"
+    )
+    assert subprocess.run([sys.executable, "-c", code], env=ENVIRONMENT).returncode == 0
