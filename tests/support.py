@@ -1,5 +1,6 @@
 """Small models, and comparisons whose tolerance is Monte Carlo error."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,16 +35,20 @@ def assert_mean_and_sd(draws, mean, sd, effective_size_of_reference=np.inf):
 
 def importance_moments(log_posterior, start, report, count=6000):
     """Return the mean and sd of report(theta) by importance sampling, and the effective size."""
-    centre = optimize.minimize(lambda theta: -log_posterior(theta), start, method="BFGS")
-    location, shape, rng = centre.x, centre.hess_inv, np.random.default_rng(0)
+    location = optimize.minimize(lambda theta: -log_posterior(theta), start, method="BFGS").x
+    # BFGS's own estimate of the curvature can be off severalfold, by the luck of rounding.
+    gradient = partial(optimize.approx_fprime, f=log_posterior, epsilon=1e-3)
+    hessian = optimize.approx_fprime(location, gradient, 1e-3)
+    shape, rng = np.linalg.inv(-(hessian + hessian.T) / 2), np.random.default_rng(0)
     for size in (count // 4, count):
         source = stats.multivariate_t(location, 1.3 * shape, df=6, seed=rng)
         theta = source.rvs(size)
         weights = softmax(np.array(list(map(log_posterior, theta))) - source.logpdf(theta))
         location, shape = weights @ theta, np.cov(theta.T, aweights=weights)
-    values = report(theta)
+    values, effective_size = report(theta), 1 / np.sum(weights**2)
+    assert effective_size > count / 5, "the reference is too rough to compare with"
     mean = weights @ values
-    return mean, np.sqrt(weights @ (values - mean) ** 2), 1 / np.sum(weights**2)
+    return mean, np.sqrt(weights @ (values - mean) ** 2), effective_size
 
 
 def panel(n_groups=11, most_rows=7, seed=0):
