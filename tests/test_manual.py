@@ -40,6 +40,13 @@ def assert_recovers(fit, truth):
         assert abs(table["mean"][name] - value) < 4.5 * table["sd"][name] < 2 * abs(value)
 
 
+def test_the_readme_fits_a_model():
+    Path("configs").symlink_to(REPOSITORY / "configs")
+    table = pmhmc.summary(run(examples("README.md")[0])["fit"])
+    assert list(table.index) == ["beta[Intercept]", "beta[z1]", "beta[z2]", "sd[Intercept]"]
+    assert table["r_hat"].max() < 1.02
+
+
 def test_fitting():
     names = run("\n".join(examples("docs/fitting.md")))
     assert_recovers(names["fit"], {"beta[time]": -0.4, "sd[Intercept]": 1.5})
