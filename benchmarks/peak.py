@@ -9,7 +9,7 @@ from pmhmc.numerics.structs import Lanes1, Struct
 from pmhmc.numerics.vector import WIDTH
 
 # Enough independent chains to hide an instruction's latency, and few enough to stay in registers.
-CHAINS = 6
+CHAINS = 3
 
 
 class _Operands(Struct):
@@ -19,20 +19,19 @@ class _Operands(Struct):
 @Routine
 def _fused(operands: _Operands, rounds: int) -> float:
     x = operands.values
-    a, b, c, d, e, f = x[0], x[1], x[2], x[3], x[4], x[5]
+    a, b, c = x[0], x[1], x[2]
     for _ in range(rounds):
         a, b, c = a * 0.9 + 0.1, b * 0.9 + 0.1, c * 0.9 + 0.1
-        d, e, f = d * 0.9 + 0.1, e * 0.9 + 0.1, f * 0.9 + 0.1
-    return lane_sum(a + b + c + d + e + f)
+    return lane_sum(a + b + c)
 
 
 @Routine
 def _divide(operands: _Operands, rounds: int) -> float:
     x = operands.values
-    a, b, c, d, e, f = x[0], x[1], x[2], x[3], x[4], x[5]
+    a, b, c = x[0], x[1], x[2]
     for _ in range(rounds):
-        a, b, c, d, e, f = 0.7 / a, 0.7 / b, 0.7 / c, 0.7 / d, 0.7 / e, 0.7 / f
-    return lane_sum(a + b + c + d + e + f)
+        a, b, c = 0.7 / a, 0.7 / b, 0.7 / c
+    return lane_sum(a + b + c)
 
 
 def peak_loops() -> dict[str, Bound]:

@@ -11,6 +11,7 @@ from scipy.special import expit, softmax
 from pmhmc.estimators.target import new_tally
 from pmhmc.inference import diagnostics
 from pmhmc.inference.mode import find_mode
+from pmhmc.numerics.vector import WIDTH
 
 SIMULATED = Path(__file__).parent.parent / "configs" / "data"
 # A normal error exceeds this about once in 150,000 comparisons.
@@ -51,7 +52,7 @@ def importance_moments(log_posterior, start, report, count=6000):
     return mean, np.sqrt(weights @ (values - mean) ** 2), effective_size
 
 
-def panel(n_groups=11, most_rows=7, seed=0):
+def panel(n_groups=WIDTH + 3, most_rows=7, seed=0):
     """Ragged groups in shuffled order, with a response for every family."""
     rng = np.random.default_rng(seed)
     group = rng.permutation(
@@ -74,7 +75,7 @@ def panel(n_groups=11, most_rows=7, seed=0):
     )
 
 
-def choices(n_people=9, n_situations=4, seed=0, tastes=None):
+def choices(n_people=WIDTH + 1, n_situations=4, seed=0, tastes=None):
     """Choice sets of two or three alternatives, in long form."""
     rng, rows = np.random.default_rng(seed), []
     for person in range(n_people):

@@ -11,6 +11,8 @@ from pmhmc.estimators.proposals import FixedLaw
 from pmhmc.inference.initial import flatten_init, initial_values
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.models.priors import parse_law
+from pmhmc.numerics.lanes import lanes_to_hold
+from pmhmc.numerics.vector import WIDTH
 from pmhmc.samplers.methods import METHODS
 from pmhmc.samplers.options import Count, Number, Options, TrajectoryOptions
 
@@ -67,7 +69,7 @@ class Settings:
         return (self.draws + self.warmup) * evaluations * per_evaluation
 
     def estimated_bytes(self, model: Model) -> int:
-        per_particle = 6 * model.n_groups
+        per_particle = 6 * WIDTH * lanes_to_hold(model.n_groups)
         if isinstance(model, FormulaModel):
             per_particle = per_particle * model.formulas.dimension + model.scratch_per_particle
         per_draw = 4 * len(model.parameter_names) + 16
