@@ -18,12 +18,18 @@ SIMULATED = Path(__file__).parent.parent / "configs" / "data"
 STANDARD_ERRORS = 4.5
 
 
+def standard_error(draws, batches=12):
+    """Summed autocorrelations miss a faint, slow tail, which the means of long batches show."""
+    means = np.concatenate([part.mean(axis=1) for part in np.array_split(draws, batches, axis=1)])
+    return np.maximum(diagnostics.mcse_mean(draws), stats.sem(means))
+
+
 def assert_mean(draws, expected, error_of_expected=0.0):
     """Compare the mean of (chain, draw, quantity) with its true value, given autocorrelation."""
     draws = np.asarray(draws, float)
     effective = diagnostics.ess_bulk(draws)
     assert (effective > 100).all(), f"too few effective draws to tell: {effective}"
-    error = np.hypot(diagnostics.mcse_mean(draws), error_of_expected)
+    error = np.hypot(standard_error(draws), error_of_expected)
     scores = (draws.mean(axis=(0, 1)) - expected) / error
     assert (np.abs(scores) < STANDARD_ERRORS).all(), f"errors in standard errors: {scores}"
 

@@ -15,8 +15,8 @@ def study(kind, n_particles, repeats, step_size=0.1, n_steps=10):
 
 def test_trajectories_converge_at_the_root_n_rate():
     counts = np.array([16, 64, 256, 1024])
-    errors = np.array([study("trajectory_error", count, 100)[0] for count in counts])
-    line = stats.linregress(np.log(counts).repeat(100), np.log(errors).ravel())
+    errors = np.array([study("trajectory_error", count, 250)[0] for count in counts])
+    line = stats.linregress(np.log(counts).repeat(250), np.log(errors).ravel())
     assert abs(line.slope + 0.5) < STANDARD_ERRORS * line.stderr < 0.1
 
 

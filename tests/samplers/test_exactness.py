@@ -72,7 +72,7 @@ def test_gaussian_closed_form_with_fixed_settings(method, options):
     assert_gaussian_posterior(method, n_particles=4, proposal="prior", init={"theta": 1}, **options)
 
 
-def geweke_draws(method, options, proposal, n_particles, count=12_000):
+def geweke_draws(method, options, proposal, n_particles, count=30_000):
     """Redraw the data after every move. A correct chain then samples the prior (Geweke, 2004)."""
     table, rng = panel(4, 3), np.random.default_rng(2)
     priors = {
