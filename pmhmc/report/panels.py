@@ -14,7 +14,7 @@ from pmhmc.report.text import shorten
 
 MAX_COLUMNS = 5
 MAX_SEEDS = 4
-RUNAWAY_SPANS = 10
+RUNAWAY_SPANS = 3
 
 # In inches. A fixed layout draws twice as fast as a fitted one.
 PANEL_WIDTH, PANEL_HEIGHT = 2.3, 1.25
@@ -112,7 +112,7 @@ def common_limits(limits: list[tuple[float, float]]) -> list[tuple[float, float]
     if not limits:
         return []
     lows, highs = np.array(limits).T
-    reach = RUNAWAY_SPANS * np.quantile(highs - lows, 0.7, method="higher")
+    reach = RUNAWAY_SPANS * np.quantile(highs - lows, 0.7, method="nearest")
     near = (lows >= np.median(lows) - reach) & (highs <= np.median(highs) + reach)
     if not near.any():
         return limits

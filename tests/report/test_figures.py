@@ -90,12 +90,13 @@ def test_traces_show_a_stuck_seed_among_many(make_cube):
     assert np.ptp(axes.lines[3].get_ydata()) == 0
 
 
-def test_panels_share_their_range_unless_a_chain_ran_away(make_cube):
-    chains = {"a": {}, "b": {}, "c": {}, "trapped": {"scale": 0.01}, "away": {"scale": 1e6}}
+@pytest.mark.parametrize(("healthy", "scale"), [("abc", 1e6), ("ab", 12)])
+def test_panels_share_their_range_unless_a_chain_ran_away(make_cube, healthy, scale):
+    chains = {name: {} for name in healthy} | {"trapped": {"scale": 0.01}, "away": {"scale": scale}}
     cube = make_cube(lambda *cell: chains[cell[1]], methods=list(chains), n_particles=[1])
     *others, away = (axes.get_ylim() for axes in planned(cube)["gaussian.traces"].draw().axes)
     assert len(set(others)) == 1
-    assert np.ptp(others[0]) < 20 < 1e6 < np.ptp(away)
+    assert np.ptp(others[0]) < 20 < 4 * scale < np.ptp(away)
 
 
 def test_padding_is_not_read_as_draws(make_cube):
