@@ -77,6 +77,8 @@ def _draw_panel(axes: Axes, label: str, study: xr.Dataset) -> None:
         axes.plot(counts, table["estimate"], "o-", color=COLOURS[0], ms=3, label="PM-HMC")
         theory = "ideal HMC" if kind == "acceptance" else "central limit theorem"
         axes.plot(counts, table["theory"], "--", color=INK, lw=1, label=theory)
+        if kind == "gradient_error":
+            axes.set_ylim(0, 1.1 * table["high"].max())
     axes.set_xscale("log")
     label_log_axis(axes.xaxis)
     steps = f", h = {study.attrs['step_size']:g}, L = {study.attrs['n_steps']}"
