@@ -46,6 +46,8 @@ models:
     methods:
       pm_hmc: {step_size: 0.02, n_steps: 50}
       joint_hmc: {step_size: 0.02, n_steps: 50}
+      # At the paper's step joint HMC accepts nothing here, so this one tunes its step.
+      joint_tuned: {kind: joint_hmc, n_steps: 50, mass: unit, hops: 0}
       pm_mh: {n_particles: [512, 1024]}
       defaults: {n_particles: [64]}
 
