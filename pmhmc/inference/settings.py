@@ -69,9 +69,10 @@ class Settings:
         return (self.draws + self.warmup) * evaluations * per_evaluation
 
     def estimated_bytes(self, model: Model) -> int:
-        per_particle = 6 * WIDTH * lanes_to_hold(model.n_groups)
+        per_particle = 6 * model.n_groups
         if isinstance(model, FormulaModel):
-            per_particle = per_particle * model.formulas.dimension + model.scratch_per_particle
+            padded_groups = WIDTH * lanes_to_hold(model.n_groups)
+            per_particle = 6 * padded_groups * model.formulas.dimension + model.scratch_per_particle
         per_draw = 4 * len(model.parameter_names) + 16
         return 8 * (per_particle * self._particles_per_group(model) + per_draw * self.draws)
 
