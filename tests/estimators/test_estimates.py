@@ -14,6 +14,7 @@ from pmhmc.estimators.target import GRADIENT, VALUE, new_tally
 from pmhmc.inference.mode import find_mode
 from pmhmc.inference.nodes import gauss_hermite
 from pmhmc.numerics.random import new_stream, normal_filler
+from pmhmc.numerics.vector import WIDTH
 from tests.estimators.cases import CASES, PANEL, case
 from tests.support import STANDARD_ERRORS, fitted_sites, panel
 
@@ -96,7 +97,7 @@ def test_a_particle_that_overflows_has_no_weight():
     assert np.isfinite(likelihood.value_gradient).all() and np.isfinite(likelihood.grad_u).all()
 
 
-@given(st.integers(2, 20), st.integers(1, 300), st.integers(0, 100))
+@given(st.integers(2, 2 * WIDTH + 4), st.integers(1, 300), st.integers(0, 100))
 def test_any_layout_of_groups_gives_the_sum_over_rows(n_groups, most_rows, seed):
     table = panel(n_groups, most_rows, seed)
     likelihood = models.GLMM(table, "events ~ z + (1 | subject)", "poisson").likelihood(None, 1)
