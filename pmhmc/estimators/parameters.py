@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, log_ndtr, logit, ndtri_exp, stdtr, stdtrit
 
 
 class Density(IntEnum):
@@ -35,6 +35,17 @@ class Prior:
 
     def contains(self, value: float) -> bool:
         return self.lower < value < self.upper
+
+
+@dataclass(frozen=True, eq=False)
+class JointNormal:
+    """A normal prior that several parameters share: root @ (values - means) is standard normal.
+
+    The columns of the square `root` follow those parameters in order. Each one's own `prior` is
+    its marginal, and holds its mean.
+    """
+
+    root: np.ndarray
 
 
 class Stretch(NamedTuple):
@@ -73,6 +84,7 @@ class Parameter:
     start: float
     scale: float = 1.0
     stretch: Stretch | None = None
+    joint: JointNormal | None = None
 
     def value_at(self, theta: np.ndarray | float) -> Any:
         lower, upper = self.prior.lower, self.prior.upper
@@ -98,3 +110,57 @@ def to_values(parameters: Sequence[Parameter], theta: np.ndarray) -> np.ndarray:
 
 def to_theta(parameters: Sequence[Parameter], values: np.ndarray) -> np.ndarray:
     return np.array([p.theta_at(value) for p, value in zip(parameters, values, strict=True)])
+
+
+def joint_normals(parameters: Sequence[Parameter]) -> dict[JointNormal, list[int]]:
+    """Return each joint prior, with the positions of the parameters that share it."""
+    members: dict[JointNormal, list[int]] = {}
+    for j, parameter in enumerate(parameters):
+        if parameter.joint is not None:
+            members.setdefault(parameter.joint, []).append(j)
+    return members
+
+
+def _draw_cut_off(prior: Prior, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Invert the distribution function of a normal or Student law between the bounds."""
+    centre, scale, freedom = prior.constants
+    if prior.lower > centre:
+        scale = -scale  # only in the left tail does a distribution function keep its digits
+    ends = np.sort((np.array([prior.lower, prior.upper]) - centre) / scale)
+    shares = rng.random(count)
+    if prior.density == Density.NORMAL:
+        low, high = log_ndtr(ends)
+        return centre + scale * ndtri_exp(high + np.log1p(shares * np.expm1(low - high)))
+    low, high = stdtr(freedom, ends)
+    return centre + scale * stdtrit(freedom, high - shares * (high - low))
+
+
+def _draw(parameter: Parameter, rng: np.random.Generator, count: int) -> np.ndarray:
+    prior = parameter.prior
+    a, b, _ = prior.constants
+    if prior.density == Density.FREE_NORMAL:
+        return replace(parameter, stretch=None).value_at(rng.normal(a, b, count))
+    if prior.density == Density.GAMMA:
+        return rng.gamma(a, size=count) / b
+    if prior.density == Density.INVERSE_GAMMA:
+        return b / rng.gamma(a, size=count)
+    if prior.density == Density.BETA:
+        return prior.lower + (prior.upper - prior.lower) * rng.beta(a, b, count)
+    return _draw_cut_off(prior, rng, count)
+
+
+@np.errstate(over="ignore", divide="ignore")
+def draw_from_prior(
+    parameters: Sequence[Parameter], rng: np.random.Generator, count: int
+) -> np.ndarray:
+    """Return natural values as (draw, parameter), all finite and strictly inside their bounds."""
+    values = np.empty((count, len(parameters)))
+    for j, parameter in enumerate(parameters):
+        lower, upper = parameter.prior.lower, parameter.prior.upper
+        inside = np.nextafter([lower, upper], [upper, lower])
+        values[:, j] = np.clip(_draw(parameter, rng, count), *inside)
+    for joint, members in joint_normals(parameters).items():
+        means = [parameters[j].prior.constants[0] for j in members]
+        noise = rng.normal(size=(len(members), count))
+        values[:, members] = means + np.linalg.solve(joint.root, noise).T
+    return values

@@ -76,6 +76,10 @@ class Model(ABC):
     def unordered_report(self, values: np.ndarray) -> np.ndarray:
         return np.stack(self._reporter(np.moveaxis(values, -1, 0)), axis=-1)
 
+    def latents_as_reported(self, x: np.ndarray) -> np.ndarray:
+        """Map the last axis of `x` from the sampler's latent variables to the user's."""
+        return x
+
     def split(self, scalars: np.ndarray) -> dict[str, np.ndarray]:
         """Cut the last axis, which follows `parameter_names`, into one array a variable."""
         ends = np.cumsum([len(variable.expressions) for variable in self.variables])
