@@ -1,5 +1,6 @@
 """Response families for mixed models, each with its usual link."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -8,6 +9,7 @@ import numpy as np
 import sympy
 from scipy.special import logit
 
+from pmhmc.errors import InputError, suggest
 from pmhmc.estimators.formulas import Expression, normal_log_density, softplus
 from pmhmc.models.declarations import Declarations
 from pmhmc.models.priors import POSITIVE
@@ -79,3 +81,31 @@ FAMILIES = {
         _declare_noise,
     ),
 }
+
+# What R, brms, glmmTMB and statsmodels call the families, in lower case and without punctuation.
+_OTHER_NAMES = {
+    "bernoulli": "binary logistic logit",
+    "binomial": "binom",
+    "poisson": "pois count",
+    "negative_binomial": "nb nb2 nbinom nbinom2 negbin negbin2 negbinom negbinomial glmernb",
+    "gaussian": "normal norm gauss linear lmer",
+}
+# Near in spelling to a family here, but other laws, so "did you mean" would mislead.
+_OTHER_LAWS = re.compile(
+    r"nb1|nbinom1|negbin1|probit|cloglog|quasi|beta|zero|hurdle|trunc|inverse|lognormal|gamma"
+    r"|^zi|student|^(gen|com)pois|multinomial"
+)
+
+
+def family_named(name: object) -> Family:
+    """Return a family, or raise an InputError that gives its name here."""
+    if isinstance(name, str) and name in FAMILIES:
+        return FAMILIES[name]
+    plain = re.sub(r"[^a-z0-9]", "", str(name).lower())
+    advice = suggest(name, FAMILIES)
+    if _OTHER_LAWS.search(plain):
+        advice = f"Write it as a LatentModel, or choose from: {', '.join(FAMILIES)}."
+    for ours, others in _OTHER_NAMES.items():
+        if plain in (ours.replace("_", ""), *others.split()):
+            advice = f"Its name here is {ours!r}."
+    raise InputError(f"There is no family {name!r}. {advice}")
