@@ -1,8 +1,8 @@
 """Elementary and special functions on lanes.
 
-Numba's own are scalar library calls. These are range reductions followed by Taylor series, good to
+Numba's own are scalar library calls. These are range reductions followed by series, good to
 a few units in the last place, and they give NaN and infinity where the C library does. The one
-difference is that `exp` returns 0 below -708, where results would be slow subnormal numbers.
+difference is that `exp` and `erfc` return 0 where results would be slow subnormal numbers.
 """
 
 import math
@@ -29,6 +29,19 @@ _LARGEST_REDUCED_ANGLE = 1e6
 
 _BERNOULLI_NUMBERS = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _STIRLING_FROM = 8
+
+# (1 + 2x) exp(x^2) erfc(x) in powers of (x - 4) / (x + 4), for x >= 0: mpmath's `chebyfit`.
+_SCALED_ERFC = (
+    1.2329951186255526, -0.1396211168405625, 0.015379652102610162,
+    0.0680970542546862, -0.10103906603585294, 0.09373283499865172,
+    -0.06633036582050367, 0.0371675155318432, -0.01619773397992426,
+    0.005031970032548695, -0.0007577737141838885, -0.00019925700412184812,
+    0.00015062311785162067, -2.4398117942079984e-05, -1.1225140354449629e-05,
+    5.707239573693316e-06, 2.9805960553224094e-07, -8.218020654813745e-07,
+    7.111912428013234e-08, 1.068344292674979e-07, -1.635738398213717e-08,
+    -1.2544825403877473e-08, 1.5712153638342643e-09, 9.655408225523027e-10,
+)  # fmt: skip
+_ROOT_HALF = math.sqrt(0.5)
 
 
 def _horner(x: Vector, coefficients: Sequence[float]) -> Vector:
@@ -156,14 +169,60 @@ def digamma(x: Vector) -> Vector:
     return log(z) - 0.5 / z - series - derivative / product
 
 
-@lanewise
-def erf(x: Vector) -> Vector:
-    return x.from_libm("erf")
+def _scaled_erfc(x: Vector) -> Vector:
+    """Return exp(x^2) erfc(x), for x >= 0."""
+    x = minimum(x.like(1e300), x)
+    return _polynomial((x - 4.0) / (x + 4.0), _SCALED_ERFC) / (1.0 + 2.0 * x)
+
+
+def _bell(x: Vector, rate: float) -> Vector:
+    """Return exp(-rate x^2). The square's rounding would cost three digits, so x is cut in two."""
+    x = minimum(x.like(40.0), abs(x))
+    head = (x.bits() >> 27 << 27).as_floats()
+    rest = (head - x) * (head + x) * rate
+    return exp(head * head * -rate) * _horner(rest, (1.0, 1.0, 1 / 2, 1 / 6))
 
 
 @lanewise
 def erfc(x: Vector) -> Vector:
-    return x.from_libm("erfc")
+    tail = _bell(x, 1.0) * _scaled_erfc(abs(x))
+    return (x < 0.0).select(2.0 - tail, tail)
+
+
+@lanewise
+def erf(x: Vector) -> Vector:
+    terms = [
+        2 / math.sqrt(math.pi) * (-1) ** n / math.factorial(n) / (2 * n + 1) for n in range(17)
+    ]
+    far = 1.0 - erfc(abs(x))
+    return (abs(x) < 0.9).select(x * _polynomial(x * x, terms), (x < 0.0).select(-far, far))
+
+
+def _normal_tail(z: Vector) -> tuple[Vector, Vector]:
+    """Return the two factors of P(Z > |z|): exp(-z^2 / 2), and one that never underflows."""
+    return _bell(z, 0.5), 0.5 * _scaled_erfc(abs(z) * _ROOT_HALF)
+
+
+@lanewise
+def normal_cdf(z: Vector) -> Vector:
+    """Keeps its relative accuracy in the lower tail, down to z = -37."""
+    bell, rest = _normal_tail(z)
+    return (z < 0.0).select(bell * rest, 1.0 - bell * rest)
+
+
+@lanewise
+def log_normal_cdf(z: Vector) -> Vector:
+    bell, rest = _normal_tail(z)
+    lower, tail = z < 0.0, bell * rest
+    inside = lower.select(rest, 1.0 - tail)
+    return log(inside) - lower.select(0.5 * z * z, (tail - (1.0 - inside)) / inside)
+
+
+@lanewise
+def log_normal_cdf_slope(z: Vector) -> Vector:
+    bell, rest = _normal_tail(z)
+    lower = z < 0.0
+    return lower.select(1.0, bell) / (math.sqrt(2 * math.pi) * lower.select(rest, 1 - bell * rest))
 
 
 @lanewise

@@ -1,5 +1,6 @@
 """The vector functions against the C library, over all doubles."""
 
+import mpmath
 import numpy as np
 import pytest
 from scipy import special
@@ -10,6 +11,7 @@ from pmhmc.numerics.structs import Lanes1, Lanes2, Struct
 from pmhmc.numerics.vector import WIDTH
 
 NAMES = ("exp", "log", "log1p", "sin", "cos", "log_gamma", "digamma", "erf", "erfc", "atan")
+NAMES += ("normal_cdf", "log_normal_cdf", "log_normal_cdf_slope")
 EPSILON = np.finfo(float).eps
 
 
@@ -26,6 +28,8 @@ def apply_all(results: Results, _: int) -> float:
         out[3, i], out[4, i] = elementary.sincos(x)
         out[5, i], out[6, i] = elementary.log_gamma(x), elementary.digamma(x)
         out[7, i], out[8, i], out[9, i] = elementary.erf(x), elementary.erfc(x), elementary.atan(x)
+        out[10, i], out[11, i] = elementary.normal_cdf(x), elementary.log_normal_cdf(x)
+        out[12, i] = elementary.log_normal_cdf_slope(x)
     return 0.0
 
 
@@ -67,9 +71,27 @@ def test_within_four_epsilon_everywhere(computed, name, exact, absolute):
         np.testing.assert_allclose(values[name], exact(x), rtol=4 * EPSILON, atol=absolute)
 
 
-def test_erfc(computed):
+@pytest.mark.parametrize(
+    ("name", "rough", "exact"),
+    [
+        ("erfc", special.erfc, mpmath.erfc),
+        ("normal_cdf", special.ndtr, mpmath.ncdf),
+        (
+            "log_normal_cdf",
+            special.log_ndtr,
+            lambda z: mpmath.log(mpmath.ncdf(z)) if z < 0 else mpmath.log1p(-mpmath.ncdf(-z)),
+        ),
+        ("log_normal_cdf_slope", None, lambda z: mpmath.npdf(z) / mpmath.ncdf(z)),
+    ],
+)
+def test_normal_tails(computed, name, rough, exact):
     x, values = computed
-    np.testing.assert_allclose(values["erfc"], special.erfc(x), rtol=1e-13, atol=1e-300)
+    if rough:
+        np.testing.assert_allclose(values[name], rough(x), rtol=1e-12, atol=1e-300)
+    some = np.flatnonzero((abs(x) > 1e-7) & (abs(x) < 1e7))[::150]
+    with mpmath.workdps(40):
+        expected = [float(exact(mpmath.mpf(point))) for point in x[some]]
+    np.testing.assert_allclose(values[name][some], expected, rtol=3e-15, atol=1e-300)
 
 
 @pytest.mark.parametrize(
