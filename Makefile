@@ -7,7 +7,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: run test lint bench check-install check-kills check-full-disk check-slurm
+.PHONY: run test lint bench check-install check-kills check-full-disk check-slurm check-calibration
 
 run: .venv/has-package
 	$(BIN)/snakemake --cores $(CORES) --configfile "$(CONFIG)"
@@ -31,6 +31,10 @@ check-install: .venv/has-dev
 
 check-kills check-full-disk check-slurm: check-%: .venv/has-dev
 	$(BIN)/python scripts/check_$(subst -,_,$*).py
+
+# Random, ordinary problems against independent references. For flags: FLAGS=--help.
+check-calibration: .venv/has-package
+	OMP_NUM_THREADS=1 $(BIN)/python -m calibration $(FLAGS)
 
 .venv/has-package: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(None if (3, 11) <= sys.version_info[:2] <= (3, 13) else \

@@ -1,0 +1,92 @@
+"""The posterior's modes, climbed to from several starts under Laplace's approximation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import minimize
+
+from calibration.families import Array
+from calibration.frames import Frame
+from calibration.posterior import Posterior
+
+# Small scales lead to the pooled slopes, and large ones to the slopes within groups.
+STARTING_SDS = (0.05, 0.7, 5.0)
+GRADIENT_STEP, CURVATURE_STEP = 1e-4, 0.02
+LEAST_CURVATURE = 0.2
+# Summits within this many sds of each other are one mode.
+SAME_MODE = 1.0
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A normal approximation, in the coordinates of its frame."""
+
+    frame: Frame
+    centre: Array
+    covariance: Array
+    log_mass: float
+
+    def covers(self, point: Array) -> bool:
+        gap = self.frame.enter(point[None])[0][0] - self.centre
+        return bool(gap @ np.linalg.solve(self.covariance, gap) < SAME_MODE**2)
+
+
+def find_modes(posterior: Posterior) -> list[Mode]:
+    """Return the distinct modes, the heaviest first."""
+    summits = [_climb(posterior, scales) for scales in _starts(posterior)]
+    modes: list[Mode] = []
+    for height, point, predictor in sorted(summits, key=lambda summit: -summit[0]):
+        if np.isfinite(height) and not any(mode.covers(point) for mode in modes):
+            modes.append(_approximate(Frame(posterior, point, predictor), point))
+    return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+def _starts(posterior: Posterior) -> Iterator[Array]:
+    levels = [(0,), (1,), (2,)] if posterior.n_effects == 1 else [(0, 0), (1, 1), (2, 0), (0, 2)]
+    for level in levels:
+        scales = [STARTING_SDS[k] for k in level] + [1.0] * posterior.design.correlated
+        if extra := posterior.family.extra:
+            scales.append(extra.starts(posterior.unit)[max(level)])
+        yield np.log(scales)
+
+
+def _climb(posterior: Posterior, scales: Array) -> tuple[float, Array, Array]:
+    design = posterior.design
+    guess = posterior.family.link(design.y, design.trials)
+    mean, root = Frame(posterior, scales, guess).law(scales[None])
+    start = np.concatenate([scales, mean[0]])
+    axes = block_diag(np.eye(len(scales)) / np.sqrt(design.n_groups), np.linalg.inv(root[0]))
+    offsets = GRADIENT_STEP * np.vstack([np.zeros(len(start)), np.eye(len(start))])
+
+    def depth_and_gradient(position: Array) -> tuple[float, Array]:
+        depths = -posterior.log_density(start + (position + offsets) @ axes.T, guess, nodes=1)
+        if not np.isfinite(depths).all():
+            return np.inf, np.zeros(len(start))
+        return depths[0], (depths[1:] - depths[0]) / GRADIENT_STEP
+
+    def follow(position: Array) -> None:
+        guess[:] = posterior.fitted_predictor(start + axes @ position, guess)
+
+    options = {"gtol": 5e-3, "maxiter": 150}
+    end = minimize(
+        depth_and_gradient, 0 * start, jac=True, method="BFGS", callback=follow, options=options
+    )
+    return -end.fun, start + axes @ end.x, guess
+
+
+def _approximate(frame: Frame, point: Array) -> Mode:
+    centre, size = frame.enter(point[None])[0][0], len(point)
+    steps = CURVATURE_STEP * np.vstack([np.zeros(size), np.eye(size)])
+    first, second = np.triu_indices(size + 1)
+    points = frame.leave(centre - steps.sum(axis=0) / size + steps[first] + steps[second])
+    heights = np.empty((size + 1, size + 1))
+    heights[first, second] = heights[second, first] = (
+        frame.posterior.log_density(points, frame.predictor, nodes=1) - frame.enter(points)[1]
+    )
+    differences = heights[1:, :1] + heights[:1, 1:] - heights[1:, 1:] - heights[0, 0]
+    curvatures, axes = np.linalg.eigh(differences / CURVATURE_STEP**2)
+    curvatures = np.maximum(np.abs(curvatures), LEAST_CURVATURE)
+    log_mass = heights[0, 0] - 0.5 * np.log(curvatures).sum()
+    return Mode(frame, centre, axes / curvatures @ axes.T, log_mass)

@@ -1,0 +1,178 @@
+"""Random, ordinary mixed models, each made from its seed alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from calibration.design import Design
+from calibration.families import FAMILIES, Array, Rows, log_uniform
+from calibration.ordinary import objection
+
+FEWEST_GROUPS, MOST_GROUPS = 3, 2000
+# Quadrature in two dimensions is too slow for more groups than this.
+MOST_GROUPS_WITH_SLOPES = 600
+FEWEST_GROUPS_WITH_COVARIATE = 6
+USUAL_ROWS, LARGEST_MEAN_SIZE = 1200, 40
+# How many problems aim for two modes, and how far apart their slopes may be on a link's scale.
+RIVAL_SHARE, WIDEST_GAP = 0.3, 2.5
+# The origin and the unit in which a standardised covariate is recorded.
+RECORDINGS = {
+    "standard": (0, 1),
+    "age": (45, 12),
+    "year": (2010, 4),
+    "small units": (0.002, 0.001),
+    "large units": (52_000, 18_000),
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`GLMM(data, formula, family)` is the model; `design` is the same for the reference."""
+
+    seed: int
+    data: pd.DataFrame
+    formula: str
+    family: str
+    description: str
+    design: Design
+
+
+def problem(seed: int) -> Problem:
+    """Return the problem with this seed.
+
+    Parameters
+    ----------
+    seed
+        Any integer from 0 up. Consecutive seeds take the families in turn.
+    """
+    rng = np.random.default_rng(seed)
+    family = list(FAMILIES)[seed % len(FAMILIES)]
+    n_groups = round(log_uniform(rng, FEWEST_GROUPS - 0.5, MOST_GROUPS))
+    has_slope = rng.random() < 0.3 and n_groups <= MOST_GROUPS_WITH_SLOPES
+    # These three are kept through redraws, which would otherwise thin out the small problems.
+    while True:
+        candidate = _draw(rng, seed, family, n_groups, has_slope)
+        if objection(candidate.design) is None:
+            return candidate
+
+
+def _groups(rng: np.random.Generator, n_groups: int, has_slope: bool, has_rivals: bool) -> Array:
+    least = max(4 if has_slope else 2, 15 / n_groups, has_rivals * min(10, USUAL_ROWS / n_groups))
+    mean = log_uniform(rng, least, np.clip(USUAL_ROWS / n_groups, least, LARGEST_MEAN_SIZE))
+    if rng.random() < 0.2:
+        return np.repeat(np.arange(n_groups), round(mean))
+    evenness = log_uniform(rng, 0.7, 10)
+    sizes = 1 + rng.poisson((mean - 1) * rng.gamma(evenness, 1 / evenness, n_groups))
+    return np.repeat(np.arange(n_groups), sizes)
+
+
+def _scale(rng: np.random.Generator, largest: float) -> float:
+    return 0.0 if rng.random() < 0.15 else log_uniform(rng, 0.05, largest)
+
+
+def _record(rng: np.random.Generator, values: Array, kinds: list[str]) -> tuple[Array, str]:
+    kind = "standard" if rng.random() < 0.3 else str(rng.choice(kinds))
+    origin, unit = RECORDINGS[kind]
+    return origin + unit * values, kind
+
+
+def _confounded(
+    rng: np.random.Generator, centres: Array, spread: float, gap: float
+) -> tuple[Array, Array, str]:
+    words = f"spread {spread:.2g} within groups, slope {gap:+.1f} more between them"
+    return centres + spread * rng.normal(size=len(centres)), gap * centres, words
+
+
+def _covariate_with_rival_slopes(
+    rng: np.random.Generator, groups: Array, simulate: Callable[[Array], Rows], widest_gap: float
+) -> tuple[Array, Array, str]:
+    """Aim for two modes, one at the slope within groups and one at the slope between them.
+
+    That takes slopes which are many errors apart for a group's mean, and two or three for the
+    contrasts among its rows. Which mode dominates is then left to chance.
+    """
+    centres = rng.normal(size=groups[-1] + 1)[groups]
+    size = len(groups) / (groups[-1] + 1)
+    mean_error = (size * simulate(centres).information.mean()) ** -0.5
+    gap = rng.choice([-1, 1]) * np.clip(rng.uniform(12, 30) * mean_error, 1, widest_gap)
+    row_error = simulate(gap * centres).information.mean() ** -0.5
+    spread = rng.uniform(2.1, 2.9) * row_error / np.sqrt(max(size - 1, 1)) / abs(gap)
+    return _confounded(rng, centres, min(spread, 0.9), gap)
+
+
+def _covariate(rng: np.random.Generator, groups: Array) -> tuple[Array, Array, str]:
+    """Return x, the part of the groups' effects that goes with it, and a description."""
+    noise, kind = rng.normal(size=len(groups)), rng.random()
+    if kind < 0.25:
+        centres = rng.normal(size=groups[-1] + 1)[groups]
+        return _confounded(rng, centres, rng.uniform(0.1, 0.9), rng.uniform(-2, 2))
+    if kind < 0.5:
+        visit = np.arange(len(groups)) - np.searchsorted(groups, groups)
+        return (visit - visit.mean()) / max(visit.std(), 0.5), 0 * noise, "visits"
+    if kind < 0.65:
+        return np.exp(0.6 * noise) - 1, 0 * noise, "skewed"
+    return noise, 0 * noise, "normal"
+
+
+def _draw(
+    rng: np.random.Generator, seed: int, family: str, n_groups: int, has_slope: bool
+) -> Problem:
+    has_rivals = rng.random() < RIVAL_SHARE
+    groups = _groups(rng, n_groups, has_slope, has_rivals)
+    n, correlated = len(groups), bool(has_slope and rng.random() < 0.6)
+    law, response_seed = FAMILIES[family], rng.integers(2**63)
+
+    def simulate(eta: Array) -> Rows:
+        return law.simulate(np.random.default_rng(response_seed), eta)
+
+    if has_rivals:
+        widest_gap = np.inf if law.is_normal else WIDEST_GAP
+        x, eta, shape = _covariate_with_rival_slopes(rng, groups, simulate, widest_gap)
+    else:
+        x, eta, shape = _covariate(rng, groups)
+    # Two modes need the groups' effects to be mostly those that go with x.
+    sd = _scale(rng, 0.15 if has_rivals else 4)
+    effects = rng.normal(size=(2, n_groups))[:, groups]
+    eta = eta + rng.normal(0, 0.6) * x + sd * effects[0]
+
+    # A slope that is independent of the intercept at year 0 is no ordinary model.
+    kinds = [k for k in RECORDINGS if k != "year" or correlated or not has_slope]
+    recorded, kind = _record(rng, x, kinds)
+    columns, words = {"x": recorded}, [f"x {kind} ({shape})", f"sd {sd:.2g}"]
+    fixed = {"Intercept": np.ones(n), "x": recorded}
+    random, term = {"Intercept": np.ones(n)}, "(1 | g)"
+    if has_slope:
+        slope_sd, rho = (
+            _scale(rng, 0.15 if has_rivals else 1.5),
+            rng.uniform(-0.9, 0.9) * correlated,
+        )
+        eta += slope_sd * (rho * effects[0] + np.sqrt(1 - rho**2) * effects[1]) * x
+        random["x"], term = recorded, "(x | g)" if correlated else "(x || g)"
+        words.append(f"slope sd {slope_sd:.2g}, correlation {rho + 0:.1f}")
+    if rng.random() < 0.35 and n_groups >= FEWEST_GROUPS_WITH_COVARIATE:
+        is_arm = rng.random() < 0.5
+        w = (rng.permutation(n_groups) % 2.0 if is_arm else rng.normal(size=n_groups))[groups]
+        eta += rng.normal(0, 0.6) * w
+        recorded, kind = (w, "arm") if is_arm else _record(rng, w, list(RECORDINGS))
+        columns["w"] = fixed["w"] = recorded
+        words.append(f"w {kind} (of the group)")
+    if rng.random() < 0.3:
+        levels = list("abcd"[: rng.integers(2, 5)])
+        codes = rng.choice(len(levels), n, p=rng.dirichlet(np.full(len(levels), 6)))
+        eta += rng.normal(0, 0.5, len(levels))[codes]
+        columns["f"] = np.array(levels)[codes]
+        fixed |= {f"f[{level}]": 1.0 * (columns["f"] == level) for level in levels[1:]}
+
+    rows = simulate(eta)
+    y, trials = rows.y, rows.trials
+    formula = f"{law.response} ~ {' + '.join(columns)} + {term}"
+    data = pd.DataFrame(
+        {"g": groups, **columns, "y": y} | ({"n": trials} if trials.max() > 1 else {})
+    )
+    description = (
+        f"{family} {formula}; {n_groups} groups, {n} rows; {'; '.join([*words, rows.description])}"
+    )
+    design = Design(family, 1.0 * y, 1.0 * trials, fixed, random, groups, correlated)
+    return Problem(seed, data, formula, family, description, design)

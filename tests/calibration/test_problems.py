@@ -1,0 +1,65 @@
+"""Problems come from their seeds alone, and are varied and ordinary."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from calibration import problem
+from calibration.design import Design
+from calibration.families import FAMILIES
+from calibration.ordinary import objection
+from pmhmc.data import build_design, read_table
+from pmhmc.models import families
+
+
+@pytest.fixture(scope="module")
+def problems():
+    return [problem(seed) for seed in range(100)]
+
+
+def test_a_seed_gives_one_problem(problems):
+    assert problem(7).data.equals(problems[7].data)
+    assert len({each.description for each in problems}) == len(problems)
+
+
+def test_problems_span_the_range(problems):
+    groups = [each.design.n_groups for each in problems]
+    assert min(groups) in (3, 4) and 1000 < max(groups) <= 2000
+    assert {each.family for each in problems} == set(FAMILIES)
+    for feature in ("(x | g)", "(x || g)", " f ", " w ", "year", "; sd 0;", "between them"):
+        assert any(feature in each.description for each in problems), feature
+
+
+def test_the_formula_and_the_design_are_one_model(problems):
+    for each in problems[:30]:
+        kind = families.FAMILIES[each.family].response
+        parsed = build_design(read_table(each.data), each.formula, kind)
+        assert list(parsed.fixed_names) == list(each.design.fixed)
+        assert list(parsed.random_names) == list(each.design.random)
+        np.testing.assert_allclose(parsed.fixed, each.design.X)
+        np.testing.assert_allclose(parsed.response, each.design.y)
+
+
+ROWS = np.arange(40)
+GROUPS, X, ONES = ROWS // 10, ROWS % 10 + 0.0, np.ones(40)
+MIXED = 1.0 * (ROWS % 3 == 0)
+PLAIN = Design("bernoulli", MIXED, ONES, {"Intercept": ONES, "x": X}, {"Intercept": ONES}, GROUPS)
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({}, None),
+        ({"y": 1.0 * (X > 4)}, "separation"),
+        ({"y": np.where(X == 4, GROUPS % 2, X > 4)}, "separation"),
+        ({"y": 1.0 * (X > 2 * GROUPS + 1)}, "separation"),
+        ({"family": "poisson", "y": 3.0 * (X == 9) + (ROWS == 9)}, "too few events"),
+        ({"family": "poisson", "y": MIXED, "fixed": {"one": ONES, "f": MIXED}}, "separation"),
+        ({"family": "gaussian", "y": ONES}, "a response that is constant within groups"),
+        ({"groups": ROWS}, "too few rows in each group"),
+        ({"fixed": {"x": X, "twice": 2 * X}}, "aliased columns"),
+    ],
+)
+def test_unusual_data_are_recognised(changes, expected):
+    assert objection(replace(PLAIN, **changes)) == expected

@@ -1,0 +1,188 @@
+"""The references are right: against dense algebra, grids and the stored cases."""
+
+import json
+import re
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.special import expit, logsumexp, softmax
+
+from calibration import cache, reference
+from calibration.design import Design
+from calibration.families import FAMILIES
+from calibration.posterior import Posterior
+from calibration.reference import compute_reference
+
+CASES = Path(__file__).parent.parent / "fixtures" / "cases"
+LAWS = {
+    "normal": stats.norm,
+    "half_normal": lambda scale: stats.halfnorm(scale=scale),
+    "log_normal": stats.norm,  # of the logarithm
+}
+ROW_DENSITIES = {
+    "gaussian": lambda y, n, eta, sigma: stats.norm.logpdf(y, eta, sigma),
+    "bernoulli": lambda y, n, eta, _: stats.bernoulli.logpmf(y, expit(eta)),
+    "binomial": lambda y, n, eta, _: stats.binom.logpmf(y, n, expit(eta)),
+    "poisson": lambda y, n, eta, _: stats.poisson.logpmf(y, np.exp(eta)),
+    "negative_binomial": lambda y, n, eta, r: stats.nbinom.logpmf(y, r, r / (r + np.exp(eta))),
+}
+
+
+def case_design(name, family="gaussian"):
+    data = pd.read_csv(CASES / f"{name}.csv")
+    ones, groups = np.ones(len(data)), pd.factorize(data.g)[0]
+    fixed = {"Intercept": ones, "x": data.x.to_numpy()}
+    return Design(family, data.y.to_numpy(float), ones, fixed, {"Intercept": ones}, groups)
+
+
+def slope_design(family, correlated, origin=2.0):
+    rng, groups = np.random.default_rng(0), np.repeat([0, 1, 2], [3, 4, 6])
+    ones, x = np.ones(len(groups)), origin + rng.normal(size=len(groups))
+    trials = 4 * ones if family == "binomial" else ones
+    y = rng.binomial(1 if family == "bernoulli" else 4, 0.4, len(groups)).astype(float)
+    columns = {"Intercept": ones, "x": x}
+    return Design(family, y, trials, columns, columns, groups, correlated)
+
+
+def assert_agrees(found, name, mean, sd, slack=0.01):
+    assert abs(found.mean[name] - mean) / sd < 5 * found.error[name] + slack, name
+    # A kurtosis of up to 17 gives an sd a relative error of up to 2 / sqrt(ESS).
+    assert found.sd[name] == pytest.approx(sd, rel=8 / np.sqrt(found.ess)), name
+
+
+@pytest.mark.parametrize(
+    "name", ["within_between", "three_groups", "wide_counts", "no_overdispersion"]
+)
+def test_moments_match_the_stored_cases(name):
+    case = json.loads((CASES / "references.json").read_text())[name]
+
+    class UnderTheCasesPriors(Posterior):
+        def log_prior(self, points):
+            values, total = self.quantities(points), 0
+            for parameter, text in case["model"]["priors"].items():
+                law, *numbers = re.findall(r"[\w.-]+", text)
+                value = values[f"log {parameter}" if law == "log_normal" else parameter]
+                total += LAWS[law](*map(float, numbers)).logpdf(value)
+                total += np.log(value) if law == "half_normal" else 0
+            return total
+
+    found = compute_reference(UnderTheCasesPriors(case_design(name, case["model"]["family"])))
+    assert not found.doubts
+    for parameter, right in case["posterior"].items():
+        assert_agrees(found, parameter, right["mean"], right["sd"], slack=0.03)
+
+
+def effects_covariance(values, k):
+    sds = np.array([values["sd[Intercept]"][k], values["sd[x]"][k]])
+    rho = values["corr[Intercept, x]"][k] if "corr[Intercept, x]" in values else 0
+    return np.outer(sds, sds) * [[1, rho], [rho, 1]]
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_likelihood_matches_a_dense_grid_over_the_raw_effects(family, correlated):
+    design = slope_design(family, correlated)
+    posterior = Posterior(design)
+    points = np.random.default_rng(1).normal(-0.2, 0.3, (3, posterior.n_scales + 2))
+    nodes = 1 if family == "gaussian" else 21
+    found = posterior.log_density(points, 0 * design.y, nodes) - posterior.log_prior(points)
+
+    values, right = posterior.quantities(points), []
+    extras = values.get("sigma", np.exp(values.get("log dispersion", np.zeros(3))))
+    grid = np.reshape(np.meshgrid(*[np.linspace(-7, 7, 101)] * 2), (2, -1))
+    for k, extra in enumerate(extras):
+        effects = np.linalg.cholesky(effects_covariance(values, k)) @ grid
+        beta = np.array([[values["beta[Intercept]"][k]], [values["beta[x]"][k]]])
+        eta = design.X @ beta + design.Z @ effects
+        rows = ROW_DENSITIES[family](design.y[:, None], design.trials[:, None], eta, extra)
+        groups = [rows[design.groups == g].sum(axis=0) for g in range(3)]
+        right.append(logsumexp(groups - 0.5 * (grid**2).sum(axis=0), axis=1).sum())
+    assert np.diff(found) == pytest.approx(np.diff(right), abs=1e-5)
+
+
+def test_the_prior_is_the_specified_one():
+    design = slope_design("gaussian", correlated=True, origin=30)
+    posterior, n, s = Posterior(design), len(design.y), design.y.std()
+    points = np.random.default_rng(2).normal(size=(5, 6))
+    values, x = posterior.quantities(points), design.fixed["x"]
+    covariance = (5 * s) ** 2 * n * np.linalg.inv(design.X.T @ design.X)
+    beta = np.column_stack([values["beta[Intercept]"], values["beta[x]"]])
+    right = stats.multivariate_normal([design.y.mean(), 0], covariance).logpdf(beta)
+    right += stats.halfnorm.logpdf(values["sigma"], scale=2.5 * s) + np.log(values["sigma"])
+    to_standard = np.array([[1, x.mean()], [0, x.std()]])
+    for k in range(len(points)):
+        standard = to_standard @ effects_covariance(values, k) @ to_standard.T
+        sds = np.sqrt(np.diag(standard))
+        right[k] += (stats.halfnorm.logpdf(sds, scale=5 * s) + np.log(sds)).sum()
+        right[k] += np.log(1 - (standard[0, 1] / sds.prod()) ** 2)
+    assert np.diff(posterior.log_prior(points)) == pytest.approx(np.diff(right), abs=1e-6)
+
+
+def test_two_modes_get_their_right_shares():
+    rng, groups = np.random.default_rng(3), np.repeat(np.arange(12), 5)
+    centres, ones = rng.normal(size=12)[groups], np.ones(60)
+    x = centres + 0.16 * rng.normal(size=60)
+    y = x - 2 * centres + 0.2 * rng.normal(size=60)
+    design = Design("gaussian", y, ones, {"Intercept": ones, "x": x}, {"Intercept": ones}, groups)
+    found = compute_reference(Posterior(design))
+
+    # On a grid of sd and sigma, with the coefficients integrated out.
+    sd, sigma = np.exp(np.reshape(np.meshgrid(np.r_[-9:3:0.1], np.r_[-2.6:0:0.04]), (2, -1)))
+    eigenvalues, axes = np.linalg.eigh(1.0 * np.equal.outer(groups, groups))
+    X, residuals, s = axes.T @ design.X, axes.T @ (y - y.mean()), y.std()
+    weights = 1 / (np.outer(sd**2, eigenvalues) + sigma[:, None] ** 2)
+    precision = np.einsum("vn,ni,nj->vij", weights, X, X) + X.T @ X / (60 * (5 * s) ** 2)
+    covariance, pull = np.linalg.inv(precision), (weights * residuals) @ X
+    beta = np.einsum("vij,vj->vi", covariance, pull)
+    twice = np.log(weights).sum(axis=1) - np.linalg.slogdet(precision)[1]
+    twice += (beta * pull).sum(axis=1) - weights @ residuals**2
+    twice -= (sd / (5 * s)) ** 2 + (sigma / (2.5 * s)) ** 2
+    mass = softmax(twice / 2 + np.log(sd * sigma))
+
+    assert 0.1 < mass[beta[:, 1] > 0].sum() < 0.9
+    assert len(found.mode_log_masses) == 2
+    expected = {"beta[x]": (beta[:, 1], covariance[:, 1, 1]), "sd[Intercept]": (sd, 0)}
+    for name, (value, variance) in expected.items():
+        mean = mass @ value
+        assert_agrees(found, name, mean, np.sqrt(mass @ ((value - mean) ** 2 + variance)))
+
+
+def test_the_stated_errors_match_the_scatter_over_seeds():
+    posterior = Posterior(case_design("three_groups"))
+    runs = [compute_reference(posterior, seed) for seed in range(16)]
+    for name in runs[0].mean:
+        stated = np.mean([run.error[name] * run.sd[name] for run in runs])
+        assert 0.4 < np.std([run.mean[name] for run in runs], ddof=1) / stated < 2, name
+
+
+@pytest.mark.parametrize(
+    ("limits", "doubt"),
+    [({"LARGEST_ROUND": 20, "MOST_ROUNDS": 2}, "Monte Carlo"), ({"RULES": (1,)}, "quadrature")],
+)
+def test_a_starved_reference_doubts_itself(monkeypatch, limits, doubt):
+    for name, limit in limits.items():
+        monkeypatch.setattr(reference, name, limit)
+    found = compute_reference(Posterior(slope_design("bernoulli", correlated=False)))
+    assert doubt in " ".join(found.doubts)
+
+
+def test_the_cache_is_keyed_by_data_and_code(tmp_path, monkeypatch):
+    design = case_design("three_groups")
+    first = cache.cached_reference(design, tmp_path)
+    (stored,) = tmp_path.iterdir()
+    stored.write_text(json.dumps(json.loads(stored.read_text()) | {"ess": -1}))
+    assert cache.cached_reference(design, tmp_path) == replace(first, ess=-1)
+    assert cache.cached_reference(replace(design, y=design.y + 1), tmp_path).ess > 0
+    monkeypatch.setattr(cache, "_code", lambda: "other code")
+    assert cache.cached_reference(design, tmp_path) == first
+
+
+def test_references_share_no_code_with_pmhmc():
+    script = "import sys, calibration.cache; sys.exit('pmhmc' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], cwd=CASES.parents[2]).returncode == 0
