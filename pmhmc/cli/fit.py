@@ -6,7 +6,6 @@ import errno
 import gc
 import io
 import json
-import math
 import re
 import sys
 import tempfile
@@ -19,9 +18,9 @@ import pmhmc
 from pmhmc.bench.files import replace_folder
 from pmhmc.cli import EXIT_INTERRUPTED
 from pmhmc.errors import DataWarning, InputError, SamplingWarning
+from pmhmc.inference.summary_text import format_summary
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
 _READ_OPTIONS = ("sep", "decimal", "encoding", "sheet", "missing")
@@ -152,25 +151,6 @@ def _with_flags(message: object) -> str:
         lambda found: f"--{found[1].replace('_', '-')} {found[2] or ''}".rstrip(),
         text,
     )
-
-
-def format_summary(summary: "pd.DataFrame") -> str:
-    """Lay out every row and column, showing each row to three digits of its sd."""
-
-    def cell(column: str, value: float, sd: float) -> str:
-        if column.startswith("ess"):
-            return f"{value:.0f}"
-        if column == "r_hat":
-            return f"{value:.3f}"
-        if not 1e-6 < sd < 1e9:
-            return f"{value:.6g}"
-        return f"{value:.{max(0, 2 - math.floor(math.log10(sd)))}f}"
-
-    cells = {
-        column: [cell(column, *pair) for pair in zip(values, summary["sd"], strict=True)]
-        for column, values in summary.items()
-    }
-    return summary.assign(**cells).to_string()
 
 
 def _destination(name: str) -> Path:

@@ -9,6 +9,7 @@ import xarray as xr
 from pmhmc.errors import InputError
 from pmhmc.inference import diagnostics
 from pmhmc.inference.chains import ChainResult
+from pmhmc.inference.summary_text import format_summary
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.models.declarations import scalar_names
 
@@ -60,6 +61,17 @@ def scalar_draws(posterior: Any) -> tuple[list[str], np.ndarray]:
     return names, np.concatenate(parts, axis=2)
 
 
+class Summary(pd.DataFrame):
+    """A DataFrame that prints in full, however narrow the terminal."""
+
+    @property
+    def _constructor(self) -> type["Summary"]:
+        return Summary
+
+    def __repr__(self) -> str:
+        return format_summary(self)
+
+
 def summary(fit: xr.DataTree) -> pd.DataFrame:
     """Return each scalar's posterior mean, sd and quantiles, with convergence diagnostics."""
     if not isinstance(fit, xr.DataTree) or "posterior" not in fit.children:
@@ -71,4 +83,4 @@ def summary(fit: xr.DataTree) -> pd.DataFrame:
     columns |= {f"q{100 * level:g}": pooled.quantile(level) for level in (0.025, 0.5, 0.975)}
     for name in ("mcse_mean", "ess_bulk", "ess_tail", "r_hat"):
         columns[name] = getattr(diagnostics, name)(draws)
-    return pd.DataFrame(columns, index=names)
+    return Summary(columns, index=names)
