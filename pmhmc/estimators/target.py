@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pmhmc.estimators.parameters import Density, Parameter
+from pmhmc.estimators.parameters import Density, Parameter, joint_normals
 from pmhmc.numerics.lanes import lane_zeros
 from pmhmc.numerics.routines import Bound, Routine, call, inline
 from pmhmc.numerics.structs import Floats, Floats2, Integers, Lanes1, Struct
@@ -19,6 +19,8 @@ from pmhmc.numerics.vector import WIDTH
 
 # What an evaluation is asked for.
 VALUE, GRADIENT = 0, 1
+# In place of a `Density`, for a parameter whose own prior is only a marginal of a joint one.
+_JOINT = -1
 
 
 @dataclass
@@ -60,6 +62,10 @@ class _Posterior(Struct):
     value_slopes: Floats
     densities: Integers
     constants: Floats2
+    # The joint normal priors' roots, as a sparse matrix by rows, with a column for each parameter.
+    root_starts: Integers
+    root_columns: Integers
+    root_entries: Floats
     particles: int
     tally: Integers
 
@@ -77,6 +83,23 @@ def _constrain(free: float, lower: float, upper: float) -> tuple[float, float, f
     slope = (upper - lower) * odds / (1.0 + odds) ** 2
     log_slope = -abs(free) - 2.0 * math.log1p(odds)
     return lower + (upper - lower) * share, slope, log_slope, 1.0 - 2.0 * share
+
+
+@inline
+def _joint_log_prior(posterior: _Posterior, mode: int) -> float:
+    """Return the joint normal priors' log density, and add to the gradient."""
+    starts, columns, entries = posterior.root_starts, posterior.root_columns, posterior.root_entries
+    total = 0.0
+    for row in range(starts.size - 1):
+        z = 0.0
+        for k in range(starts[row], starts[row + 1]):
+            z += entries[k] * (posterior.values[columns[k]] - posterior.constants[columns[k], 2])
+        total -= 0.5 * z * z
+        if mode == GRADIENT:
+            for k in range(starts[row], starts[row + 1]):
+                j = columns[k]
+                posterior.grad_theta[j] -= z * entries[k] * posterior.value_slopes[j]
+    return total
 
 
 @Routine
@@ -97,7 +120,9 @@ def _log_posterior(posterior: _Posterior, mode: int) -> float:
 
         # The prior's log density for `free`, up to a constant, and its derivative.
         density = posterior.densities[j]
-        if density == Density.NORMAL:
+        if density == _JOINT:
+            term, derivative = 0.0, 0.0
+        elif density == Density.NORMAL:
             z = (value - a) / b
             term, derivative = log_slope - 0.5 * z * z, tilt - z / b * slope
         elif density == Density.STUDENT:
@@ -120,6 +145,7 @@ def _log_posterior(posterior: _Posterior, mode: int) -> float:
             gradient[j] = derivative * stretch + log_stretch_slope
         posterior.values[j], posterior.value_slopes[j] = value, slope * stretch
 
+    total += _joint_log_prior(posterior, mode)
     posterior.tally[0] += posterior.particles
     total += call(posterior.estimate, mode)
     if mode == GRADIENT:
@@ -133,6 +159,14 @@ def new_tally() -> np.ndarray:
     return np.zeros(1, np.int64)
 
 
+def _stacked_roots(parameters: Sequence[Parameter]) -> np.ndarray:
+    blocks = [np.zeros((0, len(parameters)))]
+    for joint, members in joint_normals(parameters).items():
+        blocks.append(np.zeros((len(members), len(parameters))))
+        blocks[-1][:, members] = joint.root
+    return np.vstack(blocks)
+
+
 def build_target(
     parameters: Sequence[Parameter], likelihood: Likelihood, tally: np.ndarray
 ) -> Target:
@@ -141,6 +175,8 @@ def build_target(
         (p.prior.lower, p.prior.upper, *p.prior.constants, *(p.stretch or (0, 0, 0, 0)))
         for p in parameters
     ]
+    roots = _stacked_roots(parameters)
+    rows, columns = np.nonzero(roots)
     posterior = _Posterior(
         estimate=likelihood.estimate,
         theta=theta,
@@ -148,8 +184,11 @@ def build_target(
         values=likelihood.values,
         value_gradient=likelihood.value_gradient,
         value_slopes=value_slopes,
-        densities=np.array([p.prior.density for p in parameters], np.int64),
+        densities=np.array([_JOINT if p.joint else p.prior.density for p in parameters], np.int64),
         constants=np.array(constants, float),
+        root_starts=np.searchsorted(rows, np.arange(len(roots) + 1)),
+        root_columns=columns.copy(),
+        root_entries=roots[rows, columns],
         particles=likelihood.particles,
         tally=tally,
     )

@@ -50,21 +50,38 @@ def initial_values(
     if not derived:
         return values
 
-    # Weights, correlations and the roots of variances are functions of the parameters.
+    # Weights, correlations and most sds are functions of the parameters.
+    found = _solve(model, init, derived, values)
+    if found is None:
+        # With an uncentred covariate, the solution can lie in a valley too narrow to search.
+        reported = dict(zip(model.parameter_names, model.unordered_report(values), strict=True))
+        found = _solve(model, init, derived, model.guess_values(reported | dict(init), values))
+    if found is None:
+        raise InputError(f"The values that init gives {', '.join(derived)} are not possible.")
+    return found
+
+
+def _solve(
+    model: Model, init: Mapping[str, float], derived: list[str], start: np.ndarray
+) -> np.ndarray | None:
+    """Move the parameters that `init` leaves free until the derived scalars are as it says."""
     from scipy.optimize import least_squares
 
+    parameters = model.parameters
+    if not all(p.prior.contains(value) for p, value in zip(parameters, start, strict=True)):
+        return None
     places = [model.parameter_names.index(name) for name in derived]
     wanted = np.array([init[name] for name in derived])
     cells = [cell for variable in model.variables for cell in variable.expressions]
-    movable = indices_of("v", *(cells[place] for place in places))
-    theta = to_theta(parameters, values)
+    involved = indices_of("v", *(cells[place] for place in places))
+    movable = [j for j in involved if parameters[j].name not in init]
+    theta = to_theta(parameters, start)
 
     def misses(trial: np.ndarray) -> np.ndarray:
         theta[movable] = trial
         reported = model.unordered_report(to_values(parameters, theta))[places]
         return (reported - wanted) / np.where(wanted, np.abs(wanted), 1.0)
 
-    found = least_squares(misses, theta[movable], xtol=1e-14, gtol=1e-14)
-    if np.abs(misses(found.x)).max() > 1e-6:
-        raise InputError(f"The values that init gives {', '.join(derived)} are not possible.")
-    return to_values(parameters, theta)
+    with np.errstate(all="ignore"):
+        found = least_squares(misses, theta[movable], xtol=1e-14, gtol=1e-14)
+    return to_values(parameters, theta) if np.abs(misses(found.x)).max() <= 1e-6 else None

@@ -48,6 +48,9 @@ class Model(ABC):
     def _content(self) -> list[Any]:
         """Return the arrays and texts that define the likelihood."""
 
+    def _prior_content(self) -> list[Any]:
+        return [(p.name, p.prior) for p in self.parameters]
+
     def closed_form_likelihood(self) -> Likelihood | None:
         return None
 
@@ -59,8 +62,7 @@ class Model(ABC):
     def fingerprint(self) -> str:
         """A hash of everything that the posterior depends on."""
         digest = hashlib.sha256()
-        priors = [(p.name, p.prior) for p in self.parameters]
-        for part in (priors, self.parameter_names, *self._content()):
+        for part in (self._prior_content(), self.parameter_names, *self._content()):
             if isinstance(part, np.ndarray):
                 digest.update(np.ascontiguousarray(part).tobytes())
                 part = part.shape
@@ -71,7 +73,9 @@ class Model(ABC):
     def _reporter(self) -> Any:
         expressions = [cell for variable in self.variables for cell in variable.expressions]
         symbols = [value(j) for j in range(len(self.parameters))]
-        return sympy.lambdify([symbols], expressions, [{"sqrt": np.sqrt}], docstring_limit=0)
+        return sympy.lambdify(
+            [symbols], expressions, [{"sqrt": np.sqrt}], cse=True, docstring_limit=0
+        )
 
     def unordered_report(self, values: np.ndarray) -> np.ndarray:
         return np.stack(self._reporter(np.moveaxis(values, -1, 0)), axis=-1)
@@ -79,6 +83,10 @@ class Model(ABC):
     def latents_as_reported(self, x: np.ndarray) -> np.ndarray:
         """Map the last axis of `x` from the sampler's latent variables to the user's."""
         return x
+
+    def guess_values(self, reported: Mapping[str, float], values: np.ndarray) -> np.ndarray:
+        """Return `values`, moved towards those that give every scalar in `reported`."""
+        return values
 
     def split(self, scalars: np.ndarray) -> dict[str, np.ndarray]:
         """Cut the last axis, which follows `parameter_names`, into one array a variable."""

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import sympy
 
 from pmhmc.errors import InputError, suggest
 from pmhmc.estimators.formulas import Expression, value
-from pmhmc.estimators.parameters import Density, Parameter, Prior
+from pmhmc.estimators.parameters import Density, JointNormal, Parameter, Prior
 from pmhmc.models.priors import POSITIVE, REAL, UNIT, parse_prior, single_number, typical_value
 
 Coordinates = dict[str, list]
@@ -59,6 +59,11 @@ class Declarations:
         self._keys: list[str] = []
         self.parameters: list[Parameter] = []
         self.variables: list[Variable] = []
+        self.by_default: set[str] = set()  # the names of arrays' cells and scales with no given law
+
+    def has_prior(self, name: str, label: str | None = None) -> bool:
+        """Whether the user gave a law to a variable, or to its cell with this label."""
+        return name in self._priors or (label is not None and f"{name}[{label}]" in self._priors)
 
     def _given(self, *keys: str) -> Any:
         self._keys += keys
@@ -75,6 +80,13 @@ class Declarations:
             self.variables.append(Variable(name, expressions, coordinates or {}))
         return expressions
 
+    def restate(self, name: str, expressions: list[Expression]) -> None:
+        """Report other formulas in the cells of a variable."""
+        self.variables = [
+            replace(variable, expressions=expressions) if variable.name == name else variable
+            for variable in self.variables
+        ]
+
     def array(
         self,
         name: str,
@@ -83,7 +95,9 @@ class Declarations:
         start: Any = None,
         scale: Any = 1.0,
         domain: tuple[float, float] = REAL,
+        joint: JointNormal | None = None,
     ) -> list[Expression]:
+        """The cells that keep their defaults share `joint`, whose marginals those must be."""
         names = scalar_names(name, coordinates)
         self._keys.append(name)
         settings = (_each(setting, len(names)) for setting in (default, start, scale))
@@ -92,6 +106,9 @@ class Declarations:
             given = self._given(cell, name)
             prior = parse_prior(law if given is None else given, cell, domain)
             symbols.append(self._add(cell, prior, guess, size))
+            if given is None:
+                self.by_default.add(cell)
+                self.parameters[-1] = replace(self.parameters[-1], joint=joint)
         return self._report(name, symbols, coordinates)
 
     def scalar(self, name: str, default: str, start: Any = None, **options: Any) -> Expression:
@@ -104,12 +121,16 @@ class Declarations:
         default: str | list[str],
         start: Any,
         variance: str = "variance",
+        sampled_as: list[str] | None = None,
     ) -> list[Expression]:
-        """Declare standard deviations. One whose prior is on the variance is sampled as that."""
+        """Declare standard deviations. One whose prior is on the variance is sampled as that.
+
+        `sampled_as` names the parameters, where the report will be restated and they are not it.
+        """
         cells = scalar_names(name, coordinates)
         settings = (_each(setting, len(cells)) for setting in (default, start))
         sds = []
-        for cell, law, guess in zip(cells, *settings, strict=True):
+        for cell, alias, law, guess in zip(cells, sampled_as or cells, *settings, strict=True):
             squared = variance + cell.removeprefix(name)
             for keys in ((cell, squared), (name, variance)):
                 if all(key in self._priors for key in keys):
@@ -120,7 +141,9 @@ class Declarations:
             if key in (squared, variance):
                 sds.append(sympy.sqrt(self._add(squared, prior, guess**2, guess**2)))
             else:
-                sds.append(self._add(cell, prior, guess, guess))
+                sds.append(self._add(alias, prior, guess, guess))
+            if key not in self._priors:
+                self.by_default.add(alias)
         return self._report(name, sds, coordinates)
 
     def weights(self, n_components: int) -> list[Expression]:

@@ -17,6 +17,7 @@ from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations, root_mean_squares
 from pmhmc.models.families import bernoulli_log_density
 from pmhmc.models.glmm import RESPONSE, linear_predictor, row_columns
+from pmhmc.models.identifiability import warn_if_unsettled
 from pmhmc.models.priors import POSITIVE
 
 _PAPER_BETA = np.array([-1.1671, 2.4665, -0.1918, -1.0080, 0.6212, 0.6524, 1.5410, 0.2653])
@@ -78,3 +79,4 @@ class MixtureGLMM(FormulaModel):
             groups=(design.group_codes, design.group_labels),
             latent_names=design.random_names,
         )
+        warn_if_unsettled(design, "bernoulli", declarations, spread="precision")

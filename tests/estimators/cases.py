@@ -110,7 +110,7 @@ CASES = {
         extra=[3.0],
     ),
     "correlated_slopes": lambda: Case(
-        models.GLMM(PANEL, "level ~ 1 + (1 + z | subject)", "gaussian"),
+        models.GLMM(PANEL, "level ~ 1 + (1 + z | subject)", "gaussian", priors={"corr": "lkj(1)"}),
         [0.2, 0.9, 0.5, -0.4, 1.2],
         stats.multivariate_normal(cov=[[0.81, -0.18], [-0.18, 0.25]]).logpdf,
         lambda x: by_group(

@@ -1,0 +1,123 @@
+"""The law of a mixed model's random effects, in a basis that ignores origins and units.
+
+The sampler's latent variables multiply orthogonalised covariates. Results are mapped back.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import sympy
+
+from pmhmc.data import FormulaDesign
+from pmhmc.models.declarations import Declarations, root_mean_squares, unit_information_sds
+
+_DIGITS_OF_A_DOUBLE = 17
+
+
+def _orthogonalise(covariates: np.ndarray, pivots: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return `columns` and `mixing`, whose product is `covariates`, by Gram-Schmidt.
+
+    Each pivot in turn is scaled to a root mean square of 1, and taken out of all columns but the
+    earlier pivots. The effect of a column that is no pivot keeps its meaning.
+    """
+    columns, mixing = np.array(covariates, float, order="F"), np.eye(covariates.shape[1])
+    later = list(range(len(mixing)))
+    for pivot in pivots:
+        later.remove(pivot)
+        mixing[pivot, pivot] = root_mean_squares(columns[:, pivot])
+        columns[:, pivot] /= mixing[pivot, pivot]
+        for other in later:
+            mixing[pivot, other] = np.mean(columns[:, pivot] * columns[:, other])
+            columns[:, other] -= mixing[pivot, other] * columns[:, pivot]
+    return columns, mixing
+
+
+def _lower_factor(root: np.ndarray) -> np.ndarray:
+    """Return the Cholesky factor of root @ root.T, without losing digits to that product."""
+    lower = np.asarray(np.linalg.qr(root.T, mode="r")).T
+    return lower * np.sign(np.diag(lower))
+
+
+def _starting_scale(columns: np.ndarray) -> np.ndarray:
+    """Return a Cholesky factor under which each effect moves the predictor by about 1/2.
+
+    With a slope on an uncentred covariate, such as a year, that takes a correlation near -1.
+    """
+    return _lower_factor(np.linalg.inv(np.linalg.qr(columns / len(columns) ** 0.5, mode="r"))) / 2
+
+
+class RandomEffects:
+    """Declares `sd` and `corr`.
+
+    The latent variables multiply `columns`, and have the Cholesky factor `scale`, in formulas.
+    They are `mixing` times the user's effects.
+    """
+
+    def __init__(
+        self, declarations: Declarations, design: FormulaDesign, unit: float, width: float
+    ) -> None:
+        self._names = names = design.random_names
+        self._blocks = [sorted(block) for block in design.correlated_blocks]
+        self.columns, self.mixing = np.array(design.random, float), np.eye(len(names))
+        widths, start = np.full(len(names), width * unit), np.zeros_like(self.mixing)
+        sampled_names = [f"sd[{name}]" for name in names]
+        for block in self._blocks:
+            covariates, cells = design.random[:, block], np.ix_(block, block)
+            if len(block) > 1 and declarations.has_prior("corr"):
+                # That prior is on the user's own effects, which leaves no choice of basis.
+                widths[block] *= unit_information_sds(covariates)
+            elif not (covariates == 1).all():
+                pivots = [k for k, a in enumerate(block) if not self._has_prior(declarations, a)]
+                self.columns[:, block], self.mixing[cells] = _orthogonalise(covariates, pivots)
+                for k in pivots:
+                    sampled_names[block[k]] = f"orthogonal_sd[{names[block[k]]}]"
+            start[cells] = unit * _starting_scale(self.columns[:, block])
+
+        first = len(declarations.parameters)
+        laws, guesses = [f"half_normal({sd})" for sd in widths], np.linalg.norm(start, axis=1)
+        sds = declarations.scales("sd", {"effect": names}, laws, guesses, sampled_as=sampled_names)
+        factor = sympy.diag(*sds) * declarations.correlation_factor(names, self._blocks, start)
+        self.scale = tuple(tuple(factor[a, : a + 1]) for a in range(len(names)))
+        self._places = slice(first, len(declarations.parameters))
+        self._is_variance = [not sd.is_Symbol for sd in sds]
+        if any(name.startswith("orthogonal") for name in sampled_names):
+            self._report_in_users_terms(declarations, factor)
+
+    def _has_prior(self, declarations: Declarations, effect: int) -> bool:
+        return any(declarations.has_prior(key, self._names[effect]) for key in ("sd", "variance"))
+
+    @property
+    def _pairs(self) -> list[tuple[int, int]]:
+        """The correlated effects, in the order of `corr` and of the partial correlations."""
+        return [(b, a) for block in self._blocks for a in block for b in block if b < a]
+
+    def _report_in_users_terms(self, declarations: Declarations, factor: sympy.Matrix) -> None:
+        unmixing = sympy.Matrix(np.linalg.inv(self.mixing)).applyfunc(
+            lambda entry: sympy.Float(float(entry), _DIGITS_OF_A_DOUBLE) if entry else 0
+        )
+        rows = (unmixing * factor).tolist()
+
+        def covariance(a: int, b: int) -> sympy.Expr:
+            return sympy.Add(*(left * right for left, right in zip(rows[a], rows[b], strict=True)))
+
+        sds = [sympy.Pow(covariance(a, a), sympy.S.Half, evaluate=False) for a in range(len(rows))]
+        declarations.restate("sd", sds)
+        declarations.restate("corr", [covariance(a, b) / sds[a] / sds[b] for a, b in self._pairs])
+
+    def as_reported(self, x: np.ndarray) -> np.ndarray:
+        return x @ np.linalg.inv(self.mixing).T
+
+    def values_reporting(self, reported: Mapping[str, float], values: np.ndarray) -> np.ndarray:
+        """Return `values`, changed to give the `sd` and `corr` in `reported` if that can be."""
+        names, correlations = self._names, np.eye(len(self._names))
+        sds = np.array([reported[f"sd[{name}]"] for name in names])
+        for a, b in self._pairs:
+            correlations[a, b] = correlations[b, a] = reported[f"corr[{names[a]}, {names[b]}]"]
+        if sds.min() <= 0 or np.linalg.eigvalsh(correlations)[0] <= len(names) * 1e-15:
+            return values
+        factor = _lower_factor(self.mixing @ (sds[:, None] * np.linalg.cholesky(correlations)))
+        scales = np.linalg.norm(factor, axis=1) ** np.where(self._is_variance, 2, 1)
+        partials = [factor[a, b] / np.linalg.norm(factor[a, b:]) for b, a in self._pairs]
+        changed = values.copy()
+        changed[self._places] = [*scales, *partials]
+        return changed
