@@ -21,6 +21,7 @@ from pmhmc.estimators.formulas import (
 from pmhmc.estimators.printing import block, routine, statements
 from pmhmc.estimators.rewriting import stabilised
 from pmhmc.estimators.row_code import RowCode
+from pmhmc.estimators.zeros import slope_of
 from pmhmc.numerics.cache import cache_folder, cache_lock, digest
 
 _HEADER = """\
@@ -48,7 +49,7 @@ def _law_source(components: tuple[Component, ...]) -> str:
 
     forward = [(f"law.{name}s[{place}] = {{}}", entry) for name, place, entry in entries]
     backward = [
-        (f"law.gradient[{j}] += law.{name}_gradient[{place}] * {{}}", entry.diff(value(j)))
+        (f"law.gradient[{j}] += law.{name}_gradient[{place}] * {{}}", slope_of(entry, value(j)))
         for name, place, entry in entries
         for j in indices_of("v", entry)
     ]

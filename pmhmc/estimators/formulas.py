@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import sympy
+from scipy import special
 
 Expression: TypeAlias = Any
 
@@ -34,6 +35,11 @@ def indices_of(prefix: str, *expressions: Expression) -> list[int]:
     """Return the indices of the symbols of one sort that occur in the expressions."""
     names = {symbol.name for expression in expressions for symbol in expression.free_symbols}
     return sorted(int(name.removeprefix(prefix)) for name in names if name.startswith(prefix))
+
+
+def is_data(node: Expression) -> bool:
+    """Tell whether an expression holds nothing but columns and numbers."""
+    return isinstance(node, sympy.Expr) and len(node.free_symbols) == len(indices_of("c", node))
 
 
 @dataclass(frozen=True)
@@ -71,6 +77,21 @@ class expit(sympy.Function):
 
     def fdiff(self, argindex: int = 1) -> Expression:
         return self * expit(-self.args[0])
+
+
+class log_normal_cdf(sympy.Function):
+    """log P(Z < z) for a standard normal Z, accurate far into both tails."""
+
+    nargs = 1
+    _imp_ = staticmethod(special.log_ndtr)  # how `lambdify` computes it on columns
+
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return log_normal_cdf_slope(self.args[0])
+
+
+class log_normal_cdf_slope(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return -self * (self.args[0] + self)
 
 
 class Largest(sympy.Function):

@@ -17,22 +17,28 @@ Output = tuple[str, Expression]
 _NAMES = {
     "Abs": "absolute",
     "loggamma": "log_gamma",
-    **{name: name for name in ("exp", "log", "log1p", "erf", "erfc", "atan")},
+    **{name: name for name in ("exp", "log", "log1p", "expm1", "erf", "erfc", "atan")},
+    **{name: name for name in ("normal_cdf", "log_normal_cdf", "log_normal_cdf_slope")},
+    **{name: name for name in ("log_rising", "digamma_difference")},
     **{name: name for name in ("absolute", "sincos", "maximum", "less", "where")},
 }
 _FOLDS = {
     "Max": "maximum",
     "Largest": "maximum",
+    "Absorbing": "absorbing",
     "Min": "minimum",
     "Or": "maximum",
     "And": "minimum",
 }
 _TEMPLATES = {
     "part": "{0}[{1:.1}]",
+    "bracketed": "{0}",
+    "Unbounded": "{0}",
+    "ITE": "where({0}, {1}, {2})",
     "sign": "(less(0.0, {0}) - less({0}, 0.0))",
     "Heaviside": "(0.5 + 0.5 * (less(0.0, {0}) - less({0}, 0.0)))",
     "gamma": "exp(log_gamma({0}))",
-    "sinh": "(0.5 * (exp({0}) - exp(-{0})))",
+    "sinh": "(0.5 * (expm1({0}) - expm1(-{0})))",
     "cosh": "(0.5 * (exp({0}) + exp(-{0})))",
     "StrictLessThan": "less({0}, {1})",
     "StrictGreaterThan": "less({1}, {0})",
@@ -60,10 +66,19 @@ def _number(number: Expression) -> str:
 def _power(base: Expression, power: Expression) -> str:
     text = _code(base)
     if not (power.is_Number and float(2 * power).is_integer() and abs(power) <= 8):
-        return f"exp({_code(power)} * log({text}))"
+        if power.is_Number and float(power).is_integer():
+            size = f"exp({_code(power)} * log(absolute({text})))"
+            return f"({_code(sympy.sign(base))} * {size})" if int(power) % 2 else size
+        return f"exp(absorbing({_code(power)}, log({text})))"
     halves = int(abs(2 * power))
     product = " * ".join([text] * (halves // 2) + [f"sqrt({text})"] * (halves % 2))
     return f"({product})" if power > 0 else f"(1.0 / ({product}))"
+
+
+def _place_in_sum(term: Expression) -> int:
+    """Data come first and latents last, so that y - eta - x keeps the digits of a small x."""
+    sorts = {symbol.name.rstrip("0123456789") for symbol in term.free_symbols}
+    return (not sorts <= {"c"}) + (not sorts <= {"c", "eta", "v"})
 
 
 def _code(node: Expression) -> str:
@@ -86,7 +101,8 @@ def _code(node: Expression) -> str:
             f"The model's formulas, or their derivatives, use {name}, which pmhmc cannot compile. "
             "Write it with other functions, or write the estimator by hand."
         )
-    arguments = [_code(argument) for argument in node.args]
+    ordered = sorted(node.args, key=_place_in_sum) if node.is_Add else node.args
+    arguments = [_code(argument) for argument in ordered]
     if node.is_Add or node.is_Mul:
         return f"({(' + ' if node.is_Add else ' * ').join(arguments)})"
     if name in _FOLDS:

@@ -5,7 +5,17 @@ from dataclasses import dataclass
 import sympy
 from sympy.codegen.cfunctions import log1p
 
-from pmhmc.estimators.formulas import Expression, column, expit, indices_of, latent, softplus
+from pmhmc.estimators.cancellation import without_cancellation
+from pmhmc.estimators.formulas import (
+    Expression,
+    column,
+    expit,
+    indices_of,
+    is_data,
+    latent,
+    softplus,
+)
+from pmhmc.estimators.zeros import marked_if_unbounded, with_logs_switched_off
 
 
 class Opaque(sympy.Function):
@@ -27,12 +37,23 @@ class less(Opaque): ...
 class where(Opaque): ...
 
 
+class bracketed(Opaque):
+    """A sum that is rounded once, and not merged into the sums around it."""
+
+
 class part(Opaque):
     """One member of a pair."""
 
 
 class SplitSoftplus(Opaque):
     """log(1 + t), for a product t of two exponentials that were checked to be moderate."""
+
+
+class Composite(sympy.Function):
+    """A function that gives its own derivatives, and is spelt out only for printing."""
+
+    def spelt_out(self) -> Expression:
+        raise NotImplementedError
 
 
 class off_zero(sympy.Function):
@@ -50,39 +71,15 @@ class sinc(sympy.Function):
         return (sympy.cos(angle) - self) / angle
 
 
-def _is_one_plus_exp(expression: Expression) -> bool:
-    if not (expression.is_Add and len(expression.args) == 2):
-        return False
-    return expression.args[0] == 1 and isinstance(expression.args[1], sympy.exp)
-
-
 def stabilised(expression: Expression) -> Expression:
-    """Replace forms that overflow, or divide 0 by 0, by functions that do not."""
-    return (
+    """Replace forms that overflow, cancel or divide 0 by 0, by functions that do not."""
+    plain = (
         sympy.sympify(expression)
         .replace(sympy.sinc, sinc)
         .replace(sympy.tan, lambda t: sympy.sin(t) / sympy.cos(t))
         .replace(sympy.tanh, lambda s: 2 * expit(2 * s) - 1)
-        .replace(
-            lambda e: e.is_Pow and e.exp.is_negative and _is_one_plus_exp(e.base),
-            lambda e: expit(-e.base.args[1].args[0]) ** -e.exp,
-        )
-        .replace(sympy.log, _stable_log)
     )
-
-
-def _stable_log(argument: Expression) -> Expression:
-    if _is_one_plus_exp(argument):
-        return softplus(argument.args[1].args[0])
-    if isinstance(argument, expit):
-        return -softplus(-argument.args[0])
-    if isinstance(1 - argument, expit):
-        return -softplus((1 - argument).args[0])
-    if isinstance(argument, sympy.gamma):
-        return sympy.loggamma(argument.args[0])
-    if isinstance(argument, sympy.factorial):
-        return sympy.loggamma(argument.args[0] + 1)
-    return sympy.log(argument)
+    return with_logs_switched_off(without_cancellation(plain))
 
 
 def _small_exp(s: Expression) -> Expression:
@@ -93,6 +90,7 @@ def lowered(expression: Expression) -> Expression:
     """Spell functions out in primitives, so that a value and its derivative can share them."""
     return (
         sympy.sympify(expression)
+        .replace(lambda e: isinstance(e, Composite), lambda e: e.spelt_out())
         .replace(softplus, lambda s: maximum(0, s) + log1p(_small_exp(s)))
         .replace(SplitSoftplus, log1p)
         .replace(expit, lambda s: where(s, 1, _small_exp(s)) / (1 + _small_exp(s)))
@@ -195,10 +193,6 @@ def _varies_by_row(expression: Expression) -> bool:
     return bool(indices_of("c", expression) or indices_of("eta", expression))
 
 
-def is_data(node: Expression) -> bool:
-    return isinstance(node, sympy.Expr) and len(node.free_symbols) == len(indices_of("c", node))
-
-
 def lift_data(expression: Expression) -> tuple[Expression, list[Expression]]:
     """Turn each largest part that depends on the data alone into a column, computed once.
 
@@ -210,7 +204,7 @@ def lift_data(expression: Expression) -> tuple[Expression, list[Expression]]:
         if not node.free_symbols:
             return node
         if is_data(node):
-            return lifted.setdefault(node, column(len(lifted)))
+            return marked_if_unbounded(lifted.setdefault(node, column(len(lifted))), node)
         arguments = node.args
         if node.is_Add or node.is_Mul:
             data = node.func(*filter(is_data, arguments))

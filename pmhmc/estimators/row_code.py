@@ -5,6 +5,7 @@ import sympy
 from pmhmc.estimators.formulas import Expression, indices_of, latent, predictor, value
 from pmhmc.estimators.printing import Output, block, routine, statements
 from pmhmc.estimators.rewriting import SplitExponentials, product_form, separate_linear_terms
+from pmhmc.estimators.zeros import slope_of
 
 # Running products are renormalised before they can leave the range of a double: after this many
 # factors near 1, or this many that hold two exponentials of at most _LARGEST_EXPONENT each.
@@ -51,11 +52,11 @@ class RowCode:
 
     def _slopes(self, density: Expression) -> list[Output]:
         stored = [
-            _stored(f"predictor_slopes[i, {place}]", density.diff(eta))
+            _stored(f"predictor_slopes[i, {place}]", slope_of(density, eta))
             for place, eta in self._predictors()
         ]
         return stored + [
-            _added(f"by_{symbol}", density.diff(symbol)) for _, symbol in self._summed()
+            _added(f"by_{symbol}", slope_of(density, symbol)) for _, symbol in self._summed()
         ]
 
     def _row_loop(self, outputs: list[Output], prefix: str, ending: list[str]) -> list[str]:
@@ -74,9 +75,9 @@ class RowCode:
         outputs += [_added(f"per_{x}", multiple) for x, multiple in self._multiples.items()]
         if with_slopes:
             for j in indices_of("v", shared):
-                outputs.append(_added(f"gradient[{j}]", shared.diff(value(j))))
+                outputs.append(_added(f"gradient[{j}]", slope_of(shared, value(j))))
             for place, eta in self._predictors():
-                outputs.append(_stored(f"predictor_gradient[{place}]", shared.diff(eta)))
+                outputs.append(_stored(f"predictor_gradient[{place}]", slope_of(shared, eta)))
         for j, exponent in enumerate(self._split.by_row):
             outputs.append(("largest = maximum(largest, {})", exponent))
             outputs.append((f"row_terms[r * {self.n_row_terms} + {j}] = exp({{}})", exponent))

@@ -1,6 +1,12 @@
 """The built-in models, and the classes from which to write your own."""
 
-from pmhmc.estimators.formulas import expit, log_sum_exp, normal_log_density, softplus
+from pmhmc.estimators.formulas import (
+    expit,
+    log_normal_cdf,
+    log_sum_exp,
+    normal_log_density,
+    softplus,
+)
 from pmhmc.models.custom import LatentModel, Mixture, Normal
 from pmhmc.models.diffraction import Diffraction
 from pmhmc.models.g_and_k import GAndK
@@ -22,6 +28,7 @@ __all__ = [
     "MixtureGLMM",
     "Normal",
     "expit",
+    "log_normal_cdf",
     "log_sum_exp",
     "normal_log_density",
     "softplus",

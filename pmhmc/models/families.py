@@ -11,8 +11,12 @@ from scipy.special import logit
 
 from pmhmc.errors import InputError, suggest
 from pmhmc.estimators.formulas import Expression, normal_log_density, softplus
+from pmhmc.models import large_counts
 from pmhmc.models.declarations import Declarations
 from pmhmc.models.priors import POSITIVE
+
+# The quick forms subtract terms of size count * log(count), and lose about 1e-10 at this count.
+LARGEST_ORDINARY_COUNT = 1e5
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,14 @@ class Family:
     # The linear predictor, without its offset, that one constant would fit to (y, trials, offset).
     typical_link: Callable[[np.ndarray, np.ndarray, np.ndarray], float]
     declare_dispersion: Callable[[Declarations, float], Expression] = lambda *_: None
+    log_density_of_large_counts: Callable[..., Expression] | None = None
+
+    def log_density_for(self, y: np.ndarray, trials: np.ndarray | None) -> Callable:
+        """Return the quickest form of the log density that is accurate on these data."""
+        largest = np.max(y if trials is None else np.maximum(y, trials))
+        if self.log_density_of_large_counts and largest > LARGEST_ORDINARY_COUNT:
+            return self.log_density_of_large_counts
+        return self.log_density
 
 
 def _log_factorial(n: Expression) -> Expression:
@@ -71,9 +83,15 @@ def _declare_noise(declarations: Declarations, unit: float) -> Expression:
 
 FAMILIES = {
     "bernoulli": Family("binary", lambda y, _, eta, __: bernoulli_log_density(y, eta), _log_odds),
-    "binomial": Family("binomial", _binomial, _log_odds),
-    "poisson": Family("count", _poisson, _log_rate),
-    "negative_binomial": Family("count", _negative_binomial, _log_rate, _declare_size),
+    "binomial": Family(
+        "binomial", _binomial, _log_odds, log_density_of_large_counts=large_counts.binomial
+    ),
+    "poisson": Family(
+        "count", _poisson, _log_rate, log_density_of_large_counts=large_counts.poisson
+    ),
+    "negative_binomial": Family(
+        "count", _negative_binomial, _log_rate, _declare_size, large_counts.negative_binomial
+    ),
     "gaussian": Family(
         "real",
         lambda y, _, eta, sigma: normal_log_density(y, eta, sigma),

@@ -63,6 +63,12 @@ def absolute(x: Vector) -> Vector:
 
 
 @lanewise
+def absorbing(a: Vector, b: Vector) -> Vector:
+    """Return a * b, where 0 times anything, even infinity or NaN, is 0."""
+    return a.equals(0.0).select(0.0, b.equals(0.0).select(0.0, a * b))
+
+
+@lanewise
 def sqrt(x: Vector) -> Vector:
     return x.intrinsic("sqrt")
 
@@ -76,6 +82,12 @@ def exp(x: Vector) -> Vector:
     rest = x - power * _LOG_2[0] - power * _LOG_2[1]
     series = _polynomial(rest, [2 / math.factorial(n) for n in range(13)])
     return series * (rounded.bits() << 52).as_floats()
+
+
+@lanewise
+def expm1(x: Vector) -> Vector:
+    series = x * _polynomial(x, [1 / math.factorial(n + 1) for n in range(15)])
+    return (abs(x) < 0.5).select(series, exp(x) - 1.0)
 
 
 def _shifted_bits(x: Vector) -> Vector:
@@ -142,20 +154,34 @@ sincos = lanewise(_sincos_of_any_angle, types.UniTuple(lanes, 2))
 
 def _raised_for_stirling(x: Vector) -> tuple[Vector, Vector, Vector]:
     """Return z = x + n, large enough for the series, and x (x+1) ... (z-1) with its derivative."""
-    product, derivative = x, x.like(1.0)
-    for offset in range(1, _STIRLING_FROM):
-        product, derivative = product * (x + offset), derivative * (x + offset) + product
+    # Factors are paired from both ends: (x + k) (x + last - k) = outer + k (last - k).
+    last = _STIRLING_FROM - 1
+    outer = x * (x + last)
+    product, derivative = outer, x.like(1.0)
+    for k in range(1, _STIRLING_FROM // 2):
+        pair = outer + k * (last - k)
+        product, derivative = product * pair, derivative * pair + product
+    derivative *= 2.0 * x + last
     small = x < _STIRLING_FROM
     raised = (x >= 0.0).select(small.select(x + _STIRLING_FROM, x), math.nan)
     return raised, small.select(product, 1.0), small.select(derivative, 0.0)
+
+
+def _log_gamma_series(inverse: Vector) -> Vector:
+    terms = [b / (2 * n * (2 * n - 1)) for n, b in enumerate(_BERNOULLI_NUMBERS, 1)]
+    return inverse * _polynomial(inverse * inverse, terms)
+
+
+def _digamma_series(inverse: Vector) -> Vector:
+    terms = [b / (2 * n) for n, b in enumerate(_BERNOULLI_NUMBERS, 1)]
+    return inverse * inverse * _polynomial(inverse * inverse, terms)
 
 
 @lanewise
 def log_gamma(x: Vector) -> Vector:
     """Defined for positive x."""
     z, product, _ = _raised_for_stirling(x)
-    terms = [b / (2 * n * (2 * n - 1)) for n, b in enumerate(_BERNOULLI_NUMBERS, 1)]
-    series = _polynomial(1.0 / (z * z), terms) / z
+    series = _log_gamma_series(1.0 / z)
     return (z - 0.5) * (log(z) - 1.0) + (math.log(2 * math.pi) - 1) / 2 + series - log(product)
 
 
@@ -163,10 +189,33 @@ def log_gamma(x: Vector) -> Vector:
 def digamma(x: Vector) -> Vector:
     """Defined for positive x."""
     z, product, derivative = _raised_for_stirling(x)
-    inverse_square = 1.0 / (z * z)
-    terms = [b / (2 * n) for n, b in enumerate(_BERNOULLI_NUMBERS, 1)]
-    series = inverse_square * _polynomial(inverse_square, terms)
-    return log(z) - 0.5 / z - series - derivative / product
+    return log(z) - 0.5 / z - _digamma_series(1.0 / z) - derivative / product
+
+
+def _raised_gap(a: Vector, b: Vector) -> Vector:
+    """Return how far apart a and a + b are once raised, without the rounding of their sum."""
+    low, high = ((x < _STIRLING_FROM).select(_STIRLING_FROM, 0.0) for x in (a, a + b))
+    return b + (high - low)
+
+
+@lanewise
+def log_rising(a: Vector, b: Vector) -> Vector:
+    """Return log_gamma(a + b) - log_gamma(a), which stays accurate when a dwarfs b."""
+    (low, below, _), (high, above, _) = map(_raised_for_stirling, (a, a + b))
+    gap, inverse = _raised_gap(a, b), 1.0 / low
+    series = _log_gamma_series(1.0 / high) - _log_gamma_series(inverse)
+    leading = (high - 0.5) * log1p(gap * inverse) + gap * (log(low) - 1.0)
+    return leading + series - (log(above) - log(below))
+
+
+@lanewise
+def digamma_difference(a: Vector, b: Vector) -> Vector:
+    """Return digamma(a + b) - digamma(a), which stays accurate when a dwarfs b."""
+    (low, below, by_low), (high, above, by_high) = map(_raised_for_stirling, (a, a + b))
+    growth = _raised_gap(a, b) * (1.0 / low)
+    series = _digamma_series(1.0 / high) - _digamma_series(1.0 / low)
+    shifts = by_high / above - by_low / below
+    return log1p(growth) + 0.5 * growth * (1.0 / high) - series - shifts
 
 
 def _scaled_erfc(x: Vector) -> Vector:
