@@ -54,7 +54,7 @@ def test_fitting():
 
 
 def test_the_tutorial_writes_fits_and_benchmarks_a_model():
-    model, fitting, _ = examples("docs/models.md")
+    model, fitting = examples("docs/models.md")[:2]
     Path("growth.py").write_text(model)
     truth = {"log_height": 2.5, "spread": 0.3, "midpoint": 4, "rate": 0.8, "noise": 0.5}
     assert_recovers(run(fitting)["fit"], truth)
@@ -69,7 +69,7 @@ def test_the_tutorial_writes_fits_and_benchmarks_a_model():
 
 
 def test_the_hand_written_estimator():
-    draws = run(examples("docs/models.md")[2])["fit"]["posterior"]["mean"].values[..., None]
+    draws = run(examples("docs/models.md")[-1])["fit"]["posterior"]["mean"].values[..., None]
     precision = 0.01 + 4 / 1.25
     assert_mean_and_sd(draws, 5.7 / 1.25 / precision, precision**-0.5)
 

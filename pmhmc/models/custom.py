@@ -14,7 +14,18 @@ from pmhmc.errors import InputError, suggest
 from pmhmc.estimators.formulas import Component, Expression, Formulas, column, latent, predictor
 from pmhmc.models.arguments import numbers_or_answers
 from pmhmc.models.base import FormulaModel, Priors
+from pmhmc.models.comparisons import (
+    BRANCHING_ADVICE,
+    comparisons_by_value,
+    with_numbers_as_conditions,
+)
 from pmhmc.models.declarations import Declarations, root_mean_squares
+from pmhmc.models.members import check_members
+
+_INDEXING_ADVICE = (
+    'For a coefficient at each level of a column, use predictors: {"b": "0 + factor(item)"} '
+    "makes row.b the coefficient of the row's item."
+)
 
 
 @dataclass(frozen=True)
@@ -104,6 +115,7 @@ class LatentModel(FormulaModel):
         """Return a row's log density, as a SymPy formula."""
 
     def __init__(self, data: Any, *, priors: Priors = None) -> None:
+        check_members(self, LatentModel, ("priors", "group", "predictors", "start"))
         table, title = read_table(data), type(self).__name__
         for name in (*self.predictors, *self.start):
             if name not in self.priors:
@@ -142,6 +154,7 @@ class LatentModel(FormulaModel):
             groups=table.groups(self.group) if self.group else None,
             latent_names=[f"x{d}" for d in range(dimension)] if dimension > 1 else None,
         )
+        self._row_name = table.row_name
         self.estimators  # noqa: B018 (formulas that cannot be compiled should fail here)
 
     def _trace(self, scalars: dict[str, Expression]) -> tuple[tuple, Expression, list]:
@@ -150,7 +163,9 @@ class LatentModel(FormulaModel):
 
         def parameter(name: str) -> Expression:
             if name not in scalars:
-                advice = f"Use row.{name}." if name in self.predictors else suggest(name, scalars)
+                advice = suggest(name, scalars)
+                if name in self.predictors:
+                    advice = f"Use row.{name}: predictors picks and sums the row's coefficients."
                 raise InputError(f"{title} has no scalar parameter {name!r}. {advice}")
             return scalars[name]
 
@@ -162,15 +177,21 @@ class LatentModel(FormulaModel):
             return column(used.index(name))
 
         try:
-            law = self.latent(Names(parameter))
-            components = _components(law)
-            x = tuple(map(latent, range(len(components[0].mean))))
-            is_vector = _is_list((law.components[0] if isinstance(law, Mixture) else law).mean)
-            log_density = self.log_density(Names(parameter), x if is_vector else x[0], Names(cell))
+            with comparisons_by_value():
+                law = self.latent(Names(parameter))
+                components = _components(law)
+                x = tuple(map(latent, range(len(components[0].mean))))
+                is_vector = _is_list((law.components[0] if isinstance(law, Mixture) else law).mean)
+                log_density = self.log_density(
+                    Names(parameter), x if is_vector else x[0], Names(cell)
+                )
         except TypeError as error:
+            advice = f"Use SymPy's functions rather than NumPy's or math's. {BRANCHING_ADVICE}"
+            if "subscriptable" in str(error) or "indices" in str(error):
+                advice = f"{_INDEXING_ADVICE} {BRANCHING_ADVICE}"
             raise InputError(
-                f"{title}'s formulas could not be traced: {error}. They are called on symbols, so "
-                "use SymPy's functions rather than NumPy's or math's, and Piecewise rather than if."
+                f"{title}'s formulas, which are called on symbols, could not be traced: {error}. "
+                f"{advice}"
             ) from error
         if not isinstance(log_density, sympy.Expr):
             raise InputError(f"{title}.log_density must return a formula, not {log_density!r}.")
@@ -178,7 +199,7 @@ class LatentModel(FormulaModel):
         known = {*scalars.values(), *x, *map(cell, (*used, *self.predictors))}
         if stray := set().union(*(e.free_symbols for e in (log_density, *entries))) - known:
             raise InputError(f"{title}'s formulas hold symbols with no value: {stray}.")
-        return components, log_density, used
+        return components, with_numbers_as_conditions(log_density), used
 
 
 def _entries(component: Component) -> list:

@@ -15,6 +15,7 @@ from pmhmc.estimators.target import Likelihood
 from pmhmc.models.arguments import numbers_or_answers
 from pmhmc.models.base import Model, Priors
 from pmhmc.models.declarations import Declarations
+from pmhmc.models.members import check_members
 from pmhmc.numerics.lanes import lane_zeros, lanes_to_hold
 from pmhmc.numerics.routines import C_SIGNATURE, Bound
 
@@ -42,6 +43,7 @@ class EstimatorModel(Model):
         """Return the log of an unbiased likelihood estimate, and its gradients in theta and u."""
 
     def __init__(self, data: Any = None, *, priors: Priors = None) -> None:
+        check_members(self, EstimatorModel, ("priors", "group", "columns", "start"))
         if not self.priors:
             raise InputError(f"{type(self).__name__} has no parameters: give it priors.")
         self.data: dict[str, np.ndarray] = {}
