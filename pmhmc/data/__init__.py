@@ -2,10 +2,12 @@
 
 from pmhmc.data.choice import ChoiceDesign, build_choice_design
 from pmhmc.data.design import FormulaDesign, build_design, formula_columns, linear_design
+from pmhmc.data.limits import MOST_LATENT_DIMENSIONS
 from pmhmc.data.reading import read_table
 from pmhmc.data.table import Table
 
 __all__ = [
+    "MOST_LATENT_DIMENSIONS",
     "ChoiceDesign",
     "FormulaDesign",
     "Table",

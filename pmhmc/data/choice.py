@@ -1,14 +1,25 @@
 """The arrays of a panel choice model, from a long table with a row for each alternative."""
 
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pmhmc.data.design import formula_columns, linear_design
+from pmhmc.data.design import formula_columns, plain_terms
+from pmhmc.data.limits import MOST_ALTERNATIVES, MOST_LATENT_DIMENSIONS
 from pmhmc.data.table import Table
 from pmhmc.errors import DataWarning, InputError
+
+if TYPE_CHECKING:
+    from pmhmc.data.matrices import Matrix
+
+_LONG = (
+    "The table must be long, with a row for each alternative of each situation and 1 in the "
+    "chosen one's row. pandas.wide_to_long reshapes a wide table."
+)
 
 
 @dataclass(frozen=True)
@@ -38,56 +49,124 @@ def build_choice_design(
     fixed: Sequence[str],
 ) -> ChoiceDesign:
     """Arrange a long table. An attribute is a column, or a term such as `factor(alt)`."""
-    from pmhmc.data.matrices import require_full_rank
+    from pmhmc.data.aliasing import estimable
 
-    random_terms, fixed_terms = _as_terms(random, table), _as_terms(fixed, table)
+    random_terms, fixed_terms = _as_terms(random, "random", table), _as_terms(fixed, "fixed", table)
     attributes = formula_columns(f"{random_terms} + {fixed_terms}", table)
+    _require_long(table, person, situation, attributes)
     if table.resolve(choice) in map(table.resolve, attributes):
         raise InputError(f"{choice!r} is the choice, so it cannot also be an attribute.")
     table = _complete_situations(table, person, situation, [choice, *attributes])
     situations = _situation_codes(table, person, situation)
-    chosen = table.column(choice).binary(" Mark the chosen alternative's row with 1.") == 1
+    chosen = table.column(choice).binary(f" {_LONG}") == 1
     _require_one_choice(table, choice, person, situation, situations, chosen)
-
-    # Both matrices lose their intercept, which no choice depends on.
-    random_matrix, (_, *random_names) = linear_design(table, random_terms)
-    fixed_matrix, (_, *fixed_names) = linear_design(table, fixed_terms)
-    names = random_names + fixed_names
-    if not names:
-        raise InputError("The model has no attribute. List some under 'random' or 'fixed'.")
-    if both := [name for name in random_names if name in fixed_names]:
+    if (largest := np.bincount(situations).max()) > MOST_ALTERNATIVES:
         raise InputError(
-            f"{both[0]!r} is both random and fixed. Keep it in one list: "
-            "a random coefficient has a mean of its own."
+            f"{table.source}: a situation has {largest} alternatives, and the limit is "
+            f"{MOST_ALTERNATIVES}. Merge alternatives, or keep fewer of them."
         )
-    matrix = np.hstack([random_matrix[:, 1:], fixed_matrix[:, 1:]])
-    chosen_rows = np.flatnonzero(chosen)[np.argsort(situations[chosen])]
-    owners = situations[~chosen]
-    differences = matrix[~chosen] - matrix[chosen_rows[owners]]
-    for name, varies in zip(names, differences.any(axis=0), strict=True):
-        if not varies:
-            raise InputError(
-                f"{table.source}: {name!r} never differs between the alternatives of a "
-                "situation, so it cannot affect a choice. Leave it out, or interact it with an "
-                "attribute that does differ, as in 'price:income'."
-            )
-    require_full_rank(differences, names, table.source)
 
-    padded, available = _pad(differences, owners, len(chosen_rows))
+    chosen_rows = np.flatnonzero(chosen)[np.argsort(situations[chosen])]
+    matrix, is_random = _attributes(table, random_terms, fixed_terms, chosen_rows[situations])
+    owners = situations[~chosen]
+    differences = matrix.values[~chosen] - matrix.values[chosen_rows[owners]]
+    # The intercept, on which no choice depends, goes. Of aliased columns a random one stays.
+    order = sorted((j for j in matrix.r_order if matrix.terms[j]), key=lambda j: not is_random[j])
+    kept = estimable(differences, matrix.names, order, table.source)
+    randoms, fixeds = [j for j in kept if is_random[j]], [j for j in kept if not is_random[j]]
+    if not randoms:
+        raise InputError(
+            "The model has no random coefficient. The method integrates over tastes that vary "
+            "between people, so list an attribute under 'random'; without one this is an "
+            "ordinary conditional logit."
+        )
+    if len(randoms) > MOST_LATENT_DIMENSIONS:
+        raise InputError(
+            f"The model has {len(randoms)} random coefficients, and the limit is "
+            f"{MOST_LATENT_DIMENSIONS} latent dimensions. Move some attributes to 'fixed'."
+        )
+
+    padded, available = _pad(differences[:, randoms + fixeds], owners, len(chosen_rows))
     people, labels = table.groups(person)
     return ChoiceDesign(
-        random=np.ascontiguousarray(padded[..., : len(random_names)]),
-        fixed=np.ascontiguousarray(padded[..., len(random_names) :]),
+        random=np.ascontiguousarray(padded[..., : len(randoms)]),
+        fixed=np.ascontiguousarray(padded[..., len(randoms) :]),
         available=available,
-        random_names=random_names,
-        fixed_names=fixed_names,
+        random_names=[matrix.names[j] for j in randoms],
+        fixed_names=[matrix.names[j] for j in fixeds],
         group_codes=people[chosen_rows],
         group_labels=labels,
         group_name=person,
     )
 
 
-def _as_terms(attributes: Sequence[str], table: Table) -> str:
+def _attributes(
+    table: Table, random_terms: str, fixed_terms: str, chosen_rows: np.ndarray
+) -> tuple["Matrix", list[bool]]:
+    """Code both lists as one formula, and flag its random columns.
+
+    `chosen_rows` gives, for each row, the chosen one of its situation.
+    """
+    from pmhmc.data.matrices import design_matrix
+    from pmhmc.data.variables import Factor, Variables
+
+    formula = plain_terms(f"{random_terms} + {fixed_terms}", table)
+    variables = Variables(table, formula.text)
+
+    def identify(term: Sequence[str]) -> frozenset[str]:
+        return frozenset(map(table.resolve, term))
+
+    def is_shared(name: str) -> bool:
+        value = variables.predictor(formula.variables[name])
+        cells = value.codes if isinstance(value, Factor) else value
+        return np.array_equal(cells, cells[chosen_rows])
+
+    random, fixed = (
+        set(map(identify, plain_terms(terms, table).fixed.terms))
+        for terms in (random_terms, fixed_terms)
+    )
+    # What a situation's alternatives share cancels as the intercept does. So mode:income is
+    # coded as if income were in the model, which takes out the reference mode.
+    shared = [tuple(filter(is_shared, term)) for term in formula.fixed.terms]
+    for term, part in zip(formula.fixed.terms, shared, strict=True):
+        if identify(term) in random & fixed:
+            raise InputError(
+                f"{':'.join(term)!r} is both random and fixed. Keep it in one list: "
+                "a random coefficient has a mean of its own."
+            )
+        if part == term:
+            raise InputError(
+                f"{table.source}: {':'.join(term)!r} never differs between the alternatives of a "
+                "situation, so it cannot affect a choice. Leave it out, or interact it with an "
+                "attribute that does differ, as in 'price:income'."
+            )
+    matrix = design_matrix(formula, formula.fixed, variables, absorbed=[(), *shared])
+    return matrix, [identify(term) in random for term in matrix.terms]
+
+
+def _require_long(table: Table, person: str, situation: str, attributes: list[str]) -> None:
+    for name in attributes:
+        if table.resolve(name) in table.columns:
+            continue
+        variant = re.compile(rf"(?i){re.escape(name)}([\W_].+|\d+|.)|.+[\W_]{re.escape(name)}")
+        if len(spread := list(filter(variant.fullmatch, table.columns))) > 1:
+            raise InputError(
+                f"{table.source} has no column {name!r}, but has {spread[0]!r} and "
+                f"{spread[1]!r}. {_LONG}"
+            )
+    placed = table.select(~table.incomplete([person, situation]))
+    if len(placed) and _situation_codes(placed, person, situation).max() + 1 == len(placed):
+        raise InputError(
+            f"{table.source}: each {situation!r} of each {person!r} has only one row. {_LONG}"
+        )
+
+
+def _as_terms(attributes: Sequence[str], role: str, table: Table) -> str:
+    if isinstance(attributes, Mapping):
+        raise InputError(
+            f"'{role}' is a list of attributes, such as {list(attributes)}, not a mapping. Random "
+            "coefficients are normal; another law, such as the log-normal, needs a LatentModel."
+        )
     terms = ["1"]
     for attribute in [attributes] if isinstance(attributes, str) else map(str, attributes or ()):
         is_term = table.resolve(attribute) not in table.columns and set(attribute) & set("(:*`")

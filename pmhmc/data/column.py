@@ -35,6 +35,7 @@ _DECORATION = re.compile(r"</?[a-z]+>|\x1b\[[0-9;]*m|[ *]|[.,;]$")
 _INFINITE = "(?i)^[-+−]?(inf|infinity|∞)$"
 _AMOUNT = r"^[-+−(<>]?\pZ?\p{Sc}?\pZ?[-+−]?\p{Nd}[\p{Nd}.,．\pZ]*[-%)\p{Sc}]?$"
 _DATE_OR_TIME = r"^[0-9]{1,4}([-/.][0-9]{1,2}[-/.][0-9]{1,4}|:[0-9]{2})"
+_DURATION = r"^-?[0-9]+ days?,? \+?[0-9]+:[0-9]{2}|^-?P[0-9]+DT[0-9]+H"  # as pandas writes one
 _MEASUREMENT = r"^[-+−]?[0-9]+[.,][0-9]+\s*\pL[^0-9]*$"
 _WITH_UNIT = r"^[-+−]?[0-9]+\s*\pL[^0-9]*$"
 _MOST_DOSES = 12  # "5 mg" and "10 mg" can be levels; dozens of such values are measurements
@@ -51,6 +52,7 @@ class Conventions:
     missing: tuple[str, ...] = ()  # stated markers; "" among them turns the usual ones off
     has_nulls: bool = False  # missing values have a form of their own, so "NA" is a label
     guessed_encoding: bool = False
+    quantity: str | None = None  # what typed cells are that are neither numbers nor labels
 
 
 def plain_text(text: str) -> str:
@@ -129,7 +131,7 @@ class Column:
         return np.any(list(self._fits.values()), axis=0)
 
     @cached_property
-    def _is_logical(self) -> bool:
+    def is_logical(self) -> bool:
         return not self._is_number.any() and _among(self._lower, _TRUE + _FALSE).all().item()
 
     @cached_property
@@ -137,7 +139,11 @@ class Column:
         return pc.utf8_lower(self.cells)
 
     def numbers(self, cure: str = "") -> np.ndarray:
-        if self._is_logical:
+        if quantity := self.conventions.quantity:
+            self.reject(
+                np.ones(len(self.cells), dtype=bool), f"is not a number but {quantity}{cure}"
+            )
+        if self.is_logical:
             return _among(self._lower, _TRUE).astype(np.float64)
         if not self._is_number.all():
             wrong = ~self._is_number
@@ -176,7 +182,7 @@ class Column:
 
     def binary(self, cure: str = "") -> np.ndarray:
         if self._is_number.all():
-            values = self.numbers()
+            values = numerals.snap_to_whole(self.numbers())
             yes, no = values == 1, values == 0
         else:
             yes, no = _among(self._lower, [*_YES, "1"]), _among(self._lower, [*_NO, "0"])
@@ -188,10 +194,10 @@ class Column:
         """Tell labels from quantities. What is partly numbers never counts as labels."""
         if self.levels is not None:
             return True
-        if self._is_number.any() or self._is_logical:
+        if self.conventions.quantity or self._is_number.any() or self.is_logical:
             return False
         distinct = pc.unique(self.cells)
-        quantities = [_AMOUNT, _DATE_OR_TIME, _MEASUREMENT]
+        quantities = [_AMOUNT, _DATE_OR_TIME, _DURATION, _MEASUREMENT]
         if len(distinct) > _MOST_DOSES:
             quantities.append(_WITH_UNIT)
         return flags(pc.match_substring_regex(distinct, "|".join(quantities))).mean() <= 0.5

@@ -1,22 +1,11 @@
-"""From a file's bytes to its text: compression, encodings and line ends."""
+"""From a file's bytes to its text: encodings and line ends."""
 
-import bz2
 import codecs
-import gzip
-import io
-import lzma
 import re
-import zipfile
-import zlib
 
 from pmhmc.errors import InputError
 
-_FORMATS = "Save the table as CSV, xlsx or parquet."
-_DECOMPRESSORS = {
-    rb"\x1f\x8b": gzip.decompress,
-    rb"BZh[1-9]1AY&SY": bz2.decompress,
-    rb"\xfd7zXZ\x00": lzma.decompress,
-}
+FORMATS = "Save the table as CSV, xlsx or parquet."
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -24,43 +13,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-
-
-def unpack(content: bytes, source: str) -> bytes:
-    """Undo gzip, bzip2, xz or a zip of one file. A workbook, also a zip, stays as it is."""
-    try:
-        for signature, decompress in _DECOMPRESSORS.items():
-            if re.match(signature, content):
-                return decompress(content)
-        return _unzip(content, source) if is_zip(content) else content
-    except InputError:
-        raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        RuntimeError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
-        raise InputError(
-            f"{source} is damaged or incomplete ({error}). Copy or save it again."
-        ) from None
-
-
-def is_zip(content: bytes) -> bool:
-    return content.startswith(b"PK\x03\x04")
-
-
-def _unzip(content: bytes, source: str) -> bytes:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        names = [name for name in archive.namelist() if not re.search("/$|^__MACOSX/", name)]
-        if "[Content_Types].xml" in names:
-            return content
-        if len(names) != 1:
-            raise InputError(f"{source} is an archive of {len(names)} files. {_FORMATS}")
-        return archive.read(names[0])
 
 
 def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, bool]:
@@ -84,7 +36,7 @@ def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, bool
         text, guessed = _decode_western(content), True
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if text.count("\0") > 1 + len(text) / 1000:
-        raise InputError(f"{source} is not a text file, or not in a known format. {_FORMATS}")
+        raise InputError(f"{source} is not a text file, or not in a known format. {FORMATS}")
     text = text.replace("\0", " ")  # the padding of fixed-width exports
     # Python's csv module, on a file opened the wrong way under Windows, ends lines in CR CR LF.
     return (re.sub("\r\r\n|\r\n?", "\n", text) if "\r" in text else text), guessed

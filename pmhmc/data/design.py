@@ -33,9 +33,9 @@ class FormulaDesign:
 
 
 def build_design(table: Table, formula: str, response: ResponseKind) -> FormulaDesign:
-    """Evaluate a formula with one grouping factor, dropping the rows that have missing values."""
+    """Evaluate a formula with one grouping factor, dropping incomplete rows and aliased columns."""
     from pmhmc.data import grouping
-    from pmhmc.data.matrices import design_matrix, require_full_rank
+    from pmhmc.data.matrices import design_matrix
     from pmhmc.data.response import evaluate_response, require_response
     from pmhmc.data.terms import Formula
     from pmhmc.data.variables import Variables
@@ -46,9 +46,10 @@ def build_design(table: Table, formula: str, response: ResponseKind) -> FormulaD
     table = table.complete(parsed.columns())
     variables = Variables(table, formula)
     values, trials = evaluate_response(parsed.response, response, variables)
-    fixed, fixed_names = design_matrix(parsed, parsed.fixed, variables)
-    require_full_rank(fixed, fixed_names, table.source)
     random, random_names, blocks = grouping.random_effects(parsed, variables)
+    fixed, fixed_names = design_matrix(parsed, parsed.fixed, variables).without_aliased(
+        table.source
+    )
     groups = grouping.cross([variables.factor(node) for node in group_nodes.values()])
     return FormulaDesign(
         response=values,
@@ -70,8 +71,9 @@ def linear_design(table: Table, terms: str) -> tuple[np.ndarray, list[str]]:
     from pmhmc.data.matrices import design_matrix
     from pmhmc.data.variables import Variables
 
-    parsed = _plain_terms(terms, table)
-    return design_matrix(parsed, parsed.fixed, Variables(table, terms))
+    parsed = plain_terms(terms, table)
+    matrix = design_matrix(parsed, parsed.fixed, Variables(table, terms))
+    return matrix.values, matrix.names
 
 
 def formula_columns(terms: str, table: Table) -> list[str]:
@@ -81,7 +83,8 @@ def formula_columns(terms: str, table: Table) -> list[str]:
     return Formula(terms, table).columns()
 
 
-def _plain_terms(terms: str, table: Table) -> "Formula":
+def plain_terms(terms: str, table: Table) -> "Formula":
+    """Parse a right-hand side that has no random terms or offsets."""
     from pmhmc.data.syntax import formula_error
     from pmhmc.data.terms import Formula
 

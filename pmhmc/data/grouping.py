@@ -1,11 +1,13 @@
 """The random terms of a formula, which must all have the same grouping factor."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from formulae.expr import Call
 
-from pmhmc.data.matrices import design_matrix, require_full_rank
+from pmhmc.data.limits import MOST_CORRELATED_EFFECTS, MOST_LATENT_DIMENSIONS
+from pmhmc.data.matrices import design_matrix
 from pmhmc.data.syntax import (
     Node,
     column_of,
@@ -73,8 +75,11 @@ def random_effects(
     matrices, blocks = [], []
     names: list[str] = []
     for bar, part in zip(formula.fixed.bars, formula.random, strict=True):
-        matrix, new_names = design_matrix(formula, part, variables)
-        require_full_rank(matrix, new_names, variables.table.source)
+        check = partial(_require_few_effects, formula.text, bar, len(names))
+        effects = design_matrix(formula, part, variables, check_width=check)
+        if not effects.values.any():
+            raise formula_error(formula.text, f"({show(bar)}) is zero in every row. Remove it.")
+        matrix, new_names = effects.without_aliased(f"{variables.table.source}, ({show(bar)})")
         if repeated := [name for name in new_names if name in names]:
             raise formula_error(
                 formula.text,
@@ -86,3 +91,21 @@ def random_effects(
         matrices.append(matrix)
         names += new_names
     return np.hstack(matrices), names, blocks
+
+
+def _require_few_effects(formula: str, bar: Node, earlier: int, width: int) -> None:
+    if earlier + width > MOST_LATENT_DIMENSIONS:
+        problem = (
+            f"({show(bar)}) brings each group to {earlier + width} random effects, and the limit "
+            f"is {MOST_LATENT_DIMENSIONS} latent dimensions. Keep fewer slopes"
+        )
+    elif width > MOST_CORRELATED_EFFECTS and bar.operator.lexeme == "|":
+        problem = (
+            f"({show(bar)}) has {width} correlated effects, and the limit is "
+            f"{MOST_CORRELATED_EFFECTS}. Write || for uncorrelated ones, keep fewer slopes"
+        )
+    else:
+        return
+    raise formula_error(
+        formula, f"{problem}, or group by the combinations with a factor: (1 | group:factor)."
+    )

@@ -1,23 +1,53 @@
 """From terms to the columns of a design matrix, with treatment coding for factors."""
 
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import product
 from math import prod
 
 import numpy as np
 from formulae.contrasts import pick_contrasts
 
+from pmhmc.data.aliasing import estimable
+from pmhmc.data.limits import MOST_CELLS, MOST_COLUMNS
+from pmhmc.data.table import Table
 from pmhmc.data.terms import Formula, Predictor, Term
 from pmhmc.data.variables import Factor, Variables
 from pmhmc.errors import InputError
 
-_MOST_CELLS = 500_000_000
 _Coding = dict[str, bool]  # for each factor in a block of columns: whether all its levels get one
+_Value = np.ndarray | Factor
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A design matrix, and what each of its columns is."""
+
+    values: np.ndarray
+    names: list[str]
+    terms: list[Term]
+    r_order: list[int]  # the columns as R would arrange them, which decides what lme4 drops
+
+    def without_aliased(self, source: str) -> tuple[np.ndarray, list[str]]:
+        """Return the values and names of the columns that can be estimated."""
+        kept = estimable(self.values, self.names, self.r_order, source)
+        values = self.values if len(kept) == len(self.names) else self.values.take(kept, axis=1)
+        return values, [self.names[j] for j in kept]
 
 
 def design_matrix(
-    formula: Formula, predictor: Predictor, variables: Variables
-) -> tuple[np.ndarray, list[str]]:
-    """Return the matrix of a sum of terms, and its columns' names."""
+    formula: Formula,
+    predictor: Predictor,
+    variables: Variables,
+    absorbed: Sequence[Term] = (),
+    check_width: Callable[[int], None] | None = None,
+) -> Matrix:
+    """Evaluate a sum of terms.
+
+    The `absorbed` terms get no columns, but factors are coded as if they did. `check_width` may
+    refuse the number of columns before any is computed.
+    """
     table = variables.table
     used = dict.fromkeys(name for term in predictor.terms for name in term)
     values = {name: variables.predictor(formula.variables[name]) for name in used}
@@ -28,79 +58,104 @@ def design_matrix(
                 f"{table.source}: {name!r} is {factor.levels[0]!r} in every row that is used, "
                 "so it has no effect to estimate. Leave it out."
             )
-    columns = [np.ones(len(table))] if predictor.intercept else []
-    names = ["Intercept"] if predictor.intercept else []
-    for term, coding in _codings(predictor, set(factors)):
-        width = prod(len(factors[name].levels) - (not full) for name, full in coding.items())
-        if width > len(table) or width * len(table) > _MOST_CELLS:
+    # Coding a term takes time in proportion to its cells, so they are counted first.
+    for term in predictor.terms:
+        cells = _width(term, dict.fromkeys(term, True), values)
+        _require_room(cells, f"{':'.join(term)} has too many levels", table)
+    blocks = _codings(predictor, absorbed, set(factors))
+    widths = [_width(term, coding, values) for term, coding in blocks]
+    if check_width:
+        check_width(sum(widths))
+    for (term, _), width in zip(blocks, widths, strict=True):
+        if width > len(table):
             raise InputError(
                 f"{table.source}: {':'.join(term)} has too many levels ({width} columns for "
                 f"{len(table)} rows). Merge levels, or make it the grouping factor."
             )
-        parts = [_columns(name, values[name], coding) for name in term]
-        for combination in product(*filter(None, parts)):
-            names.append(":".join(label for label, _ in combination))
-            with np.errstate(all="ignore"):
-                columns.append(prod((column for _, column in combination), start=np.ones(1)))
-            if not (finite := np.isfinite(columns[-1])).all():
-                raise InputError(
-                    f"{table.source}, {table.row_name(int(np.argmin(finite)))}: "
-                    f"{names[-1]} is too large. Rescale its columns."
-                )
-    return (np.column_stack(columns) if columns else np.empty((len(table), 0))), names
+    _require_room(sum(widths), "the formula is too large", table)
+
+    columns = np.empty((sum(widths), len(table)))
+    names: list[str] = []
+    terms: list[Term] = []
+    r_order: list[int] = []
+    for (term, coding), width in zip(blocks, widths, strict=True):
+        parts = {name: part for name in term if (part := _columns(name, values[name], coding))}
+        # In R, the variable that the formula mentions first varies fastest.
+        slowest_first = np.argsort([-predictor.mentions[name] for name in parts]).tolist()
+        positions = len(names) + np.arange(width).reshape([len(part) for part in parts.values()])
+        r_order += np.transpose(positions, slowest_first).ravel().tolist()
+        terms += [term] * width
+        for combination in product(*parts.values()):
+            name = ":".join(label for label, _ in combination) or "Intercept"
+            columns[len(names)] = _product([column for _, column in combination], name, table)
+            names.append(name)
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(
+            f"{table.source}: two effects are named {repeated[0]!r}. Rename the column."
+        )
+    return Matrix(np.ascontiguousarray(columns.T), names, terms, r_order)
 
 
-def _codings(predictor: Predictor, factors: set[str]) -> list[tuple[Term, _Coding]]:
+def _require_room(width: int, problem: str, table: Table) -> None:
+    if width > MOST_COLUMNS:
+        excess = f"{width:,} columns, and the limit is {MOST_COLUMNS:,}"
+    elif width * len(table) > MOST_CELLS:
+        excess = f"{width:,} columns of {len(table):,} rows, and the limit is {MOST_CELLS:,} cells"
+    else:
+        return
+    raise InputError(
+        f"{table.source}: {problem}: it needs {excess}. "
+        "Remove terms, merge levels, or make a factor with many levels the grouping factor."
+    )
+
+
+def _codings(
+    predictor: Predictor, absorbed: Sequence[Term], factors: set[str]
+) -> list[tuple[Term, _Coding]]:
     """Code each factor so that a term adds only what the terms before it do not span.
 
     Terms compete only with those that have the same numeric variables.
     """
+    terms = [()] * predictor.intercept + predictor.terms
     rivals: dict[frozenset[str], dict[Term, list[str]]] = {}
-    for term in [()] * predictor.intercept + predictor.terms:
+    for term in [*absorbed, *terms]:
         numeric = frozenset(term) - factors
         rivals.setdefault(numeric, {})[term] = [name for name in term if name in factors]
     codings: dict[Term, list[_Coding]] = {}
     for group in rivals.values():
         codings |= pick_contrasts(group)
-    return [(term, coding) for term in predictor.terms for coding in codings[term]]
+    return [(term, coding) for term in terms for coding in codings[term]]
 
 
-def _columns(
-    name: str, value: np.ndarray | Factor, coding: _Coding
-) -> list[tuple[str, np.ndarray]]:
+def _width(term: Term, coding: _Coding, values: dict[str, _Value]) -> int:
+    width = 1
+    for name in term:
+        if not isinstance(value := values[name], Factor):
+            width *= prod(value.shape[1:])
+        elif name in coding:
+            width *= len(value.levels) - (not coding[name])
+    return width
+
+
+def _columns(name: str, value: _Value, coding: _Coding) -> list[tuple[str, np.ndarray]]:
     if not isinstance(value, Factor):
         if value.ndim == 1:
             return [(name, value)]
         return [(f"{name}[{k}]", column) for k, column in enumerate(value.T)]
     if name not in coding:
         return []
+    if value.is_logical and not coding[name]:
+        return [(name, value.codes == 1)]
     levels = list(enumerate(value.levels))[0 if coding[name] else 1 :]
     return [(f"{name}[{level}]", value.codes == code) for code, level in levels]
 
 
-def require_full_rank(matrix: np.ndarray, names: list[str], source: str) -> None:
-    """Refuse a column that the columns before it determine, and name those."""
-    if not names:
-        return
-    if repeated := [name for j, name in enumerate(names) if name in names[:j]]:
-        raise InputError(f"{source}: two effects are named {repeated[0]!r}. Rename the column.")
-    size = np.abs(matrix).max(axis=0)
-    scaled = matrix / np.where(size > 0, size, 1)
-    triangle = np.asarray(np.linalg.qr(scaled, mode="r"))
-    for j, name in enumerate(names):
-        if j < len(triangle) and abs(triangle[j, j]) > 1e-11 * np.linalg.norm(triangle[:, j]):
-            continue
-        weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
-        partners = [repr(names[k]) for k in np.flatnonzero(np.abs(weights) > 1e-6)]
-        if j >= len(triangle):
-            reason = f"there are only {len(matrix)} rows for {len(names)} effects"
-        elif not partners:
-            reason = "it is zero in every row that is used"
-        elif partners == ["'Intercept'"]:
-            reason = "it is the same in every row that is used"
-        else:
-            reason = f"it is a linear combination of {', '.join(partners)}"
+def _product(columns: list[np.ndarray], name: str, table: Table) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        result = prod(columns, start=np.ones(1))
+    if not (finite := np.isfinite(result)).all():
         raise InputError(
-            f"{source}: the effect of {name!r} cannot be estimated, because {reason}. "
-            "Remove a term, or merge levels."
+            f"{table.source}, {table.row_name(int(np.argmin(finite)))}: "
+            f"{name} is too large. Rescale its columns."
         )
+    return result

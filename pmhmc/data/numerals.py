@@ -9,6 +9,8 @@ import pyarrow.compute as pc
 
 DECIMAL_MARKS = (".", ",")
 _ALWAYS_THOUSANDS = " \u00a0\u202f\u2009'’"
+_ROUNDING = 1e-7  # relative, as R's densities allow in a count
+_MOST_ROUNDING = 1e-4  # absolute, so that a large count cannot hide a fraction
 
 
 def _thousands_marks(decimal: str) -> str:
@@ -55,6 +57,13 @@ def parse(cells: pa.Array, decimal: str) -> np.ndarray:
 def spell(value: float) -> str:
     """Write a number in the shortest form that reads back exactly."""
     return repr(float(value)).removesuffix(".0")
+
+
+def snap_to_whole(values: np.ndarray) -> np.ndarray:
+    """Make whole the numbers that miss it only by rounding, as a proportion times its total may."""
+    nearest = np.rint(values) + 0.0
+    slack = np.clip(_ROUNDING * np.abs(nearest), _ROUNDING, _MOST_ROUNDING)
+    return np.where(np.abs(values - nearest) <= slack, nearest, values)
 
 
 def flags(mask: pa.Array) -> np.ndarray:

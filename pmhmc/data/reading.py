@@ -12,10 +12,11 @@ import pandas as pd
 import pyarrow as pa
 
 from pmhmc.data.column import Conventions, plain_text
-from pmhmc.data.decoding import decode, is_zip, unpack
+from pmhmc.data.decoding import decode
 from pmhmc.data.delimited import SPACES, read_delimited
 from pmhmc.data.numerals import DECIMAL_MARKS
 from pmhmc.data.table import Table
+from pmhmc.data.unpacking import is_zip, require_parquet_fits, unpack
 from pmhmc.data.workbook import read_workbook
 from pmhmc.errors import InputError, suggest
 
@@ -128,8 +129,11 @@ def _read_parquet(content: bytes, name: str) -> pd.DataFrame:
     import pyarrow.parquet
 
     try:
+        require_parquet_fits(content, name)
         table = pyarrow.parquet.ParquetFile(io.BytesIO(content)).read()
         return table.to_pandas(integer_object_nulls=True)
+    except InputError:
+        raise
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(
             f"{name} is not a readable parquet file ({error}). Copy or save it again."

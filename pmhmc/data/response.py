@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pmhmc.data.numerals import snap_to_whole
 from pmhmc.data.syntax import Node, column_of, columns_in, formula_error, function_of, show
 from pmhmc.data.table import not_counts
 from pmhmc.data.terms import Formula
@@ -46,7 +47,7 @@ def _binary(node: Node, variables: Variables) -> np.ndarray:
         return variables.table.column(name).binary(
             f" Or name the success, as in I({name} == 'value') ~ ...; for counts, {_BINOMIAL}"
         )
-    values = variables.numbers(node)
+    values = snap_to_whole(variables.numbers(node))
     if (wrong := (values != 0) & (values != 1)).any():
         raise variables.reject(node, wrong, f"is neither 0 nor 1. For counts, {_BINOMIAL}")
     return values
@@ -55,9 +56,14 @@ def _binary(node: Node, variables: Variables) -> np.ndarray:
 def _counts(node: Node, variables: Variables) -> np.ndarray:
     if name := column_of(node):
         return variables.table.counts(name)
-    values = variables.numbers(node)
+    values = snap_to_whole(variables.numbers(node))
     if (wrong := not_counts(values)).any():
-        raise variables.reject(node, wrong, "is not a count (0, 1, 2, ...). Correct the values.")
+        raise variables.reject(
+            node,
+            wrong,
+            "is not a count (0, 1, 2, ...). Correct the values; or, if they come from rounded "
+            f"proportions, write round({show(node)}).",
+        )
     return values
 
 

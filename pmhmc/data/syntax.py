@@ -7,6 +7,7 @@ from formulae.expr import Assign, Binary, Call, Grouping, Literal, QuotedName, U
 from formulae.parser import ParseError, Parser
 from formulae.token import Token
 
+from pmhmc.data.dialects import advice_on_sign, foreign_notation
 from pmhmc.errors import InputError
 
 Node = Any  # formulae's expression classes share no base
@@ -27,6 +28,7 @@ _TOKEN = re.compile(
     r"|(?P<UNKNOWN>\S)"
 )
 _BACKQUOTES = "Put `backquotes` around a column name with spaces or signs in it."
+_LONGEST_SHOWN = 300
 
 
 class _Parser(Parser):
@@ -40,16 +42,18 @@ class _Parser(Parser):
 
 
 def formula_error(formula: str, problem: str) -> InputError:
-    return InputError(f"In the formula {formula!r}: {problem}")
+    shown = formula if len(formula) <= _LONGEST_SHOWN else f"{formula[:_LONGEST_SHOWN]}..."
+    return InputError(f"In the formula {shown!r}: {problem}")
 
 
 def _tokens(formula: str) -> list[Token]:
     """Scan here, since the library's scanner lacks ^, || and 1e-3, and hangs on a lone `."""
-    tokens = []
+    tokens: list[Token] = []
     for match in _TOKEN.finditer(formula):
         kind, text = match.lastgroup, match[0]
         if kind == "UNKNOWN":
-            problem = "is never closed." if text in "`'\"" else f"has no meaning. {_BACKQUOTES}"
+            cure = " ".join(filter(None, [advice_on_sign(text), _BACKQUOTES]))
+            problem = "is never closed." if text in "`'\"" else f"has no meaning. {cure}"
             raise formula_error(formula, f"{text!r} at character {match.start() + 1} {problem}")
         if kind == "NUMBER":
             tokens.append(Token(kind, text, float(text)))
@@ -57,6 +61,8 @@ def _tokens(formula: str) -> list[Token]:
             tokens.append(Token(kind, text, text[1:-1]))
         elif text in _TRUTH:
             tokens.append(Token("PYTHON_LITERAL", text, _TRUTH[text]))
+        elif text in ("T", "F") and tokens and tokens[-1].kind == "EQUAL":  # as in raw = T
+            tokens.append(Token("PYTHON_LITERAL", text, text == "T"))
         else:
             tokens.append(Token(_OPERATORS.get(text, kind), text))
     return [*tokens, Token("EOF", "")]
@@ -66,15 +72,18 @@ def parse(formula: str) -> Node:
     """Return the syntax tree of a formula or of its right-hand side."""
     if not isinstance(formula, str):
         raise InputError(f"A formula is text such as 'y ~ x + (1 | group)', not {formula!r}.")
-    parser = _Parser(_tokens(formula))
+    tokens = _tokens(formula)
+    parser = _Parser(tokens)
     try:
         tree = parser.parse()
-        if parser.at_end():
-            return tree
     except ParseError:
-        pass
+        tree = None
     except RecursionError:
         raise formula_error(formula, "the brackets are nested too deeply.") from None
+    if problem := foreign_notation(tokens):
+        raise formula_error(formula, problem)
+    if parser.at_end() and tree is not None:
+        return tree
     if parser.at_end():
         raise formula_error(formula, "it ends too early. Add the missing term or bracket.")
     found = parser.peek()

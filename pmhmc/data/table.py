@@ -1,5 +1,6 @@
 """A table whose columns are interpreted only when a model asks for them."""
 
+import datetime
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,8 +11,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pmhmc.data.column import Column, Conventions, find_missing, plain_text
-from pmhmc.data.numerals import spell
+from pmhmc.data.numerals import snap_to_whole, spell
 from pmhmc.errors import DataWarning, InputError, suggest
+
+_QUANTITIES: dict[tuple[type, ...], str] = {
+    (datetime.timedelta, np.timedelta64, pd.offsets.BaseOffset, pa.MonthDayNano): (
+        "a duration. Divide it by a unit, as in t / pd.Timedelta(days=1)."
+    ),
+    (datetime.date, np.datetime64, pd.Period): (
+        "a date or period. Count from an origin, as in (date - date.min()).dt.days."
+    ),
+    (datetime.time,): "a time of day. Convert it to hours or minutes.",
+    (pd.Interval,): "an interval. Take its midpoint or one of its ends.",
+    (complex, np.complexfloating): "a complex one. Take its real part or its modulus.",
+    (list, dict, set, np.ndarray): "a collection. Give each value a column or a row of its own.",
+}
 
 
 @dataclass(frozen=True)
@@ -99,7 +113,7 @@ class Table:
     def counts(self, column: str) -> np.ndarray:
         """Return a column of whole numbers from zero up."""
         cells = self.column(column)
-        values = cells.numbers()
+        values = snap_to_whole(cells.numbers())
         if (wrong := not_counts(values)).any():
             cells.reject(wrong, "is not a count (0, 1, 2, ...). Correct it, or change the family.")
         return values
@@ -167,6 +181,15 @@ def not_counts(values: np.ndarray) -> np.ndarray:
     return (values < 0) | (values != np.floor(values))
 
 
+def _quantity(series: pd.Series) -> str | None:
+    """Describe cells whose text would pass for labels, or for numbers, though they are neither."""
+    types = set(map(type, series))
+    for kinds, description in _QUANTITIES.items():
+        if any(issubclass(found, kinds) for found in types):
+            return description
+    return None
+
+
 def _series_as_text(
     series: pd.Series, conventions: Conventions
 ) -> tuple[pa.Array, Conventions, list[str] | None]:
@@ -184,6 +207,7 @@ def _series_as_text(
         gaps = series.isna().to_numpy()
         cells = [spell(cell) if isinstance(cell, float) else str(cell) for cell in series]
         text = pa.array(cells, pa.string(), mask=gaps)
+        conventions = replace(conventions, quantity=_quantity(series[~gaps]))
     if isinstance(text, pa.ChunkedArray):
         text = text.combine_chunks()
     return pc.utf8_trim_whitespace(text.fill_null("")), conventions, None

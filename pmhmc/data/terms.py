@@ -1,11 +1,13 @@
 """The algebra of formulas: a * b is a + b + a:b, and so on, by the rules of R and lme4."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 
 from formulae.expr import Call, Literal, QuotedName, Unary
 from formulae.token import Token
 
+from pmhmc.data.limits import MOST_TERMS
 from pmhmc.data.syntax import (
     Node,
     column_of,
@@ -20,6 +22,8 @@ from pmhmc.data.syntax import (
 from pmhmc.data.table import Table
 
 Term = tuple[str, ...]  # the names of the variables that it multiplies
+_Terms = dict[frozenset[str], Term]  # keyed so that a:b is b:a
+_MOST_PRODUCTS = 20 * MOST_TERMS  # of one step, counting those that turn out equal
 
 
 @dataclass
@@ -30,6 +34,7 @@ class Predictor:
     terms: list[Term] = field(default_factory=list)
     offsets: list[Node] = field(default_factory=list)
     bars: list[Node] = field(default_factory=list)  # the (terms | group) nodes
+    mentions: dict[str, int] = field(default_factory=dict)  # the variables, numbered as they come
 
 
 class Formula:
@@ -38,6 +43,7 @@ class Formula:
     def __init__(self, text: str, table: Table) -> None:
         self.text = text
         self.variables: dict[str, Node] = {}
+        self._mentions: dict[str, int] = {}
         tree = parse(text)
         self.response: Node | None = None
         if operator_of(tree) == "TILDE":
@@ -52,8 +58,11 @@ class Formula:
         taken = [table.resolve(name) for name in taken]
         self._others = [name for name in table.columns if name not in taken]
         self._resolve = table.resolve
-        self.fixed = self._predictor(tree)
-        self.random = [self._random_part(bar) for bar in self.fixed.bars]
+        try:
+            self.fixed = self._predictor(tree)
+            self.random = [self._random_part(bar) for bar in self.fixed.bars]
+        except RecursionError:
+            raise formula_error(text, "a term has too many parts.") from None
 
     def columns(self) -> list[str]:
         """List the columns in use, which leaves out those of subtracted terms."""
@@ -74,34 +83,62 @@ class Formula:
 
     def _predictor(self, tree: Node) -> Predictor:
         predictor = Predictor()
+        self._mentions = predictor.mentions
+        summands, offsets = [], {}
         for sign, node in _summands(tree):
             if isinstance(node, Literal) and node.value in (0, 1):
                 predictor.intercept = (node.value == 1) == (sign > 0)
             elif operator_of(node) == "PIPE" and sign > 0:
                 predictor.bars.append(node)
             elif function_of(node) == "offset" and sign > 0:
-                predictor.offsets.append(node)
+                offsets[show(node)] = node
             else:
-                predictor.terms = _combine(predictor.terms, self._expand(node), sign)
-        predictor.terms.sort(key=len)
+                summands.append((sign, node))
+        predictor.offsets = list(offsets.values())
+        predictor.terms = sorted(self._sum(summands), key=len)
         return predictor
+
+    def _sum(self, summands: Iterable[tuple[int, Node]]) -> list[Term]:
+        terms: _Terms = {}
+        for sign, node in summands:
+            if sign > 0:
+                self._add(terms, self._expand(node))
+            else:
+                for term in self._expand(node):
+                    terms.pop(frozenset(term), None)
+        return list(terms.values())
+
+    def _add(self, terms: _Terms, more: Iterable[Term]) -> list[Term]:
+        """Add the terms that are new, and return those."""
+        new = []
+        for count, term in enumerate(more):
+            if (key := frozenset(term)) not in terms:
+                terms[key] = term
+                new.append(term)
+            if len(terms) > MOST_TERMS or count > _MOST_PRODUCTS:
+                raise formula_error(
+                    self.text,
+                    f"it expands to more than the limit of {MOST_TERMS:,} terms. "
+                    "Cross fewer variables, or lower the power.",
+                )
+        return new
 
     def _expand(self, node: Node) -> list[Term]:
         node = without_brackets(node)
         operator = operator_of(node)
         if operator in ("PLUS", "MINUS"):
-            sign = 1 if operator == "PLUS" else -1
-            return _combine(self._expand(node.left), self._expand(node.right), sign)
+            return self._sum(_summands(node))
         if operator in ("COLON", "STAR", "SLASH"):
             left, right = self._expand(node.left), self._expand(node.right)
             if operator == "SLASH":
-                return _unique(left + _products([sum(left, ())], right))
-            return _unique((left + right if operator == "STAR" else []) + _products(left, right))
+                whole = tuple(dict.fromkeys(chain(*left)))
+                return self._add({}, chain(left, _products([whole], right)))
+            margins = left + right if operator == "STAR" else []
+            return self._add({}, chain(margins, _products(left, right)))
         if operator == "STAR_STAR":
             return self._power(node)
         if show(node) == ".":
-            quoted = [QuotedName(Token("BQNAME", f"`{name}`")) for name in self._others]
-            return [term for name in quoted for term in self._expand(name)]
+            return self._sum((1, QuotedName(Token("BQNAME", f"`{n}`"))) for n in self._others)
         if column_of(node) or (isinstance(node, Call) and function_of(node) != "offset"):
             return [(self._register(node),)]
         if operator == "PIPE" or function_of(node) == "offset":
@@ -116,10 +153,11 @@ class Formula:
         if column_of(node):
             name = self._spellings.setdefault(self._resolve(name), name)
         self.variables.setdefault(name, node)
+        self._mentions.setdefault(name, len(self._mentions))
         return name
 
     def _power(self, node: Node) -> list[Term]:
-        base = terms = self._expand(node.left)
+        base = self._expand(node.left)
         order = node.right.value if isinstance(node.right, Literal) else None
         # R would quietly read x^2 as x.
         if len(base) < 2 or not (isinstance(order, float) and order.is_integer() and order >= 1):
@@ -128,9 +166,11 @@ class Formula:
                 f"outside I(), a power crosses terms, as in (a + b + c)^2. "
                 f"For arithmetic write I({show(node)}).",
             )
+        terms: _Terms = {}
+        newest = self._add(terms, base)
         for _ in range(min(int(order), len(base)) - 1):
-            terms = _unique(terms + _products(terms, base))
-        return terms
+            newest = self._add(terms, _products(newest, base))
+        return list(terms.values())
 
 
 def _summands(node: Node) -> list[tuple[int, Node]]:
@@ -138,7 +178,12 @@ def _summands(node: Node) -> list[tuple[int, Node]]:
     summands: list[tuple[int, Node]] = []
     node = without_brackets(node)
     while operator_of(node) in ("PLUS", "MINUS"):
-        summands.append((1 if operator_of(node) == "PLUS" else -1, without_brackets(node.right)))
+        sign = 1 if operator_of(node) == "PLUS" else -1
+        inner = _summands(node.right)
+        if all(s > 0 or isinstance(part, Literal) for s, part in inner):
+            summands += [(sign * s, part) for s, part in reversed(inner)]
+        else:
+            summands.append((sign, without_brackets(node.right)))
         node = without_brackets(node.left)
     if isinstance(node, Unary):
         summands.append((1 if node.operator.kind == "PLUS" else -1, without_brackets(node.right)))
@@ -147,20 +192,5 @@ def _summands(node: Node) -> list[tuple[int, Node]]:
     return summands[::-1]
 
 
-def _combine(terms: list[Term], others: list[Term], sign: int) -> list[Term]:
-    if sign > 0:
-        return _unique(terms + others)
-    removed = set(map(frozenset, others))
-    return [term for term in terms if frozenset(term) not in removed]
-
-
-def _products(left: list[Term], right: list[Term]) -> list[Term]:
-    return [tuple(dict.fromkeys(first + second)) for first in left for second in right]
-
-
-def _unique(terms: Iterable[Term]) -> list[Term]:
-    """Keep the first of equal terms, a:b being equal to b:a."""
-    first: dict[frozenset[str], Term] = {}
-    for term in terms:
-        first.setdefault(frozenset(term), term)
-    return list(first.values())
+def _products(left: list[Term], right: list[Term]) -> Iterator[Term]:
+    return (tuple(dict.fromkeys(first + second)) for first in left for second in right)

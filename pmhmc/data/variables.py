@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 from formulae.expr import Assign, Binary, Call, Literal, Unary
-from formulae.transforms import BSpline, Polynomial
 
+from pmhmc.data.bases import learn_polynomials, learn_splines
 from pmhmc.data.numerals import spell
 from pmhmc.data.syntax import (
     Node,
@@ -33,33 +33,23 @@ from pmhmc.errors import InputError, suggest
 class Factor:
     codes: np.ndarray
     levels: list[str]  # the first is the reference
-
-
-def _whole(value: Any, rows: int) -> int:
-    if np.ndim(value) or value != int(value) or not 1 <= value < rows:
-        raise ValueError("the degree or df must be a whole number from 1, below the rows in number")
-    return int(value)
-
-
-def _poly(x: np.ndarray, degree: float = 1, raw: bool = False) -> np.ndarray:
-    return Polynomial()(x, _whole(degree, len(np.unique(x))), bool(raw))
-
-
-def _spline(x: np.ndarray, df: float, degree: float = 3) -> np.ndarray:
-    distinct = len(np.unique(x))
-    return BSpline()(x, df=_whole(df, distinct), degree=_whole(degree, distinct))
+    is_logical: bool = False  # then its one contrast bears no level in its name
 
 
 def _log(x: np.ndarray, base: float | None = None) -> np.ndarray:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-def _scale(x: np.ndarray, center: bool = True, scale: bool = True) -> np.ndarray:
-    """Standardise as R does, dividing by n - 1."""
-    if not {center, scale} <= {0, 1}:
-        raise ValueError("center and scale must be TRUE or FALSE")
-    x = x - np.mean(x) if center else x
-    return x / np.sqrt(np.sum(x**2) / (len(x) - 1)) if scale else x
+def _learn_scaling(
+    x: np.ndarray, center: bool | float = True, scale: bool | float = True
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Standardise as R does: by the numbers given, or by the mean and the sd with n - 1."""
+    if np.ndim(x) != 1 or np.ndim(center) or np.ndim(scale):
+        raise ValueError("x must be one column, and center and scale TRUE, FALSE or a number")
+    shift = np.mean(x) if center is True else float(center)
+    spread = np.sqrt(np.sum((x - shift) ** 2) / (len(x) - 1))
+    divisor = spread if scale is True else 1.0 if scale is False else scale
+    return lambda values: (values - shift) / divisor
 
 
 def _of_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -67,24 +57,29 @@ def _of_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda x: function(x)
 
 
-_ELEMENTARY = ("log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor")
+_ELEMENTARY = ("log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor", "round")
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: _of_one(getattr(np, name)) for name in (*_ELEMENTARY, "mean", "median", "min", "max")},
     "I": lambda x: x,
     "offset": lambda x: x,
     "log": _log,
     "sd": lambda x: np.sqrt(np.var(x) * np.size(x) / (np.size(x) - 1)),
-    "center": lambda x: x - np.mean(x),
-    "scale": _scale,
-    "poly": _poly,
-    "bs": _spline,
+}
+# Each of these learns a transform from the rows in use, which is then applied to its x.
+_LEARNERS: dict[str, Callable[..., Callable[[np.ndarray], np.ndarray]]] = {
+    "center": lambda x: _learn_scaling(x, scale=False),
+    "scale": _learn_scaling,
+    "poly": learn_polynomials,
+    "bs": learn_splines,
 }
 _FACTOR_FUNCTIONS = ("factor", "as.factor", "C", "relevel")
+_COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+    "EQUAL_EQUAL": operator.eq, "BANG_EQUAL": operator.ne, "LESS": operator.lt,
+    "LESS_EQUAL": operator.le, "GREATER": operator.gt, "GREATER_EQUAL": operator.ge,
+}  # fmt: skip
 _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "PLUS": operator.add, "MINUS": operator.sub, "STAR": operator.mul, "SLASH": operator.truediv,
-    "STAR_STAR": operator.pow, "EQUAL_EQUAL": operator.eq, "BANG_EQUAL": operator.ne,
-    "LESS": operator.lt, "LESS_EQUAL": operator.le, "GREATER": operator.gt,
-    "GREATER_EQUAL": operator.ge,
+    "STAR_STAR": operator.pow, **_COMPARISONS,
 }  # fmt: skip
 
 
@@ -105,6 +100,8 @@ class Variables:
     def _predictor(self, node: Node) -> np.ndarray | Factor:
         if function_of(node) in _FACTOR_FUNCTIONS:
             return self.factor(node)
+        if self._is_logical(node):
+            return Factor(self.numbers(node).astype(np.int64), ["FALSE", "TRUE"], is_logical=True)
         name = column_of(node)
         if name is None:
             return self._finite(node)
@@ -116,6 +113,15 @@ class Variables:
         if self.table.is_typed_as_text(name):
             column.warn(f"its strings were read as numbers. {cure}")
         return values
+
+    def _is_logical(self, node: Node) -> bool:
+        node = without_brackets(node)
+        if function_of(node) == "I":
+            return self._is_logical(self._bind(node, _FUNCTIONS["I"])["x"])
+        if name := column_of(node):
+            column = self.table.column(name)
+            return column.levels is None and column.is_logical
+        return operator_of(node) in _COMPARISONS
 
     def numbers(self, node: Node) -> np.ndarray:
         """Return one finite number for each row."""
@@ -195,16 +201,20 @@ class Variables:
         name = show(node.callee).removeprefix("np.")
         if name in _FACTOR_FUNCTIONS:
             raise formula_error(self.formula, f"{show(node)} stands where a number is needed.")
-        if name not in _FUNCTIONS:
-            hint = suggest(name, [*_FUNCTIONS, *_FACTOR_FUNCTIONS])
+        function = _FUNCTIONS.get(name) or _LEARNERS.get(name)
+        if function is None:
+            hint = suggest(name, [*_FUNCTIONS, *_LEARNERS, *_FACTOR_FUNCTIONS])
             raise formula_error(self.formula, f"there is no function {name!r}. {hint}")
-        arguments = self._bind(node, _FUNCTIONS[name]).items()
-        return _FUNCTIONS[name](
-            **{
-                key: self._evaluate(value)[()] if hasattr(value, "accept") else value
-                for key, value in arguments
-            }
-        )
+        bound = self._bind(node, function)
+        arguments = {key: self._argument(value) for key, value in bound.items()}
+        result = function(**arguments)
+        return result(arguments["x"]) if name in _LEARNERS else result
+
+    def _argument(self, value: Any) -> Any:
+        """Evaluate a node, keeping TRUE apart from 1. A default is a value already."""
+        if isinstance(value, Literal) and isinstance(value.value, bool):
+            return value.value
+        return self._evaluate(value)[()] if hasattr(value, "accept") else value
 
     def _bind(self, call: Node, function: Callable[..., Any]) -> dict[str, Any]:
         """Match a call's argument nodes to a function's parameters, filling in the defaults."""

@@ -3,6 +3,7 @@
 import datetime
 import io
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from pmhmc.data import layout
 from pmhmc.data.layout import SAMPLE_ROWS, Grid
 from pmhmc.data.numerals import is_number, marks_that_fit, spell
+from pmhmc.data.unpacking import BYTES_A_CELL, require_archive_fits, require_fits, room_for
 from pmhmc.errors import DataWarning, InputError, suggest
 
 
@@ -19,15 +21,24 @@ def read_workbook(
     """Return the table on a sheet, and the name by which messages call it."""
     import openpyxl
 
+    def rows_of(page: Any, limit: int | None = None) -> list[list[str]]:
+        rows, size = [], 0
+        for row in _rows(page, decimal, limit):
+            size += BYTES_A_CELL * len(row)  # a far cell brings the empty ones before it
+            require_fits(size, room_for(content), source)
+            rows.append(row)
+        return rows
+
     try:
+        require_archive_fits(content, source)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, not values
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            samples = {page.title: _rows(page, decimal, SAMPLE_ROWS) for page in book.worksheets}
+            samples = {page.title: rows_of(page, SAMPLE_ROWS) for page in book.worksheets}
             hidden = {page.title for page in book.worksheets if page.sheet_state != "visible"}
             tables = [name for name in samples if name not in hidden and _is_table(samples[name])]
             title = _choose_sheet(list(samples), tables, sheet, source)
-            rows = _rows(book[title], decimal)
+            rows = rows_of(book[title])
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
@@ -67,12 +78,10 @@ def _is_table(rows: list[list[str]]) -> bool:
     return 2 * sum(any(map(is_number, row)) for row in filled) > len(filled)
 
 
-def _rows(page: Any, decimal: str | None, limit: int | None = None) -> list[list[str]]:
+def _rows(page: Any, decimal: str | None, limit: int | None) -> Iterator[list[str]]:
     page.reset_dimensions()  # some programs record a wrong size
-    return [
-        [_as_text(value, decimal or ".") for value in row]
-        for row in page.iter_rows(max_row=limit, values_only=True)
-    ]
+    for row in page.iter_rows(max_row=limit, values_only=True):
+        yield [_as_text(value, decimal or ".") for value in row]
 
 
 def _as_text(value: object, decimal: str) -> str:

@@ -1,4 +1,5 @@
 import io
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -78,7 +79,7 @@ def test_exactly_one_is_chosen(row, value, count):
     [
         (["income"], "'income' never differs"),
         (["price"], "both random and fixed"),
-        (["I(price + income)"], "linear combination of 'price'"),
+        ({"mode": "n"}, "not a mapping"),
         (["took"], "is the choice"),
         (["prize"], "Did you mean 'price'"),
     ],
@@ -86,6 +87,50 @@ def test_exactly_one_is_chosen(row, value, count):
 def test_attributes_that_cannot_be_used(fixed, message):
     with pytest.raises(InputError, match=message):
         design(fixed=fixed)
+
+
+def test_an_aliased_attribute_is_dropped_and_the_random_one_stays():
+    with pytest.warns(DataWarning, match="linear combination of 'price:income'"):
+        result = design(random=["price:income"], fixed=["I(price * income)"])
+    assert (result.random_names, result.fixed_names) == (["price:income"], [])
+
+
+@pytest.mark.parametrize(
+    ("random", "fixed", "names"),
+    [
+        (
+            "price",
+            "mode mode:income",
+            "price mode[car] mode[rail] mode[car]:income mode[rail]:income",
+        ),
+        ("price", "income:mode", "price income:mode[car] income:mode[rail]"),
+        ("mode", "mode:rich", "mode[car] mode[rail] mode[car]:rich mode[rail]:rich"),
+        ("price", "price:rich", "price price:rich"),
+        ("price:mode", "price", "price:mode[car] price:mode[rail] price"),
+    ],
+)
+def test_the_reference_level_of_an_interaction_goes_without_a_warning(random, fixed, names):
+    frame = pd.read_csv(Path(__file__).parents[1] / "fixtures" / "cases" / "choice_income.csv")
+    table = read_table(frame.assign(rich=frame.income > frame.income.median()))
+    result = build_choice_design(table, "chosen", "person", "task", random.split(), fixed.split())
+    assert result.random_names + result.fixed_names == names.split()
+
+
+@pytest.mark.parametrize(
+    ("random", "message"),
+    [({"price": "ln"}, r"such as \['price'\], not a mapping"), ([], "no random coefficient")],
+)
+def test_random_lists_at_least_one_attribute(random, message):
+    with pytest.raises(InputError, match=message):
+        design(random=random)
+
+
+@pytest.mark.parametrize("random", [["price"], ["price_bus", "price_car"]])
+@pytest.mark.parametrize("took", [["bus", "car"], [1, 2], [0, 1]])
+def test_a_wide_table_is_told_to_be_long(random, took):
+    wide = {"who": 1, "trip": [1, 2], "took": took, "price_bus": [1, 2], "price_car": [4, 3]}
+    with pytest.raises(InputError, match="must be long"):
+        design(wide, random=random, fixed=[])
 
 
 def test_the_logit_likelihood_of_the_electricity_survey(outside_data):

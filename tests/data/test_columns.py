@@ -148,12 +148,41 @@ def test_labels_that_look_alike_are_reported(column, twins):
         ["1.5 kg", "2.5 kg"],
         [f"{n} kg" for n in range(50, 70)],
         ["2024-01-31", "2024-02-01"],
+        ["0 days 12:00:00", "7 days 00:00:00"],
     ],
 )
 def test_quantities_never_become_a_factor_unasked(column, cells):
     with pytest.raises(InputError, match=r"column 'x', row \d.*not a number.*factor\(x\)"):
         linear_design(column(*cells), "x")
     assert len(linear_design(column(*cells), "factor(x)")[1]) == len(cells)
+
+
+DAYS = pd.Series(pd.date_range("2020-01-01", periods=3, freq="400D"))
+NEITHER_NUMBERS_NOR_LABELS = {
+    "timedelta": DAYS - DAYS.min(),
+    "timedelta objects": (DAYS - DAYS.min()).astype(object),
+    "arrow duration": (DAYS - DAYS.min()).astype("duration[s][pyarrow]"),
+    "years": DAYS.dt.to_period("Y"),
+    "quarters": DAYS.dt.to_period("Q"),
+    "dates": DAYS.dt.date,
+    "times": (DAYS + pd.to_timedelta([1, 2, 3], "h")).dt.time,
+    "intervals": pd.Series(pd.interval_range(0, 3)),
+    "lists": pd.Series([[1], [2], [3]]),
+}
+
+
+@pytest.mark.parametrize("kind", NEITHER_NUMBERS_NOR_LABELS)
+def test_typed_quantities_never_become_a_factor_unasked(saved, kind):
+    frame = pd.DataFrame({"x": NEITHER_NUMBERS_NOR_LABELS[kind]})
+    for table in map(read_table, (frame, saved(frame.to_parquet()))):
+        with pytest.raises(InputError, match=r"column 'x'.*not a number but an? .*factor\(x\)"):
+            linear_design(table, "x")
+        assert len(linear_design(table, "factor(x)")[1]) == 3
+
+
+def test_the_bins_of_cut_are_a_factor():
+    table = read_table({"x": pd.cut([1, 7, 12], [0, 5, 10, 15])})
+    assert linear_design(table, "x")[1] == ["Intercept", "x[(5, 10]]", "x[(10, 15]]"]
 
 
 def test_bands_and_doses_are_factors(column):

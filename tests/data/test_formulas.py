@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pmhmc.data import build_design, formula_columns, linear_design, read_table
+from pmhmc.data.bases import learn_polynomials, learn_splines
 from pmhmc.errors import DataWarning, InputError
 
 ROWS = np.arange(48)
@@ -52,6 +53,8 @@ def design(formula, response="real"):
         ("(x + z + n)^2 - x:n", "Intercept x z n x:z z:n"),
         ("(x + z):n", "Intercept x:n z:n"),
         ("poly(x,2)", "Intercept poly(x,2)[0] poly(x,2)[1]"),
+        ("I(z > 0) * x", "Intercept I(z>0) x I(z>0):x"),
+        ("I(z > 0):x", "Intercept I(z>0)[FALSE]:x I(z>0)[TRUE]:x"),
         ("C(y)", "Intercept C(y)[1]"),
         (". - a - `dose (mg)` - N", "Intercept y x z b[v] g"),
     ],
@@ -77,7 +80,7 @@ def test_terms_expand_as_in_r(terms, names):
     ],
 )
 def test_values(term, values):
-    assert_allclose(linear_design(TABLE, f"0 + {term}")[0][:, 0], values, rtol=1e-12)
+    assert_allclose(linear_design(TABLE, f"0 + {term}")[0][:, -1], values, rtol=1e-12)
 
 
 def test_brackets_tell_terms_apart():
@@ -171,8 +174,43 @@ def test_only_used_columns_drop_rows_and_empty_levels_go():
     assert result.group_labels == list("1234567")
 
 
-def test_a_covariate_far_from_zero_is_not_aliased():
-    assert design("y ~ I(1.7e9 + x) + I(z * 1e-12) + (1 | g)").fixed.shape == (48, 3)
+@pytest.mark.parametrize("cells", [Z > 0, np.where(Z > 0, "TRUE", "FALSE"), pd.array(Z > 0)])
+def test_a_logical_keeps_its_name_as_a_contrast(cells):
+    table = read_table({"l": cells})
+    assert linear_design(table, "l")[1] == ["Intercept", "l"]
+    matrix, names = linear_design(table, "0 + l")
+    assert names == ["l[FALSE]", "l[TRUE]"]
+    assert_array_equal(matrix, np.column_stack([Z <= 0, Z > 0]))
+
+
+def test_scale_sees_only_the_rows_that_are_kept():
+    frame = FRAME.assign(y=FRAME.y.where(ROWS >= 10))
+    with pytest.warns(DataWarning, match="dropped 10"):
+        result = build_design(read_table(frame), "y ~ 0 + scale(x) + (1 | g)", "real")
+    assert_allclose(result.fixed[:, 0], (X[10:] - X[10:].mean()) / X[10:].std(ddof=1))
+
+
+@pytest.mark.parametrize("learn", [learn_polynomials, learn_splines])
+def test_a_basis_applies_to_other_rows_as_it_was_learnt(learn):
+    basis = learn(X, 5)
+    assert_allclose(basis(X[:3]), basis(X)[:3])
+
+
+@pytest.mark.parametrize("left", ["prop(p * n, n)", "cbind(p * n, (1 - p) * n)", "prop(k, n)"])
+def test_counts_may_be_off_in_the_last_bits(left):
+    trials = np.random.default_rng(0).integers(1, 10 ** (1 + ROWS % 7))
+    successes = np.random.default_rng(1).integers(trials + 1)
+    share = np.array([float(f"{p:.15g}") for p in successes / trials])
+    assert (share * trials != successes).any()
+    table = read_table({"p": share, "n": trials, "k": share * trials, "g": FRAME.g})
+    result = build_design(table, f"{left} ~ (1 | g)", "binomial")
+    assert_array_equal([result.response, result.trials], [successes, trials])
+
+
+@pytest.mark.parametrize("value", [1e-5, 2.0001, 1e9 + 0.01])
+def test_a_real_fraction_is_no_count(value):
+    with pytest.raises(InputError, match="not a count"):
+        read_table({"k": [1, value]}).counts("k")
 
 
 @pytest.mark.parametrize(
@@ -203,8 +241,21 @@ def test_a_covariate_far_from_zero_is_not_aliased():
         ("y ~ I(a == 's') + (1 | g)", "a is never 's'"),
         ("y ~ log(a) + (1 | g)", "column 'a', row at index 0.*not a number"),
         ("y ~ I(log(g) > 0) + (1 | g)", r"index 0 \(and 5 more\), where column 'g' is 0: log\(g\)"),
-        ("y ~ x + z + I(x - z) + n + (1 | g)", r"'I\(x - z\)'.*combination of 'x', 'z'\."),
-        ("y ~ I(x > 0) + (1 | g)", "the same in every row"),
+        ("y ~ bs(x, 2) + (1 | g)", "df must be a whole number from 3"),
+        ("y ~ bs(poly(x, 2), 4) + (1 | g)", "needs one column"),
+        ("y ~ (0 + I(0 * x) | g)", "zero in every row"),
+        ("y ~ diag(x | g)", r"write \(x \|\| g\)"),
+        ("y ~ diag(0 + log(x) | g:a)", r"write \(0 \+ log\(x\) \|\| g:a\)"),
+        ("y ~ us(1 + x | g)", r"write \(1 \+ x \| g\)"),
+        ("y ~ ar1(0 + a | g)", r"ar1\(\) cannot hold a random term"),
+        ("y ~ (x | p | g)", r"Write \(x \| g\)"),
+        ("y ~ (1 | gr(g, by = a))", "groups' column alone"),
+        ("y | trials(n) ~ (1 | g)", r"prop\(successes, trials\)"),
+        ("y | cens(n) ~ (1 | g)", "LatentModel"),
+        ("y ~ s(x, k = 5) + (1 | g)", r"bs\(x, df=5\)"),
+        ("y ~ b %in% a + (1 | g)", "write a:b"),
+        ("y ~ I(x > 1 & z > 0) + (1 | g)", "multiply"),
+        ("y ~ I(x > 1 | z > 0) + (1 | g)", "Add the comparisons"),
         ("y ~ factor(x > 0) + (1 | g)", "no effect to estimate"),
         ("y ~ factor(x):factor(z) + (1 | g)", "too many levels"),
         ("prop(y, n) ~ (1 | g)", "needs the family binomial"),

@@ -1,0 +1,16 @@
+"""The largest inputs that are accepted. Each is checked before the work that it would cause."""
+
+MOST_TERMS = 5_000
+MOST_COLUMNS = 5_000
+MOST_CELLS = 1_000_000_000  # rows times columns of one matrix: 8 GB
+MOST_DEGREE = 30
+
+# Code is generated for each latent dimension, each correlation and each alternative.
+MOST_LATENT_DIMENSIONS = 64
+MOST_CORRELATED_EFFECTS = 24
+MOST_ALTERNATIVES = 100
+
+MOST_UNPACKED_BYTES = 4_000_000_000
+# Tables shrink about tenfold, so the ratio stops a runaway file long before the limit above.
+MOST_PACKING_RATIO = 100
+BYTES_AT_ANY_RATIO = 100_000_000
