@@ -15,6 +15,8 @@ from calibration.posterior import Posterior
 STARTING_SDS = (0.05, 0.7, 5.0)
 GRADIENT_STEP, CURVATURE_STEP = 1e-4, 0.02
 LEAST_CURVATURE = 0.2
+# A climb that stops on a slope starts again from there.
+STALLED_GRADIENT, MOST_ATTEMPTS = 0.1, 3
 # Summits within this many sds of each other are one mode.
 SAME_MODE = 1.0
 
@@ -69,11 +71,15 @@ def _climb(posterior: Posterior, scales: Array) -> tuple[float, Array, Array]:
     def follow(position: Array) -> None:
         guess[:] = posterior.fitted_predictor(start + axes @ position, guess)
 
-    options = {"gtol": 5e-3, "maxiter": 150}
-    end = minimize(
-        depth_and_gradient, 0 * start, jac=True, method="BFGS", callback=follow, options=options
-    )
-    return -end.fun, start + axes @ end.x, guess
+    position, options = 0 * start, {"gtol": 5e-3, "maxiter": 150}
+    for _ in range(MOST_ATTEMPTS):
+        end = minimize(
+            depth_and_gradient, position, jac=True, method="BFGS", callback=follow, options=options
+        )
+        position = end.x
+        if np.abs(end.jac).max() < STALLED_GRADIENT:
+            break
+    return -end.fun, start + axes @ position, guess
 
 
 def _approximate(frame: Frame, point: Array) -> Mode:

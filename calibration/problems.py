@@ -1,13 +1,12 @@
 """Random, ordinary mixed models, each made from its seed alone."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from calibration.design import Design
-from calibration.families import FAMILIES, Array, Rows, log_uniform
+from calibration.families import FAMILIES, Array, log_uniform
 from calibration.ordinary import objection
 
 FEWEST_GROUPS, MOST_GROUPS = 3, 2000
@@ -15,8 +14,9 @@ FEWEST_GROUPS, MOST_GROUPS = 3, 2000
 MOST_GROUPS_WITH_SLOPES = 600
 FEWEST_GROUPS_WITH_COVARIATE = 6
 USUAL_ROWS, LARGEST_MEAN_SIZE = 1200, 40
-# How many problems aim for two modes, and how far apart their slopes may be on a link's scale.
-RIVAL_SHARE, WIDEST_GAP = 0.3, 2.5
+# Of the problems that aim for two modes: their share, their largest scale, and how far apart their
+# slopes may be on a link's scale.
+RIVAL_SHARE, RIVAL_SD, WIDEST_GAP = 0.3, 0.15, 6.0
 # The origin and the unit in which a standardised covariate is recorded.
 RECORDINGS = {
     "standard": (0, 1),
@@ -79,35 +79,36 @@ def _record(rng: np.random.Generator, values: Array, kinds: list[str]) -> tuple[
 
 
 def _confounded(
-    rng: np.random.Generator, centres: Array, spread: float, gap: float
+    rng: np.random.Generator, groups: Array, spread: float, gap: float
 ) -> tuple[Array, Array, str]:
-    words = f"spread {spread:.2g} within groups, slope {gap:+.1f} more between them"
-    return centres + spread * rng.normal(size=len(centres)), gap * centres, words
-
-
-def _covariate_with_rival_slopes(
-    rng: np.random.Generator, groups: Array, simulate: Callable[[Array], Rows], widest_gap: float
-) -> tuple[Array, Array, str]:
-    """Aim for two modes, one at the slope within groups and one at the slope between them.
-
-    That takes slopes which are many errors apart for a group's mean, and two or three for the
-    contrasts among its rows. Which mode dominates is then left to chance.
-    """
     centres = rng.normal(size=groups[-1] + 1)[groups]
-    size = len(groups) / (groups[-1] + 1)
-    mean_error = (size * simulate(centres).information.mean()) ** -0.5
-    gap = rng.choice([-1, 1]) * np.clip(rng.uniform(12, 30) * mean_error, 1, widest_gap)
-    row_error = simulate(gap * centres).information.mean() ** -0.5
-    spread = rng.uniform(2.1, 2.9) * row_error / np.sqrt(max(size - 1, 1)) / abs(gap)
-    return _confounded(rng, centres, min(spread, 0.9), gap)
+    deviations = spread * rng.normal(size=len(groups))
+    words = f"spread {spread:.2g} within groups, where its slope is {gap:+.1f} more"
+    return centres + deviations, gap * deviations, words
+
+
+def _rival_slopes(
+    rng: np.random.Generator, size: float, information: float, is_normal: bool
+) -> tuple[float, float]:
+    """Return a spread and a gap that aim for two modes, at the slopes within and between groups.
+
+    For each group, the first mode costs the log of the variance that it adds to the effects, and
+    the second costs the misfit among the rows. With like costs, either mode may dominate.
+    """
+    mean_variance, contrasts = 1 / (size * information) + RIVAL_SD**2 / 4, max(size - 1, 1)
+    gap = np.sqrt(log_uniform(rng, 200, 1500) * mean_variance)
+    gap = gap if is_normal else min(gap, WIDEST_GAP)
+    misfit = rng.uniform(0.7, 1.1) * np.log1p(gap**2 / mean_variance) / contrasts
+    if is_normal:
+        misfit = np.expm1(misfit)  # a larger sigma absorbs some of it
+    return min(np.sqrt(misfit / information) / gap, 0.9), rng.choice([-1, 1]) * gap
 
 
 def _covariate(rng: np.random.Generator, groups: Array) -> tuple[Array, Array, str]:
-    """Return x, the part of the groups' effects that goes with it, and a description."""
+    """Return x, its effect within groups beyond that between them, and a description."""
     noise, kind = rng.normal(size=len(groups)), rng.random()
     if kind < 0.25:
-        centres = rng.normal(size=groups[-1] + 1)[groups]
-        return _confounded(rng, centres, rng.uniform(0.1, 0.9), rng.uniform(-2, 2))
+        return _confounded(rng, groups, rng.uniform(0.1, 0.9), rng.uniform(-2, 2))
     if kind < 0.5:
         visit = np.arange(len(groups)) - np.searchsorted(groups, groups)
         return (visit - visit.mean()) / max(visit.std(), 0.5), 0 * noise, "visits"
@@ -123,17 +124,14 @@ def _draw(
     groups = _groups(rng, n_groups, has_slope, has_rivals)
     n, correlated = len(groups), bool(has_slope and rng.random() < 0.6)
     law, response_seed = FAMILIES[family], rng.integers(2**63)
-
-    def simulate(eta: Array) -> Rows:
-        return law.simulate(np.random.default_rng(response_seed), eta)
-
     if has_rivals:
-        widest_gap = np.inf if law.is_normal else WIDEST_GAP
-        x, eta, shape = _covariate_with_rival_slopes(rng, groups, simulate, widest_gap)
+        pilot = law.simulate(np.random.default_rng(response_seed), np.zeros(n))
+        rivals = _rival_slopes(rng, n / n_groups, pilot.information.mean(), law.is_normal)
+        x, eta, shape = _confounded(rng, groups, *rivals)
     else:
         x, eta, shape = _covariate(rng, groups)
     # Two modes need the groups' effects to be mostly those that go with x.
-    sd = _scale(rng, 0.15 if has_rivals else 4)
+    sd = _scale(rng, RIVAL_SD if has_rivals else 4)
     effects = rng.normal(size=(2, n_groups))[:, groups]
     eta = eta + rng.normal(0, 0.6) * x + sd * effects[0]
 
@@ -145,7 +143,7 @@ def _draw(
     random, term = {"Intercept": np.ones(n)}, "(1 | g)"
     if has_slope:
         slope_sd, rho = (
-            _scale(rng, 0.15 if has_rivals else 1.5),
+            _scale(rng, RIVAL_SD if has_rivals else 1.5),
             rng.uniform(-0.9, 0.9) * correlated,
         )
         eta += slope_sd * (rho * effects[0] + np.sqrt(1 - rho**2) * effects[1]) * x
@@ -165,7 +163,7 @@ def _draw(
         columns["f"] = np.array(levels)[codes]
         fixed |= {f"f[{level}]": 1.0 * (columns["f"] == level) for level in levels[1:]}
 
-    rows = simulate(eta)
+    rows = law.simulate(np.random.default_rng(response_seed), eta)
     y, trials = rows.y, rows.trials
     formula = f"{law.response} ~ {' + '.join(columns)} + {term}"
     data = pd.DataFrame(

@@ -27,7 +27,7 @@ def test_problems_span_the_range(problems):
     groups = [each.design.n_groups for each in problems]
     assert min(groups) in (3, 4) and 1000 < max(groups) <= 2000
     assert {each.family for each in problems} == set(FAMILIES)
-    for feature in ("(x | g)", "(x || g)", " f ", " w ", "year", "; sd 0;", "between them"):
+    for feature in ("(x | g)", "(x || g)", " f ", " w ", "year", "; sd 0;", "within groups"):
         assert any(feature in each.description for each in problems), feature
 
 
