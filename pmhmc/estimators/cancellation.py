@@ -43,7 +43,7 @@ def without_cancellation(expression: Expression) -> Expression:
 def _is_one_plus_exp(expression: Expression) -> bool:
     if not (expression.is_Add and len(expression.args) == 2):
         return False
-    return expression.args[0] == 1 and isinstance(expression.args[1], sympy.exp)
+    return (expression.args[0] - 1).is_zero and isinstance(expression.args[1], sympy.exp)
 
 
 def _complemented(total: Expression) -> Expression:

@@ -85,7 +85,9 @@ def _code(node: Expression) -> str:
     name = type(node).__name__
     if node.is_Symbol:
         return node.name
-    if isinstance(node, sympy.Expr) and node.is_number and name not in _NAMES | _FOLDS:
+    is_constant = isinstance(node, sympy.Expr) and node.is_number and name not in _NAMES | _FOLDS
+    # SymPy cannot tell that our own functions of numbers are real, so the kernel computes those.
+    if is_constant and (node.is_Atom or node.is_extended_real is not None):
         return _number(node)
     if node.is_Pow:
         return _power(*node.args)

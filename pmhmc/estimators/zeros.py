@@ -56,6 +56,7 @@ def _may_vanish(node: Expression) -> bool:
     return any(node.xreplace(generic | cells) in (0, sympy.nan, sympy.zoo) for cells in choices)
 
 
+@sympy.cacheit
 def _may_be_infinite(node: Expression) -> bool:
     if isinstance(node, Unbounded):
         return True

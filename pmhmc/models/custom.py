@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 from scipy.linalg import block_diag
 
-from pmhmc.data import formula_columns, linear_design, read_table
+from pmhmc.data import MOST_LATENT_DIMENSIONS, formula_columns, linear_design, read_table
 from pmhmc.errors import InputError, suggest
 from pmhmc.estimators.formulas import Component, Expression, Formulas, column, latent, predictor
 from pmhmc.models.arguments import numbers_or_answers
@@ -40,6 +40,11 @@ class Normal:
 
     def _component(self, weight: Expression) -> Component:
         means, sds = (_as_list(part) for part in (self.mean, self.sd))
+        if len(means) > MOST_LATENT_DIMENSIONS:
+            raise InputError(
+                f"The latent variable has {len(means)} dimensions, and the limit is "
+                f"{MOST_LATENT_DIMENSIONS}. Make the effects that groups share into predictors."
+            )
         rows = [list(sd) if _is_list(sd) else [0] * d + [sd] for d, sd in enumerate(sds)]
         if [len(row) for row in rows] != list(range(1, len(means) + 1)):
             raise InputError(

@@ -96,7 +96,7 @@ def describe_faults(model: Model, values: np.ndarray) -> str | None:
         names = np.array([*model.latent_names, *(each.name for each in model.parameters)])
         sentences.append(
             f"The gradient in {', '.join(names[rough.any(axis=0)])} is not finite in "
-            f"{_name_rows(model, rough.any(axis=1))}."
+            f"{_name_rows(model, rough.sum(axis=1) > 0)}."
         )
     if not sentences:
         return None

@@ -159,6 +159,7 @@ TEXTBOOK = {
     "erf": (lambda f, y, x, s: f.log((1 + f.erf(s * (y + x))) / 2) + f.log(1 - f.erf(y)), SCALES),
     "1 - cdf": (lambda f, y, x, s: f.log(1 - 0.5 * (1 + f.erf(s * (y + x)))), SCALES),
     "cloglog": (lambda f, y, x, s: f.log(1 - f.exp(-f.exp(x + 40 * s * y))), (-0.1, 0.5)),
+    "logistic": (lambda f, y, x, s: -f.log(1.0 + f.exp(x + 40 * s * y)), (0.5,)),
     "log of a bell": (lambda f, y, x, s: f.log(f.exp(-((y - x) ** 2)) / s), (0.5,)),
     "high powers": (lambda f, y, x, s: (x - y * s) ** 10 - (x - y * s) ** 9, (0.5,)),
 }
@@ -188,6 +189,11 @@ def test_log_normal_cdf_in_a_formula():
     exact = [mpmath.log(mpmath.ncdf(t)) if t < 0 else mpmath.log1p(-mpmath.ncdf(-t)) for t in z]
     np.testing.assert_allclose(logs, 2 * np.array(exact, float), rtol=1e-12)
     np.testing.assert_allclose(by_x, [float(mpmath.npdf(t) / mpmath.ncdf(t)) for t in z], 1e-14)
+
+
+def test_our_functions_of_plain_numbers():
+    logs, *_ = compiled(latent(0) * log_normal_cdf(0) * expit(0), [[0.0]], [1.0], 2.0, 1.0)
+    assert logs == pytest.approx([np.log(0.5)])
 
 
 log, exp, sqrt = sympy.log, sympy.exp, sympy.sqrt

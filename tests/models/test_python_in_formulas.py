@@ -15,6 +15,7 @@ import sympy
 from scipy import special, stats
 
 from pmhmc import InputError
+from pmhmc.data import MOST_LATENT_DIMENSIONS
 from pmhmc.estimators.target import VALUE
 from pmhmc.models import GLMM, EstimatorModel, LatentModel, Normal
 from pmhmc.models.faults import describe_faults
@@ -220,6 +221,12 @@ def test_a_users_own_members_are_legal():
     own |= {"groups": "ab", "size": lambda self: len(self.groups), "starts": [0.0, 1.0]}
     assert model_of(lambda t, x, row: 2 * x, **own).n_groups == 5
     assert model_of(lambda t, x, row: 2 * x, group="b", groups="patients").n_groups == 3
+
+
+def test_too_many_latent_dimensions():
+    size = MOST_LATENT_DIMENSIONS + 1
+    with pytest.raises(InputError, match=f"{size} dimensions"):
+        model_of(None, latent=lambda self, theta: Normal([0] * size, [theta.s] * size))
 
 
 class Weibull(LatentModel):
