@@ -57,6 +57,6 @@ def _sample_into(fit: Fit, problem: Problem) -> None:
     derived = {MEAN_PREDICTOR: beta @ problem.design.X.mean(axis=0)}
     extra = FAMILIES[problem.family].extra
     if extra and extra.compared_as_log:
-        derived[extra.label] = np.log(tree["posterior"][extra.name].values)
+        derived[extra.label] = np.log(np.asarray(tree["posterior"][extra.name]))
     for name, draws in derived.items():
         fit.mean[name], fit.sd[name] = float(draws.mean()), float(draws.std())

@@ -12,8 +12,8 @@ from calibration.modes import Mode
 DEGREES_OF_FREEDOM = 6
 # A component's old shape counts as this many draws, so that a few heavy weights cannot collapse it.
 INERTIA = 25
-# Every mode keeps a share of the draws, and this part of each share is spread wide.
-LEAST_SHARE, WIDE_SHARE, WIDENING = 0.02, 0.15, 3.0
+# Every component keeps a share of the draws, and this part of each share is spread wide.
+LEAST_SHARE, WIDE_SHARE, WIDENING = 0.05, 0.15, 3.0
 
 Coordinates = dict[Frame, tuple[Array, Array]]
 
@@ -78,7 +78,8 @@ class Mixture:
 
     def draw(self, rng: np.random.Generator, count: int) -> dict[Frame, Array]:
         """Return points, sorted by the frame in which they were drawn."""
-        components, drawn = self._defended(), {}
+        components = self._defended()
+        drawn: dict[Frame, list[Array]] = {}
         counts = rng.multinomial(count, [component.share for component in components])
         for component, each in zip(components, counts, strict=True):
             if each:

@@ -17,6 +17,7 @@ USUAL_ROWS, LARGEST_MEAN_SIZE = 1200, 40
 # Of the problems that aim for two modes: their share, their largest scale, and how far apart their
 # slopes may be on a link's scale.
 RIVAL_SHARE, RIVAL_SD, WIDEST_GAP = 0.3, 0.15, 6.0
+WIDEST_SPREAD, MILD_GAP = 0.35, 2.0
 # The origin and the unit in which a standardised covariate is recorded.
 RECORDINGS = {
     "standard": (0, 1),
@@ -101,7 +102,11 @@ def _rival_slopes(
     misfit = rng.uniform(0.7, 1.1) * np.log1p(gap**2 / mean_variance) / contrasts
     if is_normal:
         misfit = np.expm1(misfit)  # a larger sigma absorbs some of it
-    return min(np.sqrt(misfit / information) / gap, 0.9), rng.choice([-1, 1]) * gap
+    spread = np.sqrt(misfit / information) / gap
+    if spread > WIDEST_SPREAD and not is_normal:
+        # Such weak rows give one mode whatever the gap, and a wide one would all but separate them.
+        gap = min(gap, MILD_GAP)
+    return min(spread, 0.9), rng.choice([-1, 1]) * gap
 
 
 def _covariate(rng: np.random.Generator, groups: Array) -> tuple[Array, Array, str]:

@@ -139,6 +139,6 @@ def compute_reference(posterior: Posterior, seed: int = 0) -> Reference:
         f"quadrature error {rule_error:.2f} sd": rule_error <= TOLERABLE_ERROR,
         f"no likelihood at {failures:.0%} of the draws": failures <= TOLERABLE_FAILURES,
     }
-    named = [dict(zip(values, row.tolist(), strict=True)) for row in (mean, sd, error)]
+    means, sds, errors = (dict(zip(values, r.tolist(), strict=True)) for r in (mean, sd, error))
     doubts = [doubt for doubt, is_met in demands.items() if not is_met]
-    return Reference(*named, float(ess), nodes, rule_error, log_masses, doubts)
+    return Reference(means, sds, errors, float(ess), nodes, rule_error, log_masses, doubts)
