@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -161,17 +161,26 @@ def _require_long(table: Table, person: str, situation: str, attributes: list[st
         )
 
 
-def _as_terms(attributes: Sequence[str], role: str, table: Table) -> str:
-    if isinstance(attributes, Mapping):
-        raise InputError(
-            f"'{role}' is a list of attributes, such as {list(attributes)}, not a mapping. Random "
-            "coefficients are normal; another law, such as the log-normal, needs a LatentModel."
-        )
+def _as_terms(attributes: Sequence[str] | None, role: str, table: Table) -> str:
+    if isinstance(attributes, Mapping) or not isinstance(attributes, Iterable | None):
+        raise _no_list(attributes, role)
+    if attributes is None or isinstance(attributes, str):
+        attributes = [] if attributes is None else [attributes]
     terms = ["1"]
-    for attribute in [attributes] if isinstance(attributes, str) else map(str, attributes or ()):
+    for entry in attributes:
+        if isinstance(entry, Mapping | tuple | list):
+            raise _no_list(attributes, role)
+        attribute = str(entry)
         is_term = table.resolve(attribute) not in table.columns and set(attribute) & set("(:*`")
         terms.append(f"({attribute})" if is_term else f"`{attribute}`")
     return " + ".join(terms)
+
+
+def _no_list(attributes: object, role: str) -> InputError:
+    return InputError(
+        f"{role!r} must be a list of attributes, such as ['price', 'time'], not {attributes!r}. "
+        "Random coefficients are normal; another law, such as the log-normal, needs a LatentModel."
+    )
 
 
 def _situation_codes(table: Table, person: str, situation: str) -> np.ndarray:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import combinations, product
 from math import prod
 
 import numpy as np
@@ -58,21 +58,17 @@ def design_matrix(
                 f"{table.source}: {name!r} is {factor.levels[0]!r} in every row that is used, "
                 "so it has no effect to estimate. Leave it out."
             )
-    # Coding a term takes time in proportion to its cells, so they are counted first.
-    for term in predictor.terms:
-        cells = _width(term, dict.fromkeys(term, True), values)
-        _require_room(cells, f"{':'.join(term)} has too many levels", table)
+    total = _count_columns(predictor, values, table)
+    if check_width:
+        check_width(total)
     blocks = _codings(predictor, absorbed, set(factors))
     widths = [_width(term, coding, values) for term, coding in blocks]
-    if check_width:
-        check_width(sum(widths))
     for (term, _), width in zip(blocks, widths, strict=True):
         if width > len(table):
             raise InputError(
                 f"{table.source}: {':'.join(term)} has too many levels ({width} columns for "
                 f"{len(table)} rows). Merge levels, or make it the grouping factor."
             )
-    _require_room(sum(widths), "the formula is too large", table)
 
     columns = np.empty((sum(widths), len(table)))
     names: list[str] = []
@@ -94,6 +90,27 @@ def design_matrix(
             f"{table.source}: two effects are named {repeated[0]!r}. Rename the column."
         )
     return Matrix(np.ascontiguousarray(columns.T), names, terms, r_order)
+
+
+def _count_columns(predictor: Predictor, values: dict[str, _Value], table: Table) -> int:
+    """Count the columns and refuse too many, before the far slower choice of contrasts.
+
+    A term spans the contrasts of each subset of its factors, times its numeric variables.
+    """
+    total = int(predictor.intercept)
+    spanned: set[frozenset[str]] = {frozenset()} if predictor.intercept else set()
+    for term in predictor.terms:
+        cells = _width(term, dict.fromkeys(term, True), values)
+        _require_room(cells, f"{':'.join(term)} has too many levels", table)
+        factors = [name for name in term if isinstance(values[name], Factor)]
+        numeric = frozenset(term).difference(factors)
+        for size in range(len(factors) + 1):
+            for subset in combinations(factors, size):
+                if (part := numeric.union(subset)) not in spanned:
+                    spanned.add(part)
+                    total += _width(term, dict.fromkeys(subset, False), values)
+        _require_room(total, f"the formula is too large up to {':'.join(term)}", table)
+    return total
 
 
 def _require_room(width: int, problem: str, table: Table) -> None:

@@ -79,7 +79,7 @@ def test_exactly_one_is_chosen(row, value, count):
     [
         (["income"], "'income' never differs"),
         (["price"], "both random and fixed"),
-        ({"mode": "n"}, "not a mapping"),
+        ({"mode": "n"}, "must be a list"),
         (["took"], "is the choice"),
         (["prize"], "Did you mean 'price'"),
     ],
@@ -118,7 +118,13 @@ def test_the_reference_level_of_an_interaction_goes_without_a_warning(random, fi
 
 @pytest.mark.parametrize(
     ("random", "message"),
-    [({"price": "ln"}, r"such as \['price'\], not a mapping"), ([], "no random coefficient")],
+    [
+        ({"price": "ln"}, "must be a list.*log-normal"),
+        ([{"price": "ln"}], "must be a list"),
+        ([("price", "ln")], "must be a list"),
+        (3, "must be a list"),
+        ([], "no random coefficient"),
+    ],
 )
 def test_random_lists_at_least_one_attribute(random, message):
     with pytest.raises(InputError, match=message):

@@ -49,6 +49,7 @@ def levels(count):
         (joined("v", "+", 5001), "limit of 5,000 terms"),
         (joined("v", ":", 3000), "too many parts"),
         (joined("f", ":"), "16,777,216 columns, and the limit is 5,000"),
+        (f"(0 + {joined('f', ':', 12)} | g)", "4096 random effects"),
         ("factor(row)", "6,000 columns, and the limit is 5,000"),
         (f"{levels(3000)} + {levels(2999)}", "5,998 columns, and the limit is 5,000"),
         ("bs(x0, 80):bs(x1, 80)", "6,400 columns"),
