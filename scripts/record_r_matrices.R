@@ -12,8 +12,8 @@ n_random <- if (length(arguments) > 1) as.integer(arguments[2]) else 40
 set.seed(1)
 cells <- expand.grid(a = c("p", "q", "r"), b = c("u", "v"), l = c(FALSE, TRUE), copy = 1:4)
 rows <- nrow(cells)
-# The factors e and f leave cells empty, among them that of both reference levels.
-pairs <- sample(rep(c("Ak", "Am", "Bj", "Bk", "Bn", "Cj", "Cm", "Cn"), length.out = rows))
+# The factors e and f leave such cells empty that the order of columns decides which one goes.
+pairs <- sample(rep(c("Aj", "Ak", "Am", "Bj", "Bk", "Bn", "Cm", "Cn"), length.out = rows))
 data <- data.frame(
   y = round(rnorm(rows), 1), g = rep(1:4, each = rows / 4), cells[c("a", "b", "l")],
   e = substr(pairs, 1, 1), f = substr(pairs, 2, 2),
