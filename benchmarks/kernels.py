@@ -12,15 +12,16 @@ from benchmarks.datasets import SIMULATED, data_path, model_spec
 from benchmarks.instructions import count_operations
 from benchmarks.peak import operations_per_second
 from benchmarks.user_models import USER_MODELS
-from pmhmc.estimators.parameters import to_theta
+from pmhmc.estimators.parameters import to_theta, to_values
 from pmhmc.estimators.proposals import FixedLaw, Proposal
 from pmhmc.estimators.target import GRADIENT, Likelihood
-from pmhmc.inference.mode import find_mode
+from pmhmc.inference.settings import resolve_settings
 from pmhmc.models.priors import parse_law
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.hamiltonian import HamiltonianMove
 from pmhmc.samplers.integrators import strang
 from pmhmc.samplers.options import HamiltonianOptions
+from pmhmc.tuning.plan import make_plan
 
 STEP_SIZE = 0.002
 STEPS_PER_CALL = 50
@@ -122,8 +123,9 @@ def _estimator(spec: dict[str, Any], proposal: str, n_particles: int) -> Likelih
     values = np.array([parameter.start for parameter in model.parameters])
     law: Proposal | None = None
     if proposal == "fitted":
-        mode = find_mode(model, values, np.zeros(1, np.int64))
-        values, law = mode.values, mode.sites
+        settings = resolve_settings(model, "pm_mh", {"n_particles": 1})
+        plan = make_plan(model, settings, 1, np.random.default_rng(0))
+        values, law = to_values(plan.parameters, plan.centre), plan.particles.proposal
     elif proposal != "prior":
         mean, sd = parse_law(proposal, "The proposal")[1]
         law = FixedLaw(mean, sd)

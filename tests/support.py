@@ -10,8 +10,10 @@ from scipy.special import expit, softmax
 
 from pmhmc.estimators.target import new_tally
 from pmhmc.inference import diagnostics
-from pmhmc.inference.mode import find_mode
 from pmhmc.numerics.vector import WIDTH
+from pmhmc.tuning.modes import find_modes
+from pmhmc.tuning.objective import new_objective
+from pmhmc.tuning.sites import features_to_follow
 
 SIMULATED = Path(__file__).parent.parent / "configs" / "data"
 # A normal error exceeds this about once in 150,000 comparisons.
@@ -96,5 +98,14 @@ def choices(n_people=WIDTH + 1, n_situations=4, seed=0, tastes=None):
     return pd.DataFrame(rows, columns=["person", "situation", "choice", "a", "b", "c"])
 
 
+def mode_and_sites(model):
+    objective, start = new_objective(model, new_tally()), [p.start for p in model.parameters]
+    mode = find_modes(objective, np.array(start), np.random.default_rng(0))[0]
+    sds = np.sqrt(np.diag(mode.covariance))
+    features = features_to_follow(model.estimators, model.parameters, sds)
+    with np.errstate(all="ignore"):
+        return mode, objective.sites(mode.theta, sds, mode.groups, features)
+
+
 def fitted_sites(model):
-    return find_mode(model, np.array([p.start for p in model.parameters]), new_tally()).sites
+    return mode_and_sites(model)[1]

@@ -80,6 +80,7 @@ class ChainOptions(BaseModel):
     """What can be set for the whole grid, for a model, for a method, or for a model's method."""
 
     n_particles: Counts | None = None
+    particles: str | None = None
     draws: Count | None = None
     warmup: Whole | None = None
     proposal: str | None = None

@@ -147,7 +147,7 @@ def _with_flags(message: object) -> str:
     """Make the library's advice name this command's flags."""
     text = re.sub(r"(?:the|The) read option '(\w+)'", r"--\1", str(message))
     return re.sub(
-        r'\b(n_particles|target_acceptance)(?:="?([\w.]*\w)"?)?',
+        r'\b(n_particles|target_acceptance|(?:draws|warmup)(?==))(?:="?([\w.]*\w)"?)?',
         lambda found: f"--{found[1].replace('_', '-')} {found[2] or ''}".rstrip(),
         text,
     )

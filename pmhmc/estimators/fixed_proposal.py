@@ -20,6 +20,7 @@ class _Proposal(Struct):
     sd: float
     divides_by_q: bool
     largest: Lanes1
+    weights: Lanes1  # the particles' weights, for each unit of a share
     shares: Lanes2  # (component, particle): its part of the mixture's density
     pulls: Lanes3  # (component, dimension, particle): precision * (x - mean)
 
@@ -99,8 +100,9 @@ def _finish(proposal: _Proposal, block: int) -> float:
     for a in range(dimension):
         for i in range(count):
             grad_u[block, a, i] = weighted(weights[i], sd * slopes[a, i] + whole * u[block, a, i])
+    weights = proposal.weights
     for i in range(count):
-        weights[i] /= factors[i]
+        weights[i] = particles.weights[i] / factors[i]
     for k in range(n_components):
         for a in range(dimension):
             mass = by_mean = spread(0.0)
@@ -130,6 +132,7 @@ def bind_fixed_proposal(particles: Particles, fixed: FixedLaw) -> tuple[Bound, B
         sd=fixed.sd,
         divides_by_q=fixed.divides_by_q,
         largest=lane_zeros(count),
+        weights=lane_zeros(count),
         shares=lane_zeros(n_components, count),
         pulls=lane_zeros(n_components, dimension, count),
     )

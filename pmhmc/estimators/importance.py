@@ -10,13 +10,15 @@ from pmhmc.estimators.law import EVALUATE, PULL_BACK, Law
 from pmhmc.estimators.rows import Rows, predict, pull_back_rows
 from pmhmc.estimators.target import GRADIENT, VALUE
 from pmhmc.numerics.elementary import exp, log
-from pmhmc.numerics.lanes import Lanes, lane_sum, less, maximum, spread, where
+from pmhmc.numerics.lanes import Lanes, any_lane, equal, lane_sum, less, maximum, spread, where
 from pmhmc.numerics.routines import Bound, Routine, call, inline
-from pmhmc.numerics.structs import Floats, Lanes1, Lanes2, Lanes3, Struct
+from pmhmc.numerics.structs import Floats, Integers, Lanes1, Lanes2, Lanes3, Struct
 
 # Besides VALUE and GRADIENT, an evaluation can choose one particle a group, by weight. The second
 # mode first makes the last choice one of the particles: conditional importance sampling.
 CHOOSE, CHOOSE_AGAIN = 2, 3
+# Formulas overflow far out in the latent law's tail, at particles this many nats less likely.
+_REMOTE = 25.0
 
 
 class Particles(Struct):
@@ -34,6 +36,7 @@ class Particles(Struct):
     chosen: Lanes2  # (block, dimension)
     chosen_index: Lanes1
     chosen_component: Lanes1
+    region: Integers
     mode: int = 0
 
 
@@ -50,18 +53,36 @@ class Estimator(Struct):
 
 
 @inline
+def _drop_remote_failures(particles: Particles) -> None:
+    """Give no weight to a particle whose density is undefined, if the law all but rules it out."""
+    log_ratios, rows, likeliest = particles.log_ratios, particles.rows, spread(-math.inf)
+    for i in range(log_ratios.size):
+        likeliest = maximum(likeliest, log_ratios[i])
+    for i in range(log_ratios.size):
+        is_defined = less(rows.log_densities[i] + rows.factors[i], math.inf)
+        is_dropped = (1.0 - is_defined) * less(log_ratios[i], likeliest - _REMOTE)
+        rows.log_densities[i] = where(is_dropped, -math.inf, rows.log_densities[i])
+        rows.factors[i] = where(is_dropped, 1.0, rows.factors[i])
+
+
+@inline
 def _weigh(particles: Particles, real: Lanes) -> Lanes:
     """Normalise the weights, and return the log of their sum."""
     weights, log_ratios, ratios = particles.weights, particles.log_ratios, particles.ratio_factors
     log_densities, factors = particles.rows.log_densities, particles.rows.factors
-    largest = spread(-math.inf)
-    for i in range(weights.size):
-        weights[i] = log_ratios[i] + log_densities[i]
-        largest = maximum(largest, weights[i])
-    total = spread(0.0)
-    for i in range(weights.size):
-        weights[i] = exp(weights[i] - largest) * (factors[i] * ratios[i])
-        total += weights[i]
+    largest = total = spread(0.0)
+    for _attempt in range(2):
+        largest = spread(-math.inf)
+        for i in range(weights.size):
+            weights[i] = log_ratios[i] + log_densities[i]
+            largest = maximum(largest, weights[i])
+        total = spread(0.0)
+        for i in range(weights.size):
+            weights[i] = exp(weights[i] - largest) * (factors[i] * ratios[i])
+            total += weights[i]
+        if not any_lane(1.0 - equal(total, total)):
+            break
+        _drop_remote_failures(particles)
     if particles.mode != VALUE:
         share = where(real, 1.0 / total, 0.0)
         for i in range(weights.size):
@@ -88,20 +109,20 @@ def estimate(estimator: Estimator, mode: int) -> float:
     call(estimator.update_law, EVALUATE)
     total = spread(0.0)
     for block in range(estimator.real.size):
-        call(estimator.propose, block)
         predict(rows, block)
+        call(estimator.propose, block)
         if mode == GRADIENT:
             call(estimator.log_densities_and_slopes, block)
         else:
             call(estimator.log_densities, block)
         estimator.group_log_estimates[block] = _weigh(particles, estimator.real[block])
         total += estimator.group_log_estimates[block]
-        if mode == GRADIENT:
-            pull_back_rows(rows, block, particles.weights)
-        elif mode >= CHOOSE:
+        if mode >= CHOOSE:
             _choose(particles, block)
         if mode >= GRADIENT:
             call(estimator.finish, block)
+        if mode == GRADIENT:
+            pull_back_rows(rows, block, particles.weights)
     if mode == GRADIENT:
         call(estimator.update_law, PULL_BACK)
         for j in range(rows.gradient.size):

@@ -1,7 +1,7 @@
 """Formulas and data put together into estimators."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -12,17 +12,21 @@ from scipy import special
 from pmhmc.estimators import codegen, importance
 from pmhmc.estimators.fixed_proposal import bind_fixed_proposal
 from pmhmc.estimators.formulas import Expression, Formulas, column, indices_of
+from pmhmc.estimators.group_peaks import Peaks, climb, new_peaks
+from pmhmc.estimators.lattice import on_lattices
 from pmhmc.estimators.law import Law, build_law
 from pmhmc.estimators.layout import Layout
-from pmhmc.estimators.proposals import FixedLaw, Proposal, Sites
+from pmhmc.estimators.proposals import Base, FixedLaw, Lattice, Proposal, Refitted, Sites
 from pmhmc.estimators.rewriting import lift_data, sinc, stabilised
 from pmhmc.estimators.rows import Rows
 from pmhmc.estimators.site_proposal import bind_site_proposal
 from pmhmc.estimators.target import Likelihood
 from pmhmc.numerics.lanes import lane_zeros
-from pmhmc.numerics.routines import Bound
+from pmhmc.numerics.routines import Bound, Routine, call
+from pmhmc.numerics.structs import Struct
 from pmhmc.numerics.vector import WIDTH
 
+_USUAL_NEWTON_STEPS = 3  # for counting work
 _ON_ARRAYS = {
     "softplus": lambda s: np.logaddexp(0, s),
     "expit": special.expit,
@@ -42,6 +46,18 @@ def _split_off_data(log_density: Expression, n_columns: int) -> tuple[Expression
 @dataclass(kw_only=True)
 class ParticleLikelihood(Likelihood):
     workspace: importance.Particles
+    peaks: Peaks | None = None  # where the sites are refitted
+
+
+class _Adapted(Struct):
+    climb: Bound
+    estimate: Bound
+
+
+@Routine
+def _climb_and_estimate(adapted: _Adapted, mode: int) -> float:
+    call(adapted.climb, 0)
+    return call(adapted.estimate, mode)
 
 
 class LatentEstimators:
@@ -61,41 +77,44 @@ class LatentEstimators:
         self.n_values, self.dimension = n_values, formulas.dimension
         self.n_components = len(formulas.components)
         self.layout = Layout(group_codes)
-        self._n_predictors, n_coefficients = design.shape[1:]
+        self.refitting_particles = _USUAL_NEWTON_STEPS * (self.dimension + 1)
+        self.n_predictors, n_coefficients = design.shape[1:]
+        self.coefficients_per_row = n_coefficients
 
         density, compute_columns = _split_off_data(formulas.log_density, columns.shape[1])
         with np.errstate(all="ignore"):
             lifted = np.array(compute_columns(*columns.T), float).reshape(-1, len(columns)).T
         self._columns = self.layout.pack_rows(lifted)
         packed = self.layout.pack_rows(design)
-        self._design = packed.reshape(len(packed) * self._n_predictors, n_coefficients, WIDTH)
-        self._scalar_positions = np.array(indices_of("v", density), np.int64)
-        # The values that the rows' densities depend on, as opposed to the latent law alone.
-        self.row_positions = np.union1d(np.arange(n_coefficients), self._scalar_positions)
+        self._design = packed.reshape(len(packed) * self.n_predictors, n_coefficients, WIDTH)
+        self.scalar_positions = np.array(indices_of("v", density), np.int64)
+        law = [e for c in formulas.components for e in (*c.mean, *sum(c.scale, ()))]
+        self.law_positions = np.array(indices_of("v", *map(sympy.sympify, law)), np.int64)
 
         self._law_code = codegen.law_module(formulas.components)
-        self.row_code = codegen.rows_module(density, self.dimension, self._n_predictors)
+        self.row_code = codegen.rows_module(density, self.dimension, self.n_predictors)
+        self.generated = (self._law_code.__name__, self.row_code.__name__)
 
     def flat_sites(self) -> Sites:
         return Sites.flat(self.layout.n_groups, self.n_components, self.dimension)
 
-    def new_rows(self, n_particles: int) -> Rows:
-        depth = self.layout.depth * self._n_predictors
+    def new_rows(self, n_particles: int, values: np.ndarray | None = None) -> Rows:
+        depth = self.layout.depth * self.n_predictors
         return Rows(
             starts=self.layout.starts,
             present=self.layout.present,
             columns=self._columns,
             design=self._design,
-            n_predictors=self._n_predictors,
-            values=np.zeros(self.n_values),
-            scalar_positions=self._scalar_positions,
+            n_predictors=self.n_predictors,
+            values=np.zeros(self.n_values) if values is None else values,
+            scalar_positions=self.scalar_positions,
             latents=lane_zeros(self.dimension, n_particles),
             predictors=lane_zeros(depth),
             row_terms=lane_zeros(self.layout.depth * self.row_code.N_ROW_TERMS),
             log_densities=lane_zeros(n_particles),
             factors=lane_zeros(n_particles),
             latent_slopes=lane_zeros(self.dimension, n_particles),
-            scalar_slopes=lane_zeros(len(self._scalar_positions), n_particles),
+            scalar_slopes=lane_zeros(len(self.scalar_positions), n_particles),
             predictor_slopes=lane_zeros(n_particles, depth),
             predictor_gradient=lane_zeros(depth),
             gradient=lane_zeros(self.n_values),
@@ -105,9 +124,14 @@ class LatentEstimators:
         formulas = self._law_code.law_formulas
         return build_law(formulas, values, gradient, self.n_components, self.dimension)
 
-    def likelihood(self, proposal: Proposal, n_particles: int) -> ParticleLikelihood:
-        """Return a new estimator, with arrays of its own."""
-        count = n_particles * (1 if isinstance(proposal, FixedLaw) else self.n_components)
+    def likelihood(
+        self, proposal: Proposal | None, n_particles: int, lattice_size: int | None = None
+    ) -> ParticleLikelihood:
+        """Return a new estimator, with arrays of its own. By default one lattice holds all N."""
+        base = (proposal.base if isinstance(proposal, Lattice) else proposal) or self.flat_sites()
+        starts = base.starts if isinstance(base, Refitted) else None
+        base = self.flat_sites() if isinstance(base, Refitted) else base
+        count = n_particles * (1 if isinstance(base, FixedLaw) else self.n_components)
         n_blocks, rows = self.layout.n_blocks, self.new_rows(count)
         law, update_law = self.new_law(rows.values, rows.gradient)
         particles = importance.Particles(
@@ -123,11 +147,18 @@ class LatentEstimators:
             chosen=lane_zeros(n_blocks, self.dimension),
             chosen_index=lane_zeros(n_blocks),
             chosen_component=lane_zeros(n_blocks),
+            region=np.zeros(1, np.int64),
         )
-        if isinstance(proposal, FixedLaw):
-            propose, finish = bind_fixed_proposal(particles, proposal)
+        if isinstance(base, FixedLaw):
+            propose, finish = bind_fixed_proposal(particles, base)
         else:
-            propose, finish = bind_site_proposal(particles, proposal, self.layout)
+            regions = base if isinstance(base, tuple) else (base,)
+            propose, finish = bind_site_proposal(particles, regions, self.layout)
+        u, grad_u, sites = particles.u, particles.grad_u, propose.struct
+        if isinstance(proposal, Lattice):
+            propose, finish, u, grad_u = on_lattices(
+                particles, propose, finish, lattice_size or n_particles, proposal.widening
+            )
         estimator = importance.Estimator(
             particles=particles,
             update_law=update_law,
@@ -139,20 +170,41 @@ class LatentEstimators:
             group_log_estimates=lane_zeros(n_blocks),
             value_gradient=np.zeros(self.n_values),
         )
-        return ParticleLikelihood(
+        likelihood = ParticleLikelihood(
             estimate=importance.estimate.bind(estimator),
             values=rows.values,
             value_gradient=estimator.value_gradient,
             particles=self.layout.n_groups * count,
-            u=particles.u,
-            grad_u=particles.grad_u,
+            u=u,
+            grad_u=grad_u,
+            region=particles.region,
             group_log_estimates=estimator.group_log_estimates,
             workspace=particles,
         )
+        return likelihood if starts is None else self._refitting(likelihood, sites, starts)
 
-    def quadrature(self, sites: Sites, nodes: np.ndarray, weights: np.ndarray) -> Likelihood:
+    def quadrature(self, sites: Base, nodes: np.ndarray, weights: np.ndarray) -> ParticleLikelihood:
         """Return the estimator with u pinned to a rule for the standard normal law."""
         pinned = self.likelihood(sites, len(weights))
         pinned.u[:] = np.tile(nodes.T, self.n_components)[:, :, None]
         pinned.workspace.node_log_weights[:] = np.log(weights)
-        return Likelihood(pinned.estimate, pinned.values, pinned.value_gradient, pinned.particles)
+        return replace(pinned, u=lane_zeros(0), grad_u=lane_zeros(0))
+
+    def _refitting(
+        self, frozen: ParticleLikelihood, sites: Any, starts: np.ndarray
+    ) -> ParticleLikelihood:
+        """Make an estimator climb to the groups' modes, and write its `sites`, before it starts."""
+        estimator, rows = frozen.estimate.struct, self.new_rows(self.dimension + 1, frozen.values)
+        peaks = new_peaks(
+            estimator.particles.law,
+            estimator.update_law,
+            rows,
+            self.row_code.values_and_slopes,
+            (sites.curvatures, sites.shifts),
+        )
+        peaks.starts[:] = self.layout.pack_groups(starts)
+        adapted = _Adapted(climb=climb.bind(peaks), estimate=frozen.estimate)
+        particles = frozen.particles + starts[..., 0].size * self.refitting_particles
+        return replace(
+            frozen, estimate=_climb_and_estimate.bind(adapted), particles=particles, peaks=peaks
+        )

@@ -1,14 +1,17 @@
 """Looking at a model's latent law and groups' likelihoods from NumPy."""
 
+import math
+
 import numpy as np
 
 from pmhmc.estimators.latent import LatentEstimators
 from pmhmc.estimators.law import EVALUATE
 from pmhmc.estimators.rows import Rows, predict
-from pmhmc.numerics.elementary import log
-from pmhmc.numerics.lanes import lane_zeros
-from pmhmc.numerics.routines import Bound, Routine, call
-from pmhmc.numerics.structs import Lanes2, Lanes3, Struct
+from pmhmc.estimators.target import new_tally
+from pmhmc.numerics.elementary import absolute, log
+from pmhmc.numerics.lanes import lane_zeros, less, spread, where
+from pmhmc.numerics.routines import Bound, Routine, call, inline
+from pmhmc.numerics.structs import Lanes2, Lanes3, Lanes4, Struct
 
 
 class _Probe(Struct):
@@ -17,10 +20,30 @@ class _Probe(Struct):
     points: Lanes3  # (block, dimension, point)
     log_densities: Lanes2
     slopes: Lanes3
+    # Sums over the points of the rows' slopes in their predictors, where any are asked for.
+    coefficients: Lanes4  # (block, component, dimension, point of that component)
+    row_sums: Lanes3  # (row and predictor, component, dimension)
+    row_products: Lanes3  # (block, component, dimension): those times the predictors, summed
+
+
+@inline
+def _sum_row_slopes(probe: _Probe, block: int) -> None:
+    rows, coefficients = probe.rows, probe.coefficients
+    n_components, dimension, count = coefficients.shape[1:]
+    first = rows.starts[block] * rows.n_predictors
+    for r in range(rows.starts[block + 1] * rows.n_predictors - first):
+        for k in range(n_components):
+            for d in range(dimension):
+                total = spread(0.0)
+                for i in range(count):
+                    term = coefficients[block, k, d, i] * rows.predictor_slopes[k * count + i, r]
+                    total += where(less(absolute(term), math.inf), term, 0.0)
+                probe.row_sums[first + r, k, d] = total
+                probe.row_products[block, k, d] += total * rows.predictors[r]
 
 
 @Routine
-def probe_groups(probe: _Probe, _: int) -> float:
+def probe_groups(probe: _Probe, with_row_sums: int) -> float:
     """Evaluate each group's log density, and its slope in x, at given points."""
     rows = probe.rows
     n_blocks, dimension, n_points = probe.points.shape
@@ -34,14 +57,17 @@ def probe_groups(probe: _Probe, _: int) -> float:
             probe.log_densities[block, i] = rows.log_densities[i] + log(rows.factors[i])
             for d in range(dimension):
                 probe.slopes[block, d, i] = rows.latent_slopes[d, i]
+        if with_row_sums:
+            _sum_row_slopes(probe, block)
     return 0.0
 
 
 class Prober:
     """Keeps its arrays between calls, so it serves one thread."""
 
-    def __init__(self, estimators: LatentEstimators) -> None:
-        self._estimators = estimators
+    def __init__(self, estimators: LatentEstimators, tally: np.ndarray | None = None) -> None:
+        self._tally = new_tally() if tally is None else tally
+        self.estimators = estimators
         size = estimators.n_values
         self._law, self._update_law = estimators.new_law(np.zeros(size), lane_zeros(size))
         self._probes: dict[int, Bound] = {}
@@ -55,7 +81,7 @@ class Prober:
 
     def _routine(self, n_points: int) -> Bound:
         if n_points not in self._probes:
-            estimators, rows = self._estimators, self._estimators.new_rows(n_points)
+            estimators, rows = self.estimators, self.estimators.new_rows(n_points)
             shape = (estimators.layout.n_blocks, estimators.dimension, n_points)
             probe = _Probe(
                 rows=rows,
@@ -63,16 +89,53 @@ class Prober:
                 points=lane_zeros(*shape),
                 log_densities=lane_zeros(shape[0], n_points),
                 slopes=lane_zeros(*shape),
+                coefficients=lane_zeros(0, 0, 0, 0),
+                row_sums=lane_zeros(0, 0, 0),
+                row_products=lane_zeros(0, 0, 0),
             )
             self._probes[n_points] = probe_groups.bind(probe)
         return self._probes[n_points]
 
     def probe(self, values: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each group's log density and its slope at `points`: (group, ..., dimension)."""
-        layout, flat = self._estimators.layout, points.reshape(len(points), -1, points.shape[-1])
+        layout, flat = self.estimators.layout, points.reshape(len(points), -1, points.shape[-1])
         routine = self._routine(flat.shape[1])
         probe = routine.struct
         probe.rows.values[:], probe.points[:] = values, layout.pack_groups(flat.mT)
         routine()
+        self._tally += flat[..., 0].size
         log_densities = layout.unpack_groups(probe.log_densities).reshape(points.shape[:-1])
         return log_densities, layout.unpack_groups(probe.slopes).mT.reshape(points.shape)
+
+    def log_laws(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return the law's log density less its height, at (group, component, point, dimension)."""
+        means, _, precisions = self.law_at(values)
+        offsets = points - means[:, None]
+        pulls = offsets * precisions if means.shape[1] == 1 else offsets @ precisions
+        return -0.5 * np.sum(pulls * offsets, axis=-1)
+
+    def log_posteriors(self, values: np.ndarray, points: np.ndarray) -> tuple:
+        """Return x's log posterior, up to a constant, and the likelihood's slope: all finite."""
+        log_likelihoods, slopes = self.probe(values, points)
+        logs = log_likelihoods + self.log_laws(values, points)
+        return np.where(np.isfinite(logs), logs, -1e300), np.where(np.isfinite(slopes), slopes, 0.0)
+
+    def sum_row_slopes(
+        self, values: np.ndarray, points: np.ndarray, coefficients: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Sum each row's slope in its predictors over points, with the given coefficients.
+
+        Both are (group, component, point, dimension). Returns the sums in lanes, and for each group
+        their product with its rows' predictors.
+        """
+        estimators, (n_groups, n_components, _, dimension) = self.estimators, points.shape
+        layout, flat = estimators.layout, points.reshape(n_groups, -1, dimension)
+        routine = self._routine(flat.shape[1])
+        probe, n_rows = routine.struct, len(layout.present) * estimators.n_predictors
+        probe.rows.values[:], probe.points[:] = values, layout.pack_groups(flat.mT)
+        probe.coefficients = layout.pack_groups(coefficients.mT)
+        probe.row_sums = lane_zeros(n_rows, n_components, dimension)
+        probe.row_products = lane_zeros(layout.n_blocks, n_components, dimension)
+        routine(True)
+        self._tally += flat[..., 0].size
+        return probe.row_sums, layout.unpack_groups(probe.row_products)

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmhmc.numerics.lanes import lane_zeros
+
 
 @dataclass(frozen=True)
 class FixedLaw:
@@ -19,16 +21,38 @@ CENTRED = FixedLaw(0.0, 1.0, divides_by_q=False)
 
 
 @dataclass(frozen=True)
-class Sites:
-    """exp(b'x - x'Ax / 2) for each group and component, a stand-in for the group's likelihood.
+class Features:
+    """The parameters that sites follow: as log(value - floor) where the floor is finite."""
 
-    b = shifts + responses @ (values[positions] - anchor), and A = curvatures.
+    positions: np.ndarray
+    floors: np.ndarray
+
+    def at(self, values: np.ndarray) -> np.ndarray:
+        features, is_logged = values[self.positions], np.isfinite(self.floors)
+        features[is_logged] = np.log((features - self.floors)[is_logged])
+        return features
+
+
+@dataclass(frozen=True)
+class Sites:
+    """exp(s (b'x - x'Ax / 2)) for each group and component, a stand-in for the group's likelihood.
+
+    With d = features - anchor, and eta the linear predictors of the group's rows,
+
+        A = curvatures,
+        b = shifts + responses @ d + the sum over rows of row_responses * eta,
+        s = powers * exp(power_responses @ d), for as many features as it has columns.
+
+    That is exact for Gaussian rows, whatever their coefficients and their noise.
     """
 
     curvatures: np.ndarray
     shifts: np.ndarray
+    powers: np.ndarray
     responses: np.ndarray
-    positions: np.ndarray
+    power_responses: np.ndarray
+    row_responses: np.ndarray  # in lanes, as (row and predictor, component, dimension)
+    features: Features
     anchor: np.ndarray
 
     @classmethod
@@ -38,19 +62,41 @@ class Sites:
         return cls(
             curvatures=np.zeros((*shape, dimension)),
             shifts=np.zeros(shape),
+            powers=np.ones(shape[:2]),
             responses=np.zeros((*shape, 0)),
-            positions=np.zeros(0, np.int64),
+            power_responses=np.zeros((*shape[:2], 0)),
+            row_responses=lane_zeros(0, n_components, dimension),
+            features=Features(np.zeros(0, np.int64), np.zeros(0)),
             anchor=np.zeros(0),
         )
 
     def tempered(self, powers: np.ndarray) -> "Sites":
         """Raise each group's and component's site to its own power."""
-        return replace(
-            self,
-            curvatures=self.curvatures * powers[..., None, None],
-            shifts=self.shifts * powers[..., None],
-            responses=self.responses * powers[..., None, None],
-        )
+        return replace(self, powers=self.powers * powers)
 
 
-Proposal = Sites | FixedLaw
+@dataclass(frozen=True)
+class Refitted:
+    """Laplace's sites, found anew at every evaluation by climbs from fixed `starts`.
+
+    They depend on theta alone, so the estimate is unbiased. Its gradient leaves that dependence
+    out, which matters only as far as the estimate is noisy, and never to exactness.
+    """
+
+    starts: np.ndarray  # (group, component, dimension)
+
+
+# Where theta has several modes, the region around each has its own sites.
+RegionalSites = tuple[Sites, ...]
+Base = Sites | RegionalSites | Refitted | FixedLaw
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Particles on a randomly shifted lattice over `base`, which by default is the latent law."""
+
+    base: Base | None
+    widening: float
+
+
+Proposal = Base | Lattice

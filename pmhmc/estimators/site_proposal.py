@@ -4,50 +4,101 @@ With the law's mean m and precision P, q has precision P + A = CC', and a partic
 
     x = m + d,    d = C'^-1 (v + u),    v = C^-1 (b - Am).
 
-The shift b follows the parameters linearly. A site of zeros gives the law itself as the proposal.
-Each component of a mixture has its own site and its own N particles.
+A and b follow the parameters, as `Sites` describes. A site of zeros gives the law itself as the
+proposal. Each component of a mixture has its own site and its own N particles.
 """
+
+import math
 
 import numpy as np
 
 from pmhmc.estimators.importance import CHOOSE_AGAIN, Particles
 from pmhmc.estimators.layout import Layout
-from pmhmc.estimators.proposals import Sites
+from pmhmc.estimators.proposals import RegionalSites
 from pmhmc.estimators.target import GRADIENT
-from pmhmc.numerics.elementary import sqrt
+from pmhmc.numerics.elementary import exp, sqrt
 from pmhmc.numerics.lanes import equal, lane_zeros, less, spread, weighted, where
 from pmhmc.numerics.routines import Bound, Routine, inline
-from pmhmc.numerics.structs import Floats, Integers, Lanes1, Lanes2, Lanes3, Lanes4, Struct
+from pmhmc.numerics.structs import Floats, Floats2, Integers, Lanes1, Lanes2, Lanes3, Lanes4, Struct
 
 
-class _Proposal(Struct):
+class SiteProposal(Struct):
+    """The sites' arrays hold one region after another on their first axis."""
+
     particles: Particles
-    curvatures: Lanes4  # A: (block, component, dimension, dimension)
-    shifts: Lanes3  # b at the anchor
-    responses: Lanes4  # db / d value, for the values at `positions`
+    curvatures: Lanes4  # (block, component, dimension, dimension)
+    shifts: Lanes3
+    powers: Lanes2
+    responses: Lanes4
+    power_responses: Lanes3
+    row_responses: Lanes3
     positions: Integers
-    anchor: Floats
+    floors: Floats
+    anchors: Floats2
+    moves: Floats  # each feature, less its anchor
+    move_slopes: Floats  # its derivative in the value
+    power: Lanes1  # (component): s
+    shift: Lanes2  # (component, dimension): s (b - Am)
     roots: Lanes3  # C, with reciprocals on its diagonal
     centres: Lanes2  # v
     offsets: Lanes2  # d: (dimension, particle)
-    pulls: Lanes2  # Pd, and later the weighted slope in u
+    pulls: Lanes2  # Pd
+    by_noises: Lanes2  # the weighted slope of log f g in u
     root_gradient: Lanes2
-    shift_gradient: Lanes1
+    centre_gradient: Lanes1
 
 
 @inline
-def _condition(proposal: _Proposal, block: int, k: int, dimension: int) -> None:
+def _measure_moves(proposal: SiteProposal) -> None:
+    particles = proposal.particles
+    for j in range(proposal.positions.size):
+        feature, slope = particles.law.values[proposal.positions[j]], 1.0
+        if proposal.floors[j] > -math.inf:
+            excess = feature - proposal.floors[j]
+            feature, slope = math.log(excess), 1.0 / excess
+        proposal.moves[j] = feature - proposal.anchors[particles.region[0], j]
+        proposal.move_slopes[j] = slope
+
+
+@inline
+def _site_of(proposal: SiteProposal, block: int) -> int:
+    return proposal.particles.region[0] * proposal.particles.u.shape[0] + block
+
+
+@inline
+def _rows_of(proposal: SiteProposal, block: int) -> tuple[int, int]:
+    """Return where the block's row responses begin, and how many there are."""
+    rows = proposal.particles.rows
+    count = rows.n_predictors if proposal.row_responses.size else 0
+    earlier = proposal.particles.region[0] * rows.present.size + rows.starts[block]
+    return earlier * count, (rows.starts[block + 1] - rows.starts[block]) * count
+
+
+@inline
+def _condition(proposal: SiteProposal, block: int, k: int, dimension: int) -> None:
     law, curvatures, roots = proposal.particles.law, proposal.curvatures, proposal.roots
-    positions, centres = proposal.positions, proposal.centres
+    moves, centres, site = proposal.moves, proposal.centres, _site_of(proposal, block)
+    power = proposal.powers[site, k]
+    if proposal.power_responses.size:
+        log_power = spread(0.0)
+        for j in range(proposal.power_responses.shape[2]):
+            log_power += proposal.power_responses[site, k, j] * moves[j]
+        power *= exp(log_power)
+    proposal.power[k] = power
+    first, count = _rows_of(proposal, block)
+    predictors, row_responses = proposal.particles.rows.predictors, proposal.row_responses
     for a in range(dimension):
-        centre = proposal.shifts[block, k, a]
-        for j in range(positions.size):
-            moved = law.values[positions[j]] - proposal.anchor[j]
-            centre += proposal.responses[block, k, a, j] * moved
+        centre = proposal.shifts[site, k, a]
+        for j in range(moves.size):
+            centre += proposal.responses[site, k, a, j] * moves[j]
+        for r in range(count):
+            centre += row_responses[first + r, k, a] * predictors[r]
         for b in range(dimension):
-            centre -= curvatures[block, k, a, b] * law.means[k, b]
+            centre -= curvatures[site, k, a, b] * law.means[k, b]
+        centre *= power
+        proposal.shift[k, a] = centre
         for b in range(a + 1):
-            entry = law.precisions[k, a, b] + curvatures[block, k, a, b]
+            entry = law.precisions[k, a, b] + power * curvatures[site, k, a, b]
             for c in range(b):
                 entry -= roots[k, a, c] * roots[k, b, c]
             if b < a:
@@ -59,7 +110,7 @@ def _condition(proposal: _Proposal, block: int, k: int, dimension: int) -> None:
 
 
 @inline
-def _retain(proposal: _Proposal, block: int, k: int, dimension: int) -> None:
+def _retain(proposal: SiteProposal, block: int, k: int, dimension: int) -> None:
     """Set u so that the chosen particle is the first of its component."""
     particles, roots = proposal.particles, proposal.roots
     first = k * particles.node_log_weights.size
@@ -73,7 +124,7 @@ def _retain(proposal: _Proposal, block: int, k: int, dimension: int) -> None:
 
 
 @inline
-def _draw(proposal: _Proposal, block: int, k: int, dimension: int) -> None:
+def _draw(proposal: SiteProposal, block: int, k: int, dimension: int) -> None:
     particles, roots, offsets, pulls = (
         proposal.particles,
         proposal.roots,
@@ -107,11 +158,11 @@ def _draw(proposal: _Proposal, block: int, k: int, dimension: int) -> None:
 
 
 @inline
-def _pull_back_particles(proposal: _Proposal, block: int, k: int, dimension: int) -> None:
+def _pull_back_particles(proposal: SiteProposal, block: int, k: int, dimension: int) -> None:
     """Write the gradient in u, and sum the particles' shares of those in m, P, C and v."""
     particles, roots, offsets = proposal.particles, proposal.roots, proposal.offsets
     law, weights, slopes = particles.law, particles.weights, particles.rows.latent_slopes
-    u, grad_u, pulls = particles.u, particles.grad_u, proposal.pulls
+    u, grad_u, pulls, by_noises = particles.u, particles.grad_u, proposal.pulls, proposal.by_noises
     first = k * particles.node_log_weights.size
     last = first + particles.node_log_weights.size
     for a in range(dimension):
@@ -122,10 +173,10 @@ def _pull_back_particles(proposal: _Proposal, block: int, k: int, dimension: int
             slope = weighted(weight, slopes[a, i])
             by_noise = slope - weight * pulls[a, i]
             for b in range(a):
-                by_noise -= roots[k, a, b] * pulls[b, i]
+                by_noise -= roots[k, a, b] * by_noises[b, i]
             by_noise *= reciprocal
             grad_u[block, a, i] = by_noise + weight * u[block, a, i]
-            pulls[a, i] = by_noise
+            by_noises[a, i] = by_noise
             mass += weight
             by_mean += slope
             by_centre += by_noise
@@ -135,30 +186,33 @@ def _pull_back_particles(proposal: _Proposal, block: int, k: int, dimension: int
             law.log_height_gradient[k] += mass
         law.mean_gradient[k, a] += by_mean
         law.precision_gradient[k, a, a] += 0.5 * by_precision
-        proposal.shift_gradient[a] = by_centre
+        proposal.centre_gradient[a] = by_centre
         proposal.root_gradient[a, a] = by_root - mass * reciprocal
         for b in range(a):
             by_root = by_precision = spread(0.0)
             for i in range(first, last):
-                by_root -= offsets[a, i] * pulls[b, i]
+                by_root -= offsets[a, i] * by_noises[b, i]
                 by_precision -= weights[i] * offsets[a, i] * offsets[b, i]
             proposal.root_gradient[a, b] = by_root
             law.precision_gradient[k, a, b] += by_precision
 
 
 @inline
-def _pull_back_condition(proposal: _Proposal, block: int, k: int, dimension: int) -> None:
+def _pull_back_condition(proposal: SiteProposal, block: int, k: int, dimension: int) -> None:
     """Run `_condition` backwards."""
     law, roots, positions = proposal.particles.law, proposal.roots, proposal.positions
-    by_root, by_shift = proposal.root_gradient, proposal.shift_gradient
+    by_root, by_centre = proposal.root_gradient, proposal.centre_gradient
+    site, power, by_log_power = _site_of(proposal, block), proposal.power[k], spread(0.0)
+    first, count = _rows_of(proposal, block)
+    by_predictor, row_responses = proposal.particles.rows.predictor_gradient, proposal.row_responses
     for a in range(dimension - 1, -1, -1):
-        shift = by_shift[a] * roots[k, a, a]
+        by_shift = by_centre[a] * roots[k, a, a]
         for b in range(a + 1):
-            by_root[a, b] -= shift * proposal.centres[k, b]
+            by_root[a, b] -= by_shift * proposal.centres[k, b]
         for b in range(a, -1, -1):
             entry = by_root[a, b] * roots[k, b, b]
             if b < a:
-                by_shift[b] -= shift * roots[k, a, b]
+                by_centre[b] -= by_shift * roots[k, a, b]
                 by_root[b, b] -= entry * roots[k, a, b]
             else:
                 entry *= 0.5
@@ -166,14 +220,25 @@ def _pull_back_condition(proposal: _Proposal, block: int, k: int, dimension: int
                 by_root[a, c] -= entry * roots[k, b, c]
                 by_root[b, c] -= entry * roots[k, a, c]
             law.precision_gradient[k, a, b] += entry
+            by_log_power += entry * power * proposal.curvatures[site, k, a, b]
+        by_log_power += by_shift * proposal.shift[k, a]
+        by_shift *= power
         for b in range(dimension):
-            law.mean_gradient[k, b] -= shift * proposal.curvatures[block, k, a, b]
+            law.mean_gradient[k, b] -= by_shift * proposal.curvatures[site, k, a, b]
         for j in range(positions.size):
-            law.gradient[positions[j]] += shift * proposal.responses[block, k, a, j]
+            by_move = by_shift * proposal.responses[site, k, a, j]
+            law.gradient[positions[j]] += by_move * proposal.move_slopes[j]
+        for r in range(count):
+            by_predictor[r] += by_shift * row_responses[first + r, k, a]
+    for j in range(proposal.power_responses.shape[2]):
+        by_move = by_log_power * proposal.power_responses[site, k, j]
+        law.gradient[positions[j]] += by_move * proposal.move_slopes[j]
 
 
 @inline
-def _propose(proposal: _Proposal, block: int, dimension: int) -> None:
+def _propose(proposal: SiteProposal, block: int, dimension: int) -> None:
+    if block == 0:
+        _measure_moves(proposal)
     for k in range(proposal.roots.shape[0]):
         _condition(proposal, block, k, dimension)
         if proposal.particles.mode == CHOOSE_AGAIN:
@@ -182,7 +247,7 @@ def _propose(proposal: _Proposal, block: int, dimension: int) -> None:
 
 
 @inline
-def _finish(proposal: _Proposal, block: int, dimension: int) -> None:
+def _finish(proposal: SiteProposal, block: int, dimension: int) -> None:
     particles = proposal.particles
     for k in range(proposal.roots.shape[0]):
         if particles.mode == GRADIENT:
@@ -194,45 +259,64 @@ def _finish(proposal: _Proposal, block: int, dimension: int) -> None:
 
 
 @Routine
-def _propose_vectors(proposal: _Proposal, block: int) -> float:
+def _propose_vectors(proposal: SiteProposal, block: int) -> float:
     _propose(proposal, block, proposal.roots.shape[1])
     return 0.0
 
 
 @Routine
-def _finish_vectors(proposal: _Proposal, block: int) -> float:
+def _finish_vectors(proposal: SiteProposal, block: int) -> float:
     _finish(proposal, block, proposal.roots.shape[1])
     return 0.0
 
 
 # With the dimension known to be 1, the compiler removes the loops over it.
 @Routine
-def _propose_scalars(proposal: _Proposal, block: int) -> float:
+def _propose_scalars(proposal: SiteProposal, block: int) -> float:
     _propose(proposal, block, 1)
     return 0.0
 
 
 @Routine
-def _finish_scalars(proposal: _Proposal, block: int) -> float:
+def _finish_scalars(proposal: SiteProposal, block: int) -> float:
     _finish(proposal, block, 1)
     return 0.0
 
 
-def bind_site_proposal(particles: Particles, sites: Sites, layout: Layout) -> tuple[Bound, Bound]:
-    n_components, dimension = sites.shifts.shape[1:]
-    proposal = _Proposal(
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    if len(parts) == 1:
+        return parts[0]
+    return np.concatenate(parts, out=lane_zeros(len(parts) * len(parts[0]), *parts[0].shape[1:-1]))
+
+
+def bind_site_proposal(
+    particles: Particles, regions: RegionalSites, layout: Layout
+) -> tuple[Bound, Bound]:
+    """All regions' sites must follow the same features."""
+    features, count = regions[0].features, len(particles.weights)
+    n_components, dimension = regions[0].shifts.shape[1:]
+    by_group = {
+        name: _joined([layout.pack_groups(getattr(sites, name)) for sites in regions])
+        for name in ("curvatures", "shifts", "powers", "responses", "power_responses")
+    }
+    proposal = SiteProposal(
         particles=particles,
-        curvatures=layout.pack_groups(sites.curvatures),
-        shifts=layout.pack_groups(sites.shifts),
-        responses=layout.pack_groups(sites.responses),
-        positions=sites.positions,
-        anchor=np.ascontiguousarray(sites.anchor),
+        **by_group,
+        row_responses=_joined([sites.row_responses for sites in regions]),
+        positions=features.positions,
+        floors=features.floors,
+        anchors=np.array([sites.anchor for sites in regions]),
+        moves=np.zeros(len(features.positions)),
+        move_slopes=np.zeros(len(features.positions)),
+        power=lane_zeros(n_components),
+        shift=lane_zeros(n_components, dimension),
         roots=lane_zeros(n_components, dimension, dimension),
         centres=lane_zeros(n_components, dimension),
-        offsets=lane_zeros(dimension, len(particles.weights)),
-        pulls=lane_zeros(dimension, len(particles.weights)),
+        offsets=lane_zeros(dimension, count),
+        pulls=lane_zeros(dimension, count),
+        by_noises=lane_zeros(dimension, count),
         root_gradient=lane_zeros(dimension, dimension),
-        shift_gradient=lane_zeros(dimension),
+        centre_gradient=lane_zeros(dimension),
     )
     if dimension == 1:
         return _propose_scalars.bind(proposal), _finish_scalars.bind(proposal)

@@ -35,6 +35,8 @@ class Likelihood:
     grad_u: np.ndarray = field(default_factory=lambda: lane_zeros(0))
     # The estimate's factors, where u splits into independent parts on its first and last axes.
     group_log_estimates: np.ndarray | None = None
+    # Holds the number of the region whose sites are in use.
+    region: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int64))
     # An exception cannot cross compiled code, so an estimator written in Python leaves it here.
     errors: list[BaseException] = field(default_factory=list)
 

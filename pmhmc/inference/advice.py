@@ -7,41 +7,55 @@ import xarray as xr
 
 from pmhmc.inference import diagnostics
 from pmhmc.inference.results import scalar_draws
+from pmhmc.tuning.plan import Plan
 
 _HIGHEST_R_HAT, _FEWEST_EFFECTIVE_PER_CHAIN = 1.02, 100
+_FEWEST_AMONG_RIVALS = 16
 
 
-def concerns(fit: xr.DataTree, is_ragged: bool) -> Iterator[str]:
+def _smaller_steps(plan: Plan) -> str:
+    if step_size := getattr(plan.options, "step_size", None):
+        return f"a smaller step (step_size={step_size / 4:.2g}), or leave the step to be tuned"
+    given = getattr(plan.settings.options, "target_acceptance", None) or 0.0
+    if given < 0.95:
+        return "target_acceptance=0.95"
+    return f"target_acceptance={1 - (1 - given) / 5:.4g}, or firmer priors"
+
+
+def concerns(fit: xr.DataTree, plan: Plan) -> Iterator[str]:
     names, draws = scalar_draws(fit["posterior"])
     if not draws.size:
         return
-    statistics, n_particles = fit["sample_stats"], fit.attrs["n_particles"]
-    more_particles = f"more particles (n_particles={4 * n_particles})"
+    statistics, settings = fit["sample_stats"], plan.settings
+    is_default = settings.method == "pm_hmc" and settings.n_particles == "auto" and plan.schedule
+    defaults = "" if is_default else ", or pm_hmc with its default settings"
+    longer = f"draws={4 * settings.draws} and warmup={4 * max(settings.warmup, 125)}{defaults}"
 
     stuck = [str(index) for index, chain in enumerate(draws) if diagnostics.is_stuck(chain)]
     if stuck:
         yield (
             f"Chain {', '.join(stuck)} got stuck, so the draws do not represent the posterior. "
-            f"Try {more_particles}, or leave the step size and the proposal to be tuned."
+            f"Try {longer if is_default else defaults.removeprefix(', or ')}."
         )
     if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
         yield (
-            f"{count} of {statistics['diverging'].size} trajectories diverged, so a narrow part of "
-            f"the posterior may be under-explored. Try target_acceptance=0.95 or {more_particles}."
+            f"{count} of {np.count_nonzero(statistics['n_steps'])} trajectories diverged, so a "
+            f"narrow part of the posterior may be under-explored. Try {_smaller_steps(plan)}."
         )
     r_hat = np.nan_to_num(diagnostics.r_hat(draws), nan=1.0)
     if r_hat.max() > _HIGHEST_R_HAT:
         yield (
-            f"The chains disagree: R-hat is {r_hat.max():.3f} for {names[r_hat.argmax()]}. Try "
-            "more warmup and draws; if it stays high, look for several modes or give firmer priors."
+            f"The chains disagree: R-hat is {r_hat.max():.3f} for {names[r_hat.argmax()]}. "
+            f"Try {longer}; if it stays high, give firmer priors."
         )
     effective = np.nan_to_num(diagnostics.ess_bulk(draws), nan=np.inf)
     if effective.min() < _FEWEST_EFFECTIVE_PER_CHAIN * len(draws):
         yield (
             f"There are only {effective.min():.0f} effective draws of {names[effective.argmin()]}. "
-            f"Try more draws, or {more_particles}."
+            f"Try {longer}."
         )
-    if is_ragged and n_particles < 16 and fit.attrs["method"] != "marginal_hmc":
+    is_few = plan.particles.count < _FEWEST_AMONG_RIVALS
+    if plan.has_rivals and is_few and settings.method != "marginal_hmc":
         yield (
             "Some groups' latent variables have several modes, between which so few particles "
             'rarely move, however good the diagnostics look. Try pm_hmc with n_particles="auto".'

@@ -10,13 +10,15 @@ import numpy as np
 from pmhmc.estimators.importance import CHOOSE
 from pmhmc.estimators.latent import ParticleLikelihood
 from pmhmc.estimators.parameters import to_values
-from pmhmc.inference.mode import not_finite_error
-from pmhmc.inference.plan import Plan, compile_routines, make_plan
+from pmhmc.estimators.target import VALUE
 from pmhmc.inference.settings import Settings
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.samplers.chain import Chain, OnBlock, Trace
 from pmhmc.samplers.methods import METHODS
 from pmhmc.samplers.warmup import warm_up
+from pmhmc.tuning.compiling import compile_routines
+from pmhmc.tuning.modes import not_finite_error
+from pmhmc.tuning.plan import Plan, make_plan
 
 
 @dataclass
@@ -29,6 +31,8 @@ class ChainResult:
     particle_evals: int
     n_particles: int
     tuning: dict[str, Any]
+    theta: np.ndarray
+    last_estimates: np.ndarray | None  # of the groups' log likelihoods, in lanes
     latents: np.ndarray | None = None
 
 
@@ -47,7 +51,15 @@ def _run_with_latents(
             on_block(count)
 
     trace = chain.run(plan.settings.draws, choose, one_by_one=True)
-    return trace, np.array(latents)
+    shape = (-1, layout.n_groups, particles.chosen.shape[1])
+    return trace, plan.model.latents_as_reported(np.reshape(latents, shape))
+
+
+def _last_estimates(chain: Chain, plan: Plan) -> np.ndarray | None:
+    if plan.settings.method == "particle_gibbs":  # its target holds x itself, and no estimate
+        return None
+    chain.state.target.evaluate(VALUE)
+    return chain.likelihood.group_log_estimates
 
 
 def run_chain(
@@ -62,8 +74,8 @@ def run_chain(
     chain = METHODS[settings.method].build(parts, plan.options)
     if not math.isfinite(chain.state.log_density):
         raise not_finite_error(plan.model, to_values(plan.parameters, parts.theta))
-    if settings.options.is_all_given:
-        finished = len(chain.run(settings.warmup, on_block).theta) == settings.warmup
+    if plan.schedule or settings.options.is_all_given:
+        finished = len(chain.run(plan.burn_in, on_block).theta) == plan.burn_in
     else:
         finished = warm_up(chain, settings.warmup, plan.centre, plan.covariance, on_block)
 
@@ -77,8 +89,10 @@ def run_chain(
         stats=trace.statistics,
         seconds=time.perf_counter() - began,
         particle_evals=int(parts.tally[0]),
-        n_particles=plan.n_particles,
-        tuning=chain.theta_move.tuning(),
+        n_particles=plan.particles.count,
+        tuning=chain.theta_move.tuning() | plan.particles.described(),
+        theta=trace.theta,
+        last_estimates=_last_estimates(chain, plan) if len(trace.theta) else None,
         latents=latents,
     )
 

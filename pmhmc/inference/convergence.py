@@ -13,13 +13,13 @@ from scipy.special import softmax
 
 from pmhmc.estimators.prober import Prober
 from pmhmc.estimators.target import GRADIENT, VALUE, build_target, new_tally
-from pmhmc.inference.nodes import gauss_hermite
 from pmhmc.models.gaussian import Gaussian
 from pmhmc.numerics.random import new_stream, normal_filler
 from pmhmc.samplers.hamiltonian import HamiltonianMove
 from pmhmc.samplers.integrators import strang
 from pmhmc.samplers.moves import State
 from pmhmc.samplers.options import HamiltonianOptions
+from pmhmc.tuning.nodes import gauss_hermite
 
 
 @dataclass(frozen=True)

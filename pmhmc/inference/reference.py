@@ -11,11 +11,12 @@ from pmhmc.errors import InputError
 from pmhmc.estimators.parameters import to_values
 from pmhmc.estimators.target import build_target, new_tally
 from pmhmc.inference import diagnostics
+from pmhmc.inference.audit import missed_likelihood, missed_modes
 from pmhmc.inference.chains import run_chain
-from pmhmc.inference.mode import value_at
-from pmhmc.inference.plan import Plan, make_plan
 from pmhmc.inference.settings import resolve_settings
 from pmhmc.models.base import Model
+from pmhmc.tuning.objective import value_at
+from pmhmc.tuning.plan import Plan, make_plan
 
 Source = Literal["exact", "quadrature", "long_run", "file", "none"]
 
@@ -134,7 +135,10 @@ def _by_long_run(model: Model, method: str) -> Reference:
     for count in _DRAWS:
         plan = _plan(model, method, count)
         rngs = np.random.default_rng(1).spawn(_CHAINS)
-        draws = np.array([run_chain(plan, index, rng).draws for index, rng in enumerate(rngs)])
+        results = [run_chain(plan, index, rng) for index, rng in enumerate(rngs)]
+        if doubts := [*missed_modes(plan, results), *missed_likelihood(plan, results)]:
+            return Reference(note=f"a long run could not be trusted. {doubts[0]}")
+        draws = np.array([result.draws for result in results])
         r_hat, effective = diagnostics.r_hat(draws).max(), diagnostics.ess_bulk(draws).min()
         likelihood = " on the quadrature likelihood" if method == "marginal_hmc" else ""
         note = (
@@ -156,5 +160,7 @@ def compute_reference(model: Model) -> Reference:
         plan = _plan(model, "marginal_hmc", 1)
     except InputError:
         return _by_long_run(model, "pm_hmc")
-    on_grid = _by_grid(plan) if len(plan.centre) in _COARSE_POINTS else None
+    # A grid grows from one mode. It finds others only where a closed form holds far from it.
+    is_in_reach = len(plan.modes) == 1 or model.closed_form_likelihood() is not None
+    on_grid = _by_grid(plan) if len(plan.centre) in _COARSE_POINTS and is_in_reach else None
     return on_grid or _by_long_run(model, "marginal_hmc")

@@ -16,17 +16,19 @@ import xarray as xr
 
 from pmhmc.errors import InputError, SamplingWarning
 from pmhmc.inference.advice import concerns
+from pmhmc.inference.audit import missed_likelihood, missed_modes
 from pmhmc.inference.chains import ChainResult, run_chain
-from pmhmc.inference.plan import Plan, compile_routines, make_plan
 from pmhmc.inference.results import build_tree
 from pmhmc.inference.settings import Settings, resolve_settings
 from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, Model
+from pmhmc.tuning.compiling import compile_routines
+from pmhmc.tuning.plan import Plan, make_plan
 
 
 @contextmanager
-def _progress_bar(total: int, shown: bool) -> Iterator[Callable[..., None]]:
-    """Yield a function that takes `advance` or `description`."""
+def _progress_bar(shown: bool) -> Iterator[Callable[..., None]]:
+    """Yield a function that takes `advance`, `description` or `total`."""
     if not shown:
         yield lambda **_: None
         return
@@ -34,7 +36,7 @@ def _progress_bar(total: int, shown: bool) -> Iterator[Callable[..., None]]:
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task("Compiling", total=total)
+        task = bar.add_task("Compiling", total=None)
         yield lambda **changes: bar.update(task, **changes)
 
 
@@ -94,6 +96,7 @@ def sample(
     method: str = "pm_hmc",
     *,
     n_particles: int | str = "auto",
+    particles: str | None = None,
     proposal: str = "fitted",
     draws: int = 1000,
     warmup: int = 500,
@@ -113,28 +116,34 @@ def sample(
     returns the draws made so far.
     """
     common = {"n_particles": n_particles, "proposal": proposal, "draws": draws, "warmup": warmup}
-    settings = resolve_settings(model, method, common | {"init": init} | method_options)
+    settings = resolve_settings(
+        model, method, common | {"init": init, "particles": particles} | method_options
+    )
     chains = whole_number(chains, "chains")
     cores = min(chains, _available_cores() if cores is None else whole_number(cores, "cores"))
     entropy = np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
     shared_rng, *rngs = map(np.random.default_rng, entropy.spawn(chains + 1))
     _check_request(model, settings, chains, latents)
 
-    with _progress_bar(chains * (settings.warmup + settings.draws), progress) as show:
+    with _progress_bar(progress) as show:
         asked = time.perf_counter()
         compile_routines(model, settings)
         began = time.perf_counter()
-        show(description="Finding a start")
+        show(description="Warming up")
         plan = make_plan(model, settings, chains, shared_rng)
-        show(description=f"Sampling, N = {plan.n_particles}")
+        show(
+            description=f"Sampling, N = {plan.particles.count}",
+            total=chains * (plan.burn_in + settings.draws),
+        )
         results, interrupted = _run_chains(plan, rngs, cores, show, latents)
         ended = time.perf_counter()
 
     kept = _fullest_rectangle(results)
     attributes = {
         "method": method,
-        "n_particles": plan.n_particles,
-        "n_particles_reason": plan.particles_reason,
+        "n_particles": plan.particles.count,
+        "n_particles_reason": plan.particles.reason,
+        "particles": plan.particles.kind,
         "seed": str(entropy.entropy),
         "settings": json.dumps(settings.canonical()),
         "tuning": json.dumps([result.tuning for result in kept]),
@@ -144,7 +153,8 @@ def sample(
         "interrupted": int(interrupted),
     }
     fit = build_tree(model, kept, attributes)
-    messages = list(concerns(fit, plan.is_ragged))
+    messages = [*missed_modes(plan, kept), *missed_likelihood(plan, kept)] if kept else []
+    messages += concerns(fit, plan)
     if interrupted:
         sizes = fit["posterior"].sizes
         messages.insert(0, f"Interrupted: kept {sizes['draw']} draws from {len(kept)} chain(s).")

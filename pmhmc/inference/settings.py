@@ -24,6 +24,7 @@ class _Common(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     n_particles: Count | Literal["auto"] = "auto"
+    particles: Literal["independent", "lattice", "auto"] | None = None
     proposal: str = "fitted"
     draws: Count = 1000
     warmup: Annotated[int, Field(ge=0, le=2**40), Number] = 500
@@ -35,6 +36,7 @@ class Settings:
     method: str
     options: Options
     n_particles: int | Literal["auto"]
+    particles: str
     proposal: str | FixedLaw
     draws: int
     warmup: int
@@ -137,10 +139,18 @@ def resolve_settings(model: Model, method: str, options: Mapping[str, Any]) -> S
     own = _validated(schema, {key: options[key] for key in options.keys() - shared.keys()}, method)
 
     n_particles, proposal = common.n_particles, _proposal(common.proposal, model)
+    particles = common.particles or ("auto" if n_particles == "auto" else "independent")
     if not METHODS[method].has_particles:
+        particles = "independent"
         n_particles, proposal = 1, "prior" if method == "joint_hmc" else "fitted"
     if not isinstance(model, FormulaModel):
-        proposal = "prior"
+        if particles == "lattice":
+            raise InputError(
+                "A hand-written estimator makes its own particles; leave that option out."
+            )
+        particles, proposal = "independent", "prior"
     init = flatten_init(model, common.init)
     initial_values(model, init)
-    return Settings(method, own, n_particles, proposal, common.draws, common.warmup, init)
+    return Settings(
+        method, own, n_particles, particles, proposal, common.draws, common.warmup, init
+    )

@@ -25,6 +25,8 @@ class Model(ABC):
     kind: ClassVar[str] = "custom"
     # Mixture components swap labels, so they are reported in the order of this variable.
     ordered_by: str | None = None
+    # Whether the rows' log density is known to be concave in x, so that a group has one mode.
+    is_log_concave = False
 
     def _declare(self, declarations: Declarations, n_groups: int, n_rows: int) -> None:
         declarations.check_all_priors_used()
@@ -144,7 +146,7 @@ class FormulaModel(Model):
         return LatentEstimators(self.formulas, len(self.parameters), *arrays)
 
     def likelihood(self, proposal: Proposal | None, n_particles: int) -> Likelihood:
-        return self.estimators.likelihood(proposal or self.estimators.flat_sites(), n_particles)
+        return self.estimators.likelihood(proposal, n_particles)
 
     def _content(self) -> list[Any]:
         return [self.formulas, self._group_codes, self._columns, self._design]

@@ -21,6 +21,7 @@ class Gaussian(FormulaModel):
     """One latent variable for each value in column `y`, with both variances known."""
 
     kind = "gaussian"
+    is_log_concave = True
 
     def __init__(
         self,

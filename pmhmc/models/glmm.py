@@ -40,6 +40,7 @@ class GLMM(FormulaModel):
     """A mixed model in lme4's notation, such as `y ~ dose * time + (1 + time | patient)`."""
 
     kind = "glmm"
+    is_log_concave = True
 
     def __init__(self, data: Any, formula: str, family: str, *, priors: Priors = None) -> None:
         law = family_named(family)
@@ -53,7 +54,9 @@ class GLMM(FormulaModel):
         sampled = replace(design, random=self._effects.columns)
         formulas = Formulas(
             (Component(1, (0,) * len(design.random_names), self._effects.scale),),
-            law.log_density(RESPONSE, _TRIALS, linear_predictor(sampled), dispersion),
+            law.log_density_for(design.response, design.trials)(
+                RESPONSE, _TRIALS, linear_predictor(sampled), dispersion
+            ),
         )
         self._define(
             declarations,

@@ -48,6 +48,7 @@ class MixedLogit(FormulaModel):
     """A long table, with one row for each alternative in each choice situation."""
 
     kind = "mixed_logit"
+    is_log_concave = True
 
     def __init__(
         self,

@@ -38,6 +38,7 @@ class MixtureGLMM(FormulaModel):
     """A binary response. The components' means take the place of an intercept."""
 
     kind = "mixture_glmm"
+    is_log_concave = True
 
     def __init__(
         self,

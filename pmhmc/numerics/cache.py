@@ -15,7 +15,7 @@ import filelock
 import platformdirs
 
 _PACKAGE = Path(__file__).parent.parent
-_DECIDES_DRAWS = ("numerics", "estimators", "models", "samplers", "inference")
+_DECIDES_DRAWS = ("numerics", "estimators", "models", "samplers", "tuning", "inference")
 _COMPILED = re.compile(r"^@inline|^class \w+\((Struct|IntEnum)\)", re.MULTILINE)
 
 

@@ -26,6 +26,7 @@ from pmhmc.numerics.vector import WIDTH
 Integers = Annotated[Any, Buffer(types.int64, 1)]
 Floats = Annotated[Any, Buffer(types.float64, 1)]
 Floats2 = Annotated[Any, Buffer(types.float64, 2)]
+Floats3 = Annotated[Any, Buffer(types.float64, 3)]
 Lanes1 = Annotated[Any, Buffer(lanes, 1)]
 Lanes2 = Annotated[Any, Buffer(lanes, 2)]
 Lanes3 = Annotated[Any, Buffer(lanes, 3)]

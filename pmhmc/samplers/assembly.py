@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pmhmc.estimators.parameters import Parameter
-from pmhmc.estimators.proposals import Proposal
+from pmhmc.estimators.proposals import Lattice, Proposal
 from pmhmc.estimators.target import VALUE, Likelihood, Target, build_target, new_tally
-from pmhmc.models.base import Model
+from pmhmc.models.base import FormulaModel, Model
 from pmhmc.numerics.random import new_stream, normal_filler
+from pmhmc.samplers.blend import Schedule
 from pmhmc.samplers.moves import State
 
 _CANDIDATES_FOR_U = 16
@@ -26,9 +27,19 @@ class Assembly:
     tally: np.ndarray = field(default_factory=new_tally)
     # Builds the exact likelihood, for the method that needs one.
     exact_likelihood: Callable[[], Likelihood] | None = None
+    # What the shared warm-up has tuned, for a method that blends its moves.
+    schedule: Schedule | None = None
+    is_quiet: bool = False  # whether u hardly matters to theta
 
-    def estimator(self, extra_particles: int = 0) -> Likelihood:
-        return self.model.likelihood(self.proposal, self.n_particles + extra_particles)
+    def estimator(self) -> Likelihood:
+        return self.model.likelihood(self.proposal, self.n_particles)
+
+    def estimator_with_room(self) -> Likelihood:
+        """Add room for a retained particle: one more of them, or one more lattice through it."""
+        assert isinstance(self.model, FormulaModel)
+        room = self.n_particles if isinstance(self.proposal, Lattice) else 1
+        count = self.n_particles + room
+        return self.model.estimators.likelihood(self.proposal, count, self.n_particles)
 
     def marginal(self) -> Likelihood:
         assert self.exact_likelihood is not None
@@ -47,7 +58,7 @@ class Assembly:
             likelihood.group_log_estimates,
         )
         draw_u()
-        if estimates is not None:
+        if estimates is not None and likelihood.u.size and not self.is_quiet:
             # Each group keeps one of several draws, with chances proportional to its estimates.
             kept, best = likelihood.u.copy(), np.full(estimates.shape, -np.inf)
             for _ in range(_CANDIDATES_FOR_U):
@@ -60,20 +71,6 @@ class Assembly:
         state.log_density = state.target.evaluate(VALUE)
         likelihood.raise_errors()
         return state
-
-    def noise(self, likelihood: Likelihood, repeats: int = 24) -> np.ndarray:
-        """Return the variance, over u, of each independent factor's log estimate."""
-        target, draw_u = self.target(likelihood), normal_filler(new_stream(self.rng), likelihood.u)
-        factors = likelihood.group_log_estimates
-        estimates: list = []
-        for _ in range(repeats):
-            draw_u()
-            total = target.evaluate(VALUE)
-            estimates.append([total] if factors is None else factors.flatten())
-        likelihood.raise_errors()
-        with np.errstate(invalid="ignore", over="ignore"):
-            variances = np.nan_to_num(np.var(estimates, axis=0, ddof=1), nan=1e6, posinf=1e6)
-        return variances[: self.model.n_groups]
 
     def roughness(self) -> float:
         """Return half the variance of the log estimate's change, per unit time of u's diffusion."""

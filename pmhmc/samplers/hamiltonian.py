@@ -13,10 +13,10 @@ from pmhmc.samplers.integrators import Phase, exponential, rho_squared, sum_of_s
 from pmhmc.samplers.moves import Move, State, Tuner, accepts, copy, loosen, new_tuner, tune
 from pmhmc.samplers.options import TrajectoryOptions
 
-_DIVERGENT_ERROR = 1000.0
+DIVERGENT_ERROR = 1000.0
 # Among hops a long trajectory is likelier to meet a wall than to be worth its cost.
 _MOST_STEPS, _MOST_STEPS_WITH_HOPS = 1024, 24
-_SHARE_OF_SMALL_STEPS = 0.06
+SHARE_OF_SMALL_STEPS = 0.06
 # Outright failures at a good mean rate betray a stiff region, which smaller steps must reach.
 _ACCEPTANCE, _CAREFUL_ACCEPTANCE, _MOST_FAILURES = 0.87, 0.93, 0.015
 # In posterior sds. Longer steps are often accepted, but only mirror the position.
@@ -40,6 +40,12 @@ class _Transition(Struct):
 
 
 @inline
+def small_step(step_size: float, stream: Lanes1) -> float:
+    """Return between a half and a twentieth of the step."""
+    return step_size * (0.5 * 0.1 ** uniform(stream))
+
+
+@inline
 def _energy(phase: Phase, log_density: float) -> float:
     count = phase.p.size
     auxiliary = sum_of_squares(phase.p, count) + sum_of_squares(phase.state.target.u, count)
@@ -56,12 +62,12 @@ def _transition(move: _Transition, _: int) -> float:
     step_size, n_steps, is_small = move.fixed_step_size, move.fixed_n_steps, False
     if not move.fixed_step_size:
         step_size = move.tuner.sizes[0] * (0.85 + 0.3 * uniform(stream))
-        is_small = uniform(stream) < _SHARE_OF_SMALL_STEPS
+        is_small = uniform(stream) < SHARE_OF_SMALL_STEPS
     if not move.fixed_n_steps:
         usual = min(move.length / step_size, move.most_steps) * (1.5 if is_small else 1.0)
         n_steps = max(int(usual * (0.6 + 0.8 * uniform(stream)) + uniform(stream)), 1)
     if is_small:
-        step_size *= 0.5 * 0.1 ** uniform(stream)
+        step_size = small_step(step_size, stream)
 
     copy(target.theta, move.saved_theta)
     copy(target.u, move.saved_u)
@@ -80,7 +86,7 @@ def _transition(move: _Transition, _: int) -> float:
         state.energy = before
         copy(move.saved_theta, target.theta)
         copy(move.saved_u, target.u)
-    state.diverging = not log_ratio > -_DIVERGENT_ERROR
+    state.diverging = not log_ratio > -DIVERGENT_ERROR
     state.n_steps, state.step_size = n_steps, step_size
     if state.adapting and not is_small:
         tune(move.tuner, 0, state.acceptance_rate)

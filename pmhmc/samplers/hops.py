@@ -1,6 +1,6 @@
-"""Random-walk steps of very mixed sizes, one coordinate at a time, with u fixed.
+"""Random-walk steps of very mixed sizes, along one axis at a time, with u fixed.
 
-A ragged likelihood has corners too narrow for the tuned step size, and walls of zero density that
+A rugged posterior has corners too narrow for the tuned step size, and walls of zero density that
 no trajectory crosses. These steps cost no gradient, and get into the one and over the other.
 """
 
@@ -11,8 +11,8 @@ import numpy as np
 from pmhmc.estimators.target import VALUE
 from pmhmc.numerics.random import uniform
 from pmhmc.numerics.routines import Routine, call
-from pmhmc.numerics.structs import Floats, Struct
-from pmhmc.samplers.moves import Move, State, accepts
+from pmhmc.numerics.structs import Floats, Floats2, Struct
+from pmhmc.samplers.moves import Move, State, accepts, copy
 
 # The range of the steps, in posterior sds; they are uniform on the log scale.
 _SHORTEST, _LONGEST = 0.02, 3.0
@@ -20,7 +20,8 @@ _SHORTEST, _LONGEST = 0.02, 3.0
 
 class _Hops(Struct):
     state: State
-    sds: Floats
+    axes: Floats2  # each is one posterior sd long
+    saved_theta: Floats
     count: int
 
 
@@ -30,21 +31,25 @@ def _hop(hops: _Hops, _: int) -> float:
     theta, stream = state.target.theta, state.stream
     for _hop in range(hops.count):
         j = int(uniform(stream) * theta.size) % theta.size
-        size = hops.sds[j] * _LONGEST * (_SHORTEST / _LONGEST) ** uniform(stream)
-        before = theta[j]
-        theta[j] += math.copysign(size, uniform(stream) - 0.5)
+        size = _LONGEST * (_SHORTEST / _LONGEST) ** uniform(stream)
+        size = math.copysign(size, uniform(stream) - 0.5)
+        copy(theta, hops.saved_theta)
+        for a in range(theta.size):
+            theta[a] += size * hops.axes[j, a]
         log_density = call(state.target.evaluate, VALUE)
         if accepts(state, log_density - state.log_density):
             state.log_density = log_density
         else:
-            theta[j] = before
+            copy(hops.saved_theta, theta)
     return 0.0
 
 
 class Hops(Move):
     def __init__(self, state: State, count: int) -> None:
-        self._hops = _Hops(state=state, sds=np.ones_like(state.target.theta), count=count)
-        super().__init__(_hop.bind(self._hops))
+        size = len(state.target.theta)
+        self.axes = np.eye(size)
+        hops = _Hops(state=state, axes=self.axes, saved_theta=np.zeros(size), count=count)
+        super().__init__(_hop.bind(hops))
 
     def set_shape(self, centre: np.ndarray, covariance: np.ndarray) -> None:
-        self._hops.sds[:] = np.sqrt(np.diag(covariance))
+        self.axes[:] = np.diag(np.sqrt(np.diag(covariance)))

@@ -13,6 +13,7 @@ from pmhmc.numerics.routines import Routine
 from pmhmc.samplers import integrators, nose_hoover
 from pmhmc.samplers import options as known
 from pmhmc.samplers.assembly import Assembly
+from pmhmc.samplers.blend import Blend
 from pmhmc.samplers.chain import Chain
 from pmhmc.samplers.conditional import conditional_importance_sampling
 from pmhmc.samplers.elliptical import SliceOfTheta, slice_of_u
@@ -33,6 +34,8 @@ def _hamiltonian(
     parts: Assembly, options: known.TrajectoryOptions, likelihood: Likelihood, integrator: Routine
 ) -> Chain:
     state = parts.state(likelihood)
+    if parts.schedule:
+        return Chain(state, likelihood, Blend(state, likelihood, parts.schedule))
     hops = Hops(state, options.hops) if options.hops else None
     return Chain(state, likelihood, HamiltonianMove(state, options, integrator), hops)
 
@@ -85,7 +88,7 @@ def pm_slice(parts: Assembly, options: known.BlockOptions) -> Chain:
 
 def particle_gibbs(parts: Assembly, options: known.GibbsOptions) -> Chain:
     """Theta given x, and x among N fresh particles and itself, so that N = 1 can move too."""
-    particles, centred = parts.estimator(extra_particles=1), parts.model.likelihood(CENTRED, 1)
+    particles, centred = parts.estimator_with_room(), parts.model.likelihood(CENTRED, 1)
     assert isinstance(particles, ParticleLikelihood) and isinstance(centred, ParticleLikelihood)
     first = parts.state(particles)
     particles.workspace.uniforms[:] = 1 - parts.rng.random(particles.workspace.uniforms.shape)
@@ -106,14 +109,19 @@ class Method:
     noise: float | None = None
     has_particles: bool = True
     needs_formulas: bool = False
+    can_blend: bool = False  # whether, left to tuning, it rotates theta and jumps
 
 
 METHODS = {
-    "pm_hmc": Method(pm_hmc, known.HamiltonianOptions),
+    "pm_hmc": Method(pm_hmc, known.HamiltonianOptions, can_blend=True),
     # With one particle drawn from the prior, u is the non-centred latent variable.
     "joint_hmc": Method(pm_hmc, known.HamiltonianOptions, has_particles=False),
     "marginal_hmc": Method(
-        marginal_hmc, known.HamiltonianOptions, has_particles=False, needs_formulas=True
+        marginal_hmc,
+        known.HamiltonianOptions,
+        has_particles=False,
+        needs_formulas=True,
+        can_blend=True,
     ),
     "pm_nose_hoover": Method(pm_nose_hoover, known.NoseHooverOptions),
     "pm_mh": Method(pm_mh, known.WalkOptions, noise=1.5),

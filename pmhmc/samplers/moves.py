@@ -17,19 +17,21 @@ from pmhmc.numerics.structs import Floats, Lanes1, Struct
 
 
 class State(Struct):
-    """The last six fields describe the latest move of theta."""
+    """The fields from `accepted` on describe the latest move of theta."""
 
     target: Target
     stream: Lanes1
     log_density: float = math.nan
     has_gradient: bool = False
     adapting: bool = False
+    accepted: bool = False
     acceptance_rate: float = 1.0
     nonfinite: bool = False
     diverging: bool = False
     energy: float = math.nan
     n_steps: int = 0
     step_size: float = math.nan
+    jump_rate: float = math.nan
 
 
 @dataclass
@@ -38,6 +40,8 @@ class Move:
 
     # Whether it fills in the state's `diverging`, `energy`, `n_steps` and `step_size`.
     is_hamiltonian = False
+    # Whether it fills in `jump_rate`.
+    has_jumps = False
 
     def set_shape(self, centre: np.ndarray, covariance: np.ndarray) -> None:
         """Take a new estimate of the posterior's mean and covariance."""
@@ -61,7 +65,8 @@ def accepts(state: State, log_ratio: float) -> bool:
     """The Metropolis test. A proposal that is not finite is rejected, and counted."""
     state.nonfinite = not math.isfinite(log_ratio)
     state.acceptance_rate = 0.0 if state.nonfinite else math.exp(min(log_ratio, 0.0))
-    return uniform(state.stream) < state.acceptance_rate
+    state.accepted = uniform(state.stream) < state.acceptance_rate
+    return bool(state.accepted)
 
 
 class Tuner(Struct):

@@ -29,7 +29,12 @@ class Options(BaseModel):
         """Whether an option is in units of theta, which must then be the plain log or logit."""
         raise NotImplementedError
 
-    def for_ragged_likelihood(self, n_parameters: int) -> Self:
+    @property
+    def leaves_all_to_tuning(self) -> bool:
+        """Whether nothing is given that describes the paper's trajectories."""
+        return not self.model_dump(exclude_defaults=True, exclude={"target_acceptance"})
+
+    def for_rival_latent_modes(self, n_parameters: int) -> Self:
         return self
 
 
@@ -48,7 +53,7 @@ class TrajectoryOptions(Options):
     def keeps_plain_scales(self) -> bool:
         return self.mass == "unit"
 
-    def for_ragged_likelihood(self, n_parameters: int) -> Self:
+    def for_rival_latent_modes(self, n_parameters: int) -> Self:
         """Near a zero of the density no step is small enough, so a high rate costs too much."""
         if self.step_size:
             return self

@@ -10,7 +10,7 @@ _WINDOW_ENDS = (0.08, 0.2, 0.4, 0.7, 1.0)
 _SHORTEST_USEFUL_WINDOW = 20
 
 
-def _effective_size(theta: np.ndarray) -> float:
+def rough_effective_size(theta: np.ndarray) -> float:
     """A rough count of independent draws, from how far the chain jumps."""
     jumps = np.mean(np.diff(theta, axis=0) ** 2, axis=0) / (2 * theta.var(axis=0))
     return len(theta) * min(float(np.mean(jumps / (2 - np.minimum(jumps, 1)))), 0.7)
@@ -25,7 +25,7 @@ def blended_covariance(covariance: np.ndarray, theta: np.ndarray) -> np.ndarray:
     variances = theta.var(axis=0)
     if not (variances > 1e-20 * np.diag(covariance)).all():
         return covariance
-    count, size = _effective_size(theta), len(covariance)
+    count, size = rough_effective_size(theta), len(covariance)
     rescaling = (variances / np.diag(covariance)) ** (0.5 * count / (count + 15))
     factor = np.linalg.cholesky(covariance) * rescaling[:, None]
     whitened = solve_triangular(factor, (theta - theta.mean(axis=0)).T, lower=True)

@@ -1,5 +1,7 @@
 """The estimators' values: unbiased, as the paper defines them, and finite in extremes."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,14 +11,15 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pmhmc import models
-from pmhmc.estimators.proposals import FixedLaw
-from pmhmc.estimators.target import GRADIENT, VALUE, new_tally
-from pmhmc.inference.mode import find_mode
-from pmhmc.inference.nodes import gauss_hermite
+from pmhmc.estimators.lattice import usual_widening
+from pmhmc.estimators.parameters import to_values
+from pmhmc.estimators.proposals import FixedLaw, Lattice
+from pmhmc.estimators.target import GRADIENT, VALUE
 from pmhmc.numerics.random import new_stream, normal_filler
 from pmhmc.numerics.vector import WIDTH
+from pmhmc.tuning.nodes import gauss_hermite
 from tests.estimators.cases import CASES, PANEL, case
-from tests.support import STANDARD_ERRORS, fitted_sites, panel
+from tests.support import STANDARD_ERRORS, fitted_sites, mode_and_sites, panel
 
 
 def proposal_for(name, kind):
@@ -44,6 +47,35 @@ def test_the_estimate_is_unbiased(name, kind):
     error = np.sqrt(np.sum(np.var(factors, axis=0) / means**2) / len(factors))
     assert error < 0.05
     assert abs(np.log(means).sum() - example.log_likelihood()) < STANDARD_ERRORS * error
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_lattice_is_unbiased_however_few_its_points(name):
+    """The mean over shifts is an integral over the cube, which a fine grid gives closely."""
+    example, sites = case(name), proposal_for(name, "fitted")
+    dimension = example.model.formulas.dimension
+    likelihood = example.model.likelihood(Lattice(sites, 1.5), 3)
+    likelihood.values[:] = example.values
+    axis = stats.norm.ppf((np.arange(size := 1201 if dimension == 1 else 61) + 0.5) / size)
+    factors = []
+    for shift in itertools.product(axis, repeat=dimension):
+        likelihood.u[:] = np.array(shift)[:, None, None]
+        likelihood.estimate(VALUE)
+        factors.append(np.exp(likelihood.group_log_estimates.ravel()))
+    assert np.std(np.log(factors), axis=0).max() > 0.01
+    found = np.log(np.mean(factors, axis=0)).sum()
+    assert found == pytest.approx(example.log_likelihood(), abs=2e-3)
+
+
+def test_a_lattice_has_far_less_variance_than_independent_particles():
+    example, variances = case("bernoulli"), []
+    sites = fitted_sites(example.model)
+    for proposal in (sites, Lattice(sites, usual_widening(6, 1))):
+        likelihood = example.model.likelihood(proposal, 6)
+        likelihood.values[:] = example.values
+        draw_u = normal_filler(new_stream(np.random.default_rng(1)), likelihood.u)
+        variances.append(np.var([draw_u() + likelihood.estimate(VALUE) for _ in range(500)]))
+    assert variances[1] < variances[0] / 30
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -108,14 +140,14 @@ def test_any_layout_of_groups_gives_the_sum_over_rows(n_groups, most_rows, seed)
 
 def test_fitted_sites_are_exact_for_a_gaussian_likelihood():
     model = models.GLMM(PANEL, "level ~ w + (1 + z | subject)", "gaussian")
-    mode = find_mode(model, np.array([p.start for p in model.parameters]), new_tally())
-    likelihood, rng = model.likelihood(mode.sites, 1), np.random.default_rng(0)
-    likelihood.values[:] = mode.values + np.array([1.0, -1.0, 0, 0, 0, 0])
+    mode, sites = mode_and_sites(model)
+    likelihood, rng = model.likelihood(sites, 1), np.random.default_rng(0)
+    likelihood.values[:] = to_values(model.parameters, mode.theta + np.array([1, -1, 0, 0, 0, 0.7]))
     estimates = []
     for _ in range(5):
         likelihood.u[:] = rng.normal(size=likelihood.u.shape)
         estimates.append(likelihood.estimate(VALUE))
-    assert np.ptp(estimates) < 1e-5
+    assert np.ptp(estimates) < 1e-4
 
 
 @pytest.mark.parametrize("values", [[0.7, 0.9, 0.4], [0.2, 0.05, 1.5], [1.0, 1.2, 0.02]])

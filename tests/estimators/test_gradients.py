@@ -9,7 +9,7 @@ from scipy.special import logit
 
 from pmhmc import models
 from pmhmc.estimators.parameters import Stretch, to_theta
-from pmhmc.estimators.proposals import CENTRED, FixedLaw
+from pmhmc.estimators.proposals import CENTRED, FixedLaw, Lattice
 from pmhmc.estimators.target import GRADIENT, VALUE, build_target, new_tally
 from tests.estimators.cases import CASES, CHOICES, PANEL, VALUES, case
 from tests.support import fitted_sites
@@ -30,12 +30,14 @@ def assert_gradients(parameters, likelihood, values, step=1e-6):
         np.testing.assert_allclose(gradient.ravel(), differences, rtol=1e-5, atol=2e-6)
 
 
-@pytest.mark.parametrize("kind", ["prior", "fitted", "fixed", "centred"])
+@pytest.mark.parametrize("kind", ["prior", "fitted", "fixed", "centred", "lattice", "wide_lattice"])
 @pytest.mark.parametrize("name", CASES)
 def test_estimators(name, kind):
     model = case(name).model
     proposals = {"prior": None, "fixed": FixedLaw(0.3, 2.0), "centred": CENTRED}
-    proposal = fitted_sites(model) if kind == "fitted" else proposals[kind]
+    proposals["wide_lattice"] = Lattice(proposals["fixed"], 1.3)
+    proposal = proposals[kind] if kind in proposals else fitted_sites(model)
+    proposal = Lattice(proposal, 2.0) if kind == "lattice" else proposal
     assert_gradients(model.parameters, model.likelihood(proposal, 3), case(name).values)
 
 

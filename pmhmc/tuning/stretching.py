@@ -10,44 +10,42 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmhmc.estimators.parameters import Parameter, Stretch, to_theta
-from pmhmc.inference.mode import Mode, value_at
+from pmhmc.estimators.parameters import Parameter, Stretch
+from pmhmc.tuning.modes import Mode
+from pmhmc.tuning.objective import Objective
 
 _DISTANCES_IN_SDS = np.geomspace(0.1, 60, 36)
 # At the cliff the slope is its width. This share of that remains far down the cliff.
 _SHARE_OF_LINE = 0.6
 
 
-def _distances(mode: Mode, theta: np.ndarray, direction: np.ndarray) -> np.ndarray:
+def _distances(objective: Objective, theta: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """Return how many steps of `direction` it takes for the log density to fall by 2, and by 8."""
-    top, drops = value_at(mode.objective, theta), [0.0]
+    top, drops = objective.value(theta), [0.0]
     for distance in _DISTANCES_IN_SDS:
-        drop = top - value_at(mode.objective, theta + distance * direction)
+        drop = top - objective.value(theta + distance * direction)
         drops.append(min(max(drop, drops[-1] + 1e-9), 1e3))
         if drop > 8:
             break
     return np.interp([2, 8], drops, [0, *_DISTANCES_IN_SDS[: len(drops) - 1]])
 
 
-def stretched(parameters: Sequence[Parameter], mode: Mode) -> tuple[list[Parameter], np.ndarray]:
-    """Return the parameters with their stretches, and the mode's covariance on the new scales."""
-    theta, result, slopes = to_theta(parameters, mode.values), [], []
+def stretched(parameters: Sequence[Parameter], objective: Objective, mode: Mode) -> list[Parameter]:
+    """Return the parameters, with stretches where they need them."""
+    theta, result = mode.theta, []
     for j, parameter in enumerate(parameters):
-        slope = 1.0
         if parameter.prior.has_flat_tails:
             sd = np.sqrt(mode.covariance[j, j])
             axis = sd * np.eye(len(theta))[j]
-            sides = {sign: sd * _distances(mode, theta, sign * axis) for sign in (-1, 1)}
-            steep = min(sides, key=lambda sign: sides[sign][0])
+            sides = {sign: sd * _distances(objective, theta, sign * axis) for sign in (-1, 1)}
+            steep = min(sides, key=lambda sign: sides[sign].sum())
             edge, foot = sides[steep]
-            offset = steep * edge * (1 - edge / sides[-steep][0])
+            offset = steep * edge * max(1 - edge / sides[-steep][0], 0.0)
             width = float(np.clip(foot - edge, 0.3, 2.0))
             line, gain = -steep * _SHARE_OF_LINE * width, -steep * parameter.prior.constants[1]
             knee = np.log(abs(gain) / ((1 - _SHARE_OF_LINE) * width) - 1)
             start = theta[j] + offset - gain * np.logaddexp(0, -knee)
             stretch = Stretch(float(start), line, gain, float(knee))
             parameter = replace(parameter, stretch=stretch)
-            slope = stretch.derivative(stretch.backward(theta[j]))
         result.append(parameter)
-        slopes.append(slope)
-    return result, mode.covariance / np.outer(slopes, slopes)
+    return result

@@ -1,0 +1,1 @@
+"""All that warm-up decides: modes, sites, particles, charts, and the blend of moves."""

@@ -1,0 +1,58 @@
+"""Compiling all that a run will call before it starts, so that its timings leave that out."""
+
+import numpy as np
+
+from pmhmc.estimators.parameters import to_theta
+from pmhmc.estimators.prober import probe_groups
+from pmhmc.estimators.proposals import FixedLaw, Lattice, Refitted
+from pmhmc.inference.initial import initial_values
+from pmhmc.inference.settings import Settings
+from pmhmc.models.base import FormulaModel, Model
+from pmhmc.samplers.assembly import Assembly
+from pmhmc.samplers.atlas import Atlas, Region, Student, Territory
+from pmhmc.samplers.blend import Schedule
+from pmhmc.samplers.charts import Chart
+from pmhmc.samplers.jumps import survey_points
+from pmhmc.samplers.methods import METHODS, pm_hmc
+from pmhmc.samplers.options import HamiltonianOptions
+
+# The generated code and the settings' shapes for which this process has done so.
+_DONE: set[tuple] = set()
+
+
+def _any_schedule(theta: np.ndarray) -> Schedule:
+    root = np.eye(len(theta))
+    region = Region(
+        Territory(theta, root, 0.0),
+        Chart.linear(theta, root, 0),
+        (Student(1.0, 1, root.diagonal()),),
+    )
+    return Schedule(Atlas((region,)), step_size=1.0, length=1.0, u_speed=1.0, target_acceptance=0.5)
+
+
+def compile_routines(model: Model, settings: Settings) -> None:
+    """Build the run in miniature."""
+    method, options = METHODS[settings.method], settings.options
+    fixed = settings.proposal if isinstance(settings.proposal, FixedLaw) else None
+    code = model.estimators.generated if isinstance(model, FormulaModel) else None
+    model.report(np.zeros((0, len(model.parameters))))
+    if (key := (type(model), code, method, options, fixed, settings.particles)) in _DONE:
+        return
+    theta = to_theta(model.parameters, initial_values(model, settings.init))
+    parts = Assembly(model, model.parameters, fixed, 1, theta, np.random.default_rng(0))
+    parts.exact_likelihood = lambda: model.closed_form_likelihood() or model.likelihood(None, 1)
+    if method.can_blend and options.leaves_all_to_tuning:
+        parts.schedule = _any_schedule(theta)
+        survey_points.compile()
+    else:
+        options = options.for_rival_latent_modes(len(theta))
+    method.build(parts, options).run(0)
+    if isinstance(model, FormulaModel):
+        estimators, parts.schedule = model.estimators, None
+        model.likelihood(Refitted(estimators.flat_sites().shifts), 1)
+        probe_groups.compile()
+        if settings.particles != "independent" or not model.is_log_concave:
+            model.likelihood(Lattice(None, 1.0), 1)
+        if settings.n_particles == "auto" and estimators.dimension > 1:
+            pm_hmc(parts, HamiltonianOptions())
+    _DONE.add(key)

@@ -1,0 +1,74 @@
+"""A first chart around a mode, from curvature alone.
+
+Where a scale is uncertain, the posterior is a funnel: with few groups, an intercept is as vague as
+the groups' sd is large. The curvature on either side of the mode shows which directions widen.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pmhmc.estimators.parameters import Parameter
+from pmhmc.estimators.target import GRADIENT, Target
+from pmhmc.samplers.charts import Chart, features_of
+
+_MOST_SCALES, _MOST_FUNNELS = 12, 4
+# A log scale that is known better than this makes no funnel to speak of.
+_LEAST_SD = 0.15
+_SIDES, _NUDGE = np.array([-1.2, 1.2]), 0.02
+_MOST_WIDENING = 1.5
+
+
+def _scales_first(root: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Return another root of the same covariance, whose first columns alone move the scales."""
+    rotation, triangle = np.linalg.qr(root[scales].T, mode="complete")
+    rotation[:, : len(scales)] *= np.sign(np.diag(triangle))
+    return root @ rotation
+
+
+def _log_widths(target: Target, theta: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Return the matrix logarithm of the posterior's sd along the axes, by the curvature."""
+    slopes = []
+    for point in (theta, *(theta + _NUDGE * axes.T)):
+        target.theta[:] = point
+        target.evaluate(GRADIENT)
+        slopes.append(target.grad_theta @ axes)
+    hessian = (slopes[0] - np.array(slopes[1:])) / _NUDGE
+    if not np.isfinite(hessian).all():
+        return np.zeros_like(hessian)
+    sizes, directions = np.linalg.eigh(hessian + hessian.T)
+    logs = np.clip(-0.5 * np.log(np.abs(sizes / 2) + 1e-300), -_MOST_WIDENING, _MOST_WIDENING)
+    return directions * logs @ directions.T
+
+
+def first_chart(
+    parameters: Sequence[Parameter], mode: np.ndarray, root: np.ndarray, target: Target | None
+) -> Chart:
+    """The bounded parameters are its scales. Funnels are looked for only if there is a `target`."""
+    sds = np.linalg.norm(root, axis=1)
+    bounded = [j for j, p in enumerate(parameters) if p.prior.lower > -np.inf]
+    bounded.sort(key=lambda j: (parameters[j].prior.upper < np.inf, -sds[j]))
+    scales = np.array(bounded[:_MOST_SCALES], int)
+    chart = Chart.linear(mode, _scales_first(root, scales), len(scales))
+    rest = chart.matrix[:, len(scales) :]
+    funnels = [i for i, j in enumerate(scales[:_MOST_FUNNELS]) if sds[j] > _LEAST_SD]
+    if target is None or not funnels or not rest.size:
+        return chart
+
+    widths = np.array(
+        [
+            [_log_widths(target, mode + side * chart.matrix[:, i], rest) for side in _SIDES]
+            for i in funnels
+        ]
+    )
+    axes = np.linalg.eigh(np.sum(widths @ widths, axis=(0, 1)))[1][:, ::-1]
+    along_axes = np.diagonal(axes.T @ widths @ axes, axis1=2, axis2=3)
+    design = features_of(_SIDES[:, None]) - features_of(np.zeros((1, 1)))
+    for i, logs in zip(funnels, along_axes, strict=True):
+        linear, bend = np.linalg.solve(design, logs)
+        # A width may level off, but should not shrink on both sides.
+        chart.log_scales[len(scales) :, 2 * i] = linear
+        chart.log_scales[len(scales) :, 2 * i + 1] = np.clip(bend, 0, np.abs(linear))
+    chart.slopes[:] *= np.exp(-chart.log_scales[:, 1::2].sum(axis=1))[:, None]
+    return replace(chart, matrix=np.hstack([chart.matrix[:, : len(scales)], rest @ axes]))

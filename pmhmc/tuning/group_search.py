@@ -1,0 +1,109 @@
+"""Looking for all the modes of each group's latent variable.
+
+Climbs start all over the latent law. Others first climb under a law ten times as wide, which takes
+them to the likelihood's own modes, however far out. A mode is a rival of the best only if the
+straight path to it dips, which no path does where the posterior is log-concave.
+
+Arrays here are (group, component, start, dimension), less the axes that they do not need.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmhmc.estimators.group_peaks import Peaks, climb
+from pmhmc.estimators.layout import Layout
+from pmhmc.estimators.prober import Prober
+from pmhmc.tuning.matrices import inverse, normalised, times
+from pmhmc.tuning.nodes import balanced_points
+
+_WIDENED_LAW_POWER = 0.01
+# A rival counts if it has e^-8 of the best mode's mass, behind a dip this many nats deep.
+_RIVAL_MASS, _VALLEY_DEPTH = 8.0, 1.0
+_PATH = np.array([0.02, 0.08, 0.2, 0.35, 0.5, 0.65, 0.8, 0.92, 0.98])
+_MOST_STARTS = 48
+
+
+@dataclass(frozen=True)
+class Rivals:
+    """For the marked groups and components, a normal law that covers all their modes."""
+
+    marks: np.ndarray
+    means: np.ndarray  # (marked, dimension)
+    covariances: np.ndarray
+
+
+@dataclass(frozen=True)
+class GroupModes:
+    """Each group's best mode, with the likelihood's curvature there."""
+
+    modes: np.ndarray
+    curvatures: np.ndarray
+    rivals: Rivals | None = None
+
+    @classmethod
+    def reached_by(cls, peaks: Peaks, layout: Layout) -> "GroupModes":
+        return cls(layout.unpack_groups(peaks.modes), layout.unpack_groups(peaks.curvatures))
+
+
+def _whitened_starts(dimension: int) -> np.ndarray:
+    if dimension == 1:
+        return np.array([0, -2, 2, -4.5, 4.5, -0.5, 0.5, -1.2, 1.2, -3, 3])[:, None]
+    directions = balanced_points(min(12 * dimension, _MOST_STARTS), dimension)
+    return np.vstack([np.zeros(dimension), 1.7 * directions])
+
+
+def _climbs(peaks: Peaks, means: np.ndarray, scales: np.ndarray) -> list[np.ndarray]:
+    """Return the heights, modes and curvatures that each climb reached, in lanes."""
+    run, found = climb.bind(peaks), []
+
+    def climb_and_note() -> None:
+        run()
+        found.append((peaks.heights.copy(), peaks.modes.copy(), peaks.curvatures.copy()))
+
+    climb_and_note()
+    dimension = means.shape[1]
+    for index, start in enumerate(_whitened_starts(dimension)):
+        peaks.starts[:] = (means + scales @ start)[..., None]
+        climb_and_note()
+        if index <= 2 + 2 * dimension:
+            peaks.law_power = _WIDENED_LAW_POWER
+            run()
+            peaks.law_power, peaks.starts[:] = 1.0, peaks.modes
+            climb_and_note()
+    return [np.stack(parts, axis=2) for parts in zip(*found, strict=True)]
+
+
+def _covering(modes: np.ndarray, precisions: np.ndarray, log_masses: np.ndarray) -> tuple:
+    """Return the mean and covariance of the modes, with the lesser ones weighted up."""
+    gaps = modes[:, :, None] - modes[:, None]
+    repeats = np.sum(np.sum(times(gaps, precisions) * gaps, axis=-1) < 1, axis=2)
+    weights = normalised(0.5 * log_masses - np.log(np.maximum(repeats, 1)))
+    means = np.einsum("ms,msa->ma", weights, modes)
+    offsets = modes - means[:, None]
+    spreads = inverse(precisions) + offsets[..., None] * offsets[..., None, :]
+    return means, np.einsum("ms,msab->mab", weights, spreads)
+
+
+def search_groups(peaks: Peaks, prober: Prober, layout: Layout, values: np.ndarray) -> GroupModes:
+    """Climb from the peaks' present starts, and from many more."""
+    peaks.law.values[:] = values
+    means, scales, law_precisions = prober.law_at(values)
+    heights, modes, curvatures = map(layout.unpack_groups, _climbs(peaks, means, scales))
+    precisions = curvatures + law_precisions[:, None]
+    log_masses = heights - 0.5 * np.linalg.slogdet(precisions)[1]
+    log_masses[~np.isfinite(log_masses)] = -np.inf
+    best = (*np.indices(heights.shape[:2]), log_masses.argmax(axis=2))
+
+    gaps = modes - modes[best][:, :, None]
+    is_rival = np.sum(times(gaps, precisions[best]) * gaps, axis=-1) > 1
+    is_rival &= log_masses > log_masses[best][..., None] - _RIVAL_MASS
+    for start in np.flatnonzero(is_rival.any(axis=(0, 1))):
+        path = modes[best][:, :, None] + _PATH[:, None] * gaps[:, :, start, None]
+        lower_end = np.minimum(heights[best], heights[:, :, start])
+        lowest = prober.log_posteriors(values, path)[0].min(axis=2)
+        is_rival[:, :, start] &= lowest < lower_end - _VALLEY_DEPTH
+    if not (marks := is_rival.any(axis=2)).any():
+        return GroupModes(modes[best], curvatures[best])
+    covering = _covering(modes[marks], precisions[marks], log_masses[marks])
+    return GroupModes(modes[best], curvatures[best], Rivals(marks, *covering))

@@ -1,0 +1,74 @@
+"""Measuring an estimator's noise at several values of theta."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pmhmc.estimators.proposals import Proposal
+from pmhmc.estimators.target import VALUE
+from pmhmc.numerics.random import new_stream, normal_filler
+from pmhmc.samplers.assembly import Assembly
+from pmhmc.samplers.chain import OnBlock
+
+# Draws of u: about this many over all groups, but within these bounds for each.
+_GROUP_REPEATS, _FEWEST_REPEATS, _MOST_REPEATS = 400, 3, 16
+_UNDEFINED = 1e6
+# A chain sticks where the noise is worst, so that point counts for more.
+_WEIGHT_OF_WORST = 0.25
+
+
+class Point(NamedTuple):
+    theta: np.ndarray
+    region: int
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Variances of the log estimate over u.
+
+    `coupling` is the part that changes with theta, which is all that a move of theta feels.
+    """
+
+    by_group: np.ndarray  # in lanes
+    coupling: float
+
+    @property
+    def total(self) -> float:
+        return float(self.by_group.sum())
+
+
+@dataclass(frozen=True)
+class Gauge:
+    parts: Assembly
+    points: Sequence[Point]
+    on_block: OnBlock
+
+    def measure(self, proposal: Proposal | None, n_particles: int) -> Noise:
+        self.on_block(0)
+        parts = replace(self.parts, proposal=proposal, n_particles=n_particles)
+        likelihood = parts.estimator()
+        target, draw_u = (
+            parts.target(likelihood),
+            normal_filler(new_stream(parts.rng), likelihood.u),
+        )
+        factors, theta, evaluate = likelihood.group_log_estimates, target.theta, target.evaluate
+        n_factors = 1 if factors is None else parts.model.n_groups
+        repeats = min(max(_GROUP_REPEATS // n_factors, _FEWEST_REPEATS), _MOST_REPEATS)
+        table = np.empty((repeats, len(self.points), *(() if factors is None else factors.shape)))
+        for repeat in range(repeats):
+            draw_u()
+            for index, point in enumerate(self.points):
+                theta[:], likelihood.region[0] = point
+                total = evaluate(VALUE)
+                table[repeat, index] = total if factors is None else factors
+        likelihood.raise_errors()
+        with np.errstate(invalid="ignore", over="ignore"):
+            table -= table.mean(axis=0)
+            by_group = np.sum(table**2, axis=0).mean(axis=0) / (repeats - 1)
+            changes = (table - table.mean(axis=1, keepdims=True)) ** 2
+            by_point = changes.sum(axis=0).reshape(len(self.points), -1).sum(axis=1)
+            coupling = (1 - _WEIGHT_OF_WORST) * by_point.mean() + _WEIGHT_OF_WORST * by_point.max()
+            coupling *= len(by_point) / (len(by_point) - 1) / (repeats - 1)
+        return Noise(np.fmin(by_group, _UNDEFINED), float(np.fmin(coupling, _UNDEFINED)))

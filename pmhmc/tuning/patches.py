@@ -1,0 +1,48 @@
+"""Patches for the parts of the posterior that a chart's law falls short of, fitted by EM."""
+
+import numpy as np
+
+from pmhmc.samplers.atlas import Patch
+from pmhmc.samplers.charts import Chart
+from pmhmc.tuning.chart_fitting import Sample
+from pmhmc.tuning.matrices import normalised
+
+# A patch needs this many effective draws for each coordinate.
+_DRAWS_FOR_A_PATCH = 6
+_MOST_PATCHES, _EM_STEPS, _LEAST_FREEDOM = 10, 12, 4
+_LEAST_WEIGHT = 1e-4
+
+
+def fit_patches(
+    chart: Chart, lacking: Sample, weight: float, rng: np.random.Generator
+) -> list[Patch]:
+    """Return patches whose weights add up to about `weight`."""
+    kept = lacking.weights > _LEAST_WEIGHT / lacking.size
+    x, weights = chart.straightened(lacking.points[kept]), lacking.weights[kept]
+    size, weights = x.shape[1], weights / weights.sum()
+    count = int(np.clip(lacking.size / (_DRAWS_FOR_A_PATCH * size), 1, _MOST_PATCHES))
+    seeds = x[rng.choice(len(x), min(count, len(x)), replace=False, p=weights)]
+    log_densities = -np.sum((x - seeds[:, None]) ** 2, axis=2)
+    for _ in range(_EM_STEPS if count > 1 else 1):
+        shares = normalised(log_densities.T).T * weights + 1e-300
+        masses = shares.sum(axis=1)
+        shares /= masses[:, None]
+        means = shares @ x
+        offsets = x - means[:, None]
+        # A patch that rests on few draws is made rounder, and wider.
+        doubt = np.minimum(size * np.sum(shares**2, axis=1), 1.0)[:, None, None]
+        covariances = (1 + doubt) * (offsets.mT * shares[:, None] @ offsets)
+        roots = np.linalg.cholesky(covariances + (doubt**2 + 1e-6) * np.eye(size))
+        squares = np.sum((offsets @ np.linalg.inv(roots).mT) ** 2, axis=2)
+        log_peaks = np.log(masses) - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+        log_densities = log_peaks[:, None] - 0.5 * squares
+    return [
+        Patch(
+            weight * mass,
+            _LEAST_FREEDOM + size,
+            chart.centre + chart.matrix @ mean,
+            chart.matrix @ root,
+        )
+        for mass, mean, root in zip(masses, means, roots, strict=True)
+        if mass > _LEAST_WEIGHT
+    ]

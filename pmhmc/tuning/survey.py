@@ -1,0 +1,146 @@
+"""Learning the atlas by rounds of importance sampling.
+
+Each round draws from the atlas so far, with heavier tails, and the atlas is fitted again. The
+rounds end when an atlas has done well on draws that it was not fitted to.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmhmc.samplers.atlas import Atlas, Patch, Region, Student
+from pmhmc.tuning.chart_fitting import Sample, fit_chart
+from pmhmc.tuning.chart_polishing import polish_chart
+from pmhmc.tuning.matrices import normalised
+from pmhmc.tuning.patches import fit_patches
+from pmhmc.tuning.pool import Pool, effective_size
+
+# The rounds' sizes, in units of `warmup`.
+_ROUNDS, _LEAST_UNIT = (0.6, 1.0, 1.6, 2.0, 2.4, 2.8, 3.2, 4.0), 200
+# The share of the laws with heavy tails, when sampling and when exploring.
+_WIDE_SHARE, _EXPLORING_WIDE_SHARE = 0.12, 0.45
+_WIDE_FREEDOM, _WIDE_RADIUS, _SCALES_RADIUS = 4, 1.2, 1.8
+_LEAST_REGION_SHARE, _LANDMARK_SHARE = 0.02, 0.1
+# Weights are flattened before a fit until it has so many effective draws, in all and a coordinate.
+_FEWEST_TO_FIT, _FEWEST_A_COORDINATE = 30, 6
+# Draws this many nats below the highest, and one more a coordinate, only upset a fit.
+_DEPTH_OF_NO_INTEREST = 25.0
+# Patches get this many times the mass that the charts lack, up to a limit.
+_PATCH_GENEROSITY, _MOST_PATCHED = 2.0, 0.8
+
+# Levels of progress: that has met no surprise, that needs patches, and that ends the survey.
+FAMILIAR, _POOR, _GOOD = 0.2, 0.6, 0.55
+# An atlas looks better on the draws that it was fitted to. It is credited with at most this many
+# times the progress that its forerunner made on draws that were new.
+_CREDIT = 1.3
+# The survey may cost this many effective draws, in units of `warmup`.
+_AFFORDABLE_DRAWS = 3.5
+# It gives up after so many rounds with nothing to judge by, or sooner with many coordinates.
+_PATIENCE, _PATIENCE_WITH_MANY, _MANY_COORDINATES = 6, 3, 30
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`first_progress` is that of the atlas from which it set out."""
+
+    atlas: Atlas
+    progress: float
+    first_progress: float
+    shares: np.ndarray  # of the posterior, by region
+    pool: Pool
+
+
+@dataclass(frozen=True)
+class Draft:
+    """An atlas, less the laws around its charts."""
+
+    regions: tuple[Region, ...]
+    shares: np.ndarray
+    patches: tuple[Patch, ...] = ()
+    # The centres and roots of lesser modes within the regions, which exploring must not miss.
+    landmarks: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
+
+    def atlas(self, is_exploring: bool = False) -> Atlas:
+        wide = _EXPLORING_WIDE_SHARE if is_exploring else _WIDE_SHARE
+        shares = self.shares ** (0.5 if is_exploring else 1.0) + _LEAST_REGION_SHARE
+        patches = [replace(patch, weight=patch.weight * (1 - wide)) for patch in self.patches]
+        if is_exploring and self.landmarks:
+            weight = _LANDMARK_SHARE / len(self.landmarks)
+            patches += [Patch(weight, _WIDE_FREEDOM, *place) for place in self.landmarks]
+        regions, core = [], 1 - wide - sum(patch.weight for patch in patches)
+        for region, share in zip(self.regions, shares / shares.sum(), strict=True):
+            chart, ones = region.chart, np.ones(size := len(region.chart.centre))
+            # Long tails and plateaus lie along the scales, where a round law seldom reaches.
+            along_scales = np.where(np.arange(size) < chart.n_scales, _SCALES_RADIUS, 1.05)
+            components = (
+                Student(share * core, 20 + 6 * size, ones),
+                Student(0.3 * share * wide, _WIDE_FREEDOM, _WIDE_RADIUS * ones),
+                Student(0.45 * share * wide, _WIDE_FREEDOM + size, along_scales),
+            )
+            regions.append(replace(region, components=components))
+            # This one does not depend on how the chart's curves go on beyond the draws.
+            patches.append(
+                Patch(0.25 * share * wide, _WIDE_FREEDOM, chart.centre, _WIDE_RADIUS * chart.matrix)
+            )
+        return Atlas(tuple(regions), tuple(patches))
+
+
+def _sample(points: np.ndarray, log_weights: np.ndarray) -> Sample:
+    """Flatten the weights as far as a fit needs."""
+    fewest = min(max(_FEWEST_TO_FIT, _FEWEST_A_COORDINATE * points.shape[1]), len(points) / 4)
+    weights = normalised(log_weights)
+    for _ in range(60):
+        if effective_size(weights) >= fewest:
+            break
+        weights = normalised(log_weights := 0.8 * log_weights)
+    return Sample(points, weights + 1e-300, effective_size(weights))
+
+
+def _refit(
+    pool: Pool, first: Draft, draft: Draft, is_familiar: bool, rng: np.random.Generator
+) -> tuple[Draft, float]:
+    """Return a new draft, and its progress on the draws so far."""
+    depth = _DEPTH_OF_NO_INTEREST + pool.theta.shape[1]
+    is_near = pool.log_densities > pool.log_densities.max() - depth
+    members = [is_near & (pool.regions == index) for index in range(len(draft.regions))]
+    regions = []
+    for guess, region, marks in zip(first.regions, draft.regions, members, strict=True):
+        if marks.sum() >= _FEWEST_TO_FIT:
+            sample = _sample(pool.theta[marks], pool.log_weights[marks])
+            chart = region.chart if is_familiar else fit_chart(guess.chart, sample)
+            region = replace(region, chart=polish_chart(chart, sample, pool.log_sources[marks]))
+        regions.append(region)
+    shares = np.bincount(pool.regions, pool.weights, len(regions))
+    draft = replace(draft, regions=tuple(regions), shares=shares, patches=())
+    progress, log_ratios = pool.judge(draft.atlas())
+    if not 0 < progress < _POOR:
+        return draft, progress
+
+    lacking, patches = pool.weights * np.maximum(1 - np.exp(-log_ratios), 0.0), []
+    generosity = min(_PATCH_GENEROSITY, _MOST_PATCHED / lacking.sum())
+    for region, marks in zip(regions, members & (lacking > 0), strict=True):
+        if marks.sum() >= _FEWEST_TO_FIT:
+            sample = _sample(pool.theta[marks], np.log(lacking[marks]))
+            patches += fit_patches(region.chart, sample, generosity * lacking[marks].sum(), rng)
+    patched = replace(draft, patches=tuple(patches))
+    better = pool.judge(patched.atlas()).progress
+    return (patched, better) if better > progress else (draft, progress)
+
+
+def run_survey(
+    pool: Pool, first: Draft, draft: Draft, warmup: int, rng: np.random.Generator
+) -> Survey | None:
+    """Set out from `draft`; fits shrink towards `first`. None if hardly a draw has any density."""
+    unit, tested = max(warmup, _LEAST_UNIT), []
+    patience = _PATIENCE_WITH_MANY if pool.theta.shape[1] > _MANY_COORDINATES else _PATIENCE
+    for size in _ROUNDS:
+        pool.draw(draft.atlas(is_exploring=True), round(size * unit))
+        if len(pool.theta) < _FEWEST_TO_FIT:
+            return None
+        tested.append(pool.judge(draft.atlas()).progress)
+        draft, fitted = _refit(pool, first, draft, tested[-1] > FAMILIAR, rng)
+        progress = min(fitted, _CREDIT * tested[-1])
+        is_hopeless = fitted == 0 and len(tested) >= patience
+        if tested[-1] >= _GOOD or is_hopeless or pool.drawn * progress > _AFFORDABLE_DRAWS * unit:
+            break
+    return Survey(draft.atlas(), progress, tested[0], draft.shares, pool)

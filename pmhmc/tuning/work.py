@@ -1,0 +1,25 @@
+"""The cost of an evaluation, counted and not timed, so that a seed tunes alike on any machine.
+
+The unit is about a nanosecond of a 2023 processor. Only ratios matter.
+"""
+
+from pmhmc.models.base import FormulaModel, Model
+
+# Starting up, storing and diagnosing, shared out over the draws of a run of the usual length.
+FOR_EACH_DRAW = 6000.0
+# A gradient, in values.
+GRADIENT = 1.7
+_PYTHON_CALL, _PYTHON_PARTICLE = 20_000.0, 20.0
+
+
+def evaluation(model: Model, n_particles: int, is_refitted: bool = False) -> float:
+    """Return the cost of one value of the estimate."""
+    if not isinstance(model, FormulaModel):
+        return _PYTHON_CALL + _PYTHON_PARTICLE * model.n_rows * n_particles
+    estimators = model.estimators
+    n_particles += is_refitted * 2 * estimators.refitting_particles
+    latents = model.n_groups * estimators.dimension
+    rows = model.n_rows * max(estimators.n_predictors, 1)
+    for_each_particle = 0.8 * rows * estimators.dimension + 3 * latents
+    shared = rows * (1 + 0.4 * estimators.coefficients_per_row)
+    return shared + estimators.n_components * (6 * latents + n_particles * for_each_particle)
