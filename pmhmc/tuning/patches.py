@@ -1,4 +1,4 @@
-"""Patches for the parts of the posterior that a chart's law falls short of, fitted by EM."""
+"""Patches for the parts of the posterior that a chart's law falls short of."""
 
 import numpy as np
 
@@ -10,13 +10,15 @@ from pmhmc.tuning.matrices import normalised
 # A patch needs this many effective draws for each coordinate.
 _DRAWS_FOR_A_PATCH = 6
 _MOST_PATCHES, _EM_STEPS, _LEAST_FREEDOM = 10, 12, 4
-_LEAST_WEIGHT = 1e-4
+_LEAST_WEIGHT, _MOST_OUTPOST_SCALES = 1e-4, 4
+# An outpost rests on this share of the posterior, and lies so many of that part's sds further out.
+_END, _OUTPOST_REACH, _OUTPOST_WEIGHT = 0.06, 1.5, 0.025
 
 
 def fit_patches(
     chart: Chart, lacking: Sample, weight: float, rng: np.random.Generator
 ) -> list[Patch]:
-    """Return patches whose weights add up to about `weight`."""
+    """Fit patches by EM, with weights that add up to about `weight`."""
     kept = lacking.weights > _LEAST_WEIGHT / lacking.size
     x, weights = chart.straightened(lacking.points[kept]), lacking.weights[kept]
     size, weights = x.shape[1], weights / weights.sum()
@@ -46,3 +48,26 @@ def fit_patches(
         for mass, mean, root in zip(masses, means, roots, strict=True)
         if mass > _LEAST_WEIGHT
     ]
+
+
+def outposts(chart: Chart, sample: Sample) -> list[Patch]:
+    """Return a patch for each end of each scale, which carries on the way the posterior runs there.
+
+    The thin end of a curved ridge has few draws, so that no fit covers it, and jumps stick in it.
+    """
+    x, size, patches = chart.straightened(sample.points), len(chart.centre), []
+    scales = x.T[: min(chart.n_scales, _MOST_OUTPOST_SCALES)]
+    for along in (*scales, *-scales):
+        order = np.argsort(-along)
+        end = order[: np.searchsorted(np.cumsum(sample.weights[order]), _END) + 2]
+        weights = sample.weights[end] / sample.weights[end].sum()
+        mean, moves = weights @ x[end], along[end] - weights @ along[end]
+        offsets, doubt = x[end] - mean, min(size * weights @ weights, 1.0)
+        trend = weights * moves @ offsets / np.sqrt(weights @ moves**2 + 1e-300)
+        covariance = (1 + doubt) * (offsets.T * weights @ offsets) + (doubt**2 + 1e-6) * np.eye(
+            size
+        )
+        root = np.linalg.cholesky(covariance + _OUTPOST_REACH**2 * np.outer(trend, trend))
+        centre = chart.centre + chart.matrix @ (mean + _OUTPOST_REACH * trend)
+        patches.append(Patch(_OUTPOST_WEIGHT, _LEAST_FREEDOM + size, centre, chart.matrix @ root))
+    return patches

@@ -17,7 +17,7 @@ from pmhmc.tuning.chart_fitting import Sample, fit_chart
 # Windows, in units of `warmup`: a glance where jumps do the work, and else a whole warm-up.
 _GLANCE, _WINDOWS, _SHORTEST_WINDOW = (0.08,), (0.1, 0.2, 0.4, 0.6, 0.25), 20
 _SHORT_STEP = 0.35
-_JUMPS_SUFFICE, _JUMPS_ARE_USELESS = 0.08, 0.01
+_JUMPS_SUFFICE, _JUMPS_ARE_USELESS = 0.04, 0.01
 # Outright failures at a good mean rate betray a stiff region, which smaller steps must reach.
 _CAREFUL_ACCEPTANCE, _MOST_FAILURES = 0.92, 0.03
 # Just past a quarter turn for the slowest coordinate: more would help means, and harm intervals.

@@ -31,7 +31,7 @@ from pmhmc.tuning.pilot import run_pilot
 from pmhmc.tuning.pool import Pool
 from pmhmc.tuning.sites import features_to_follow
 from pmhmc.tuning.stretching import stretched
-from pmhmc.tuning.survey import FAMILIAR, Draft, Survey, run_survey
+from pmhmc.tuning.survey import Draft, Survey, run_survey
 
 MOST_REGIONS = 8
 _REACH_OF_A_CHART = 8.0  # in posterior sds
@@ -39,6 +39,7 @@ _REACH_OF_A_CHART = 8.0  # in posterior sds
 _START_SPREAD = 1.5
 # Noise is measured at this many points, and at fewer if there are very many groups to average over.
 _GAUGE_POINTS, _GAUGE_POINTS_FOR_MANY, _MANY_GROUPS = 8, 4, 2000
+_MOST_GAUGED_SCALES, _FAR_TAIL = 4, 0.002
 _ACCEPTANCE, _COUPLED_ACCEPTANCE, _FIRST_STEP, _FIRST_COUPLED_STEP = 0.8, 0.85, 1.0, 0.4
 # u keeps pace with theta up to this variance of the log estimate. Beyond it, u is made heavier.
 _QUIET = 3e-4
@@ -239,16 +240,24 @@ class _Planner:
         )
 
     def survey(self, first: Draft, base: Base | None) -> Survey | None:
+        is_wary = self.plan.has_rivals or bool(first.landmarks) or len(first.regions) > 1
+
         def run(draft: Draft) -> Survey | None:
             pool = Pool(*self.start(), self.on_block)
-            return run_survey(pool, first, draft, self.plan.settings.warmup, self.rng)
+            return run_survey(pool, first, draft, self.plan.settings.warmup, is_wary, self.rng)
 
         survey, before = run(first), self.plan
-        if not survey or survey.first_progress >= FAMILIAR or before.settings.n_particles != "auto":
+        if not survey or not survey.was_surprised or before.settings.n_particles != "auto":
             return survey
         # The posterior is not what its curvature promised, so the noise may not be either.
         pool, chances = survey.pool, np.sqrt(survey.pool.weights)
-        chosen = self.rng.choice(len(chances), 2 * _GAUGE_POINTS, p=chances / chances.sum())
+        chosen = self.rng.choice(len(chances), _GAUGE_POINTS, p=chances / chances.sum())
+        scales = (
+            first.regions[0].chart.straightened(pool.theta).T[: first.regions[0].chart.n_scales]
+        )
+        for order in np.argsort(scales[:_MOST_GAUGED_SCALES], axis=1):
+            ends = np.searchsorted(np.cumsum(pool.weights[order]), [_FAR_TAIL, 1 - _FAR_TAIL])
+            chosen = np.append(chosen, order[ends])
         self.choose_particles(base, [Point(pool.theta[i], pool.regions[i]) for i in chosen], True)
         if not self.is_weakly_coupled or self.plan.particles.count < before.particles.count:
             self.plan = before

@@ -12,7 +12,7 @@ from pmhmc.samplers.atlas import Atlas, Patch, Region, Student
 from pmhmc.tuning.chart_fitting import Sample, fit_chart
 from pmhmc.tuning.chart_polishing import polish_chart
 from pmhmc.tuning.matrices import normalised
-from pmhmc.tuning.patches import fit_patches
+from pmhmc.tuning.patches import fit_patches, outposts
 from pmhmc.tuning.pool import Pool, effective_size
 
 # The rounds' sizes, in units of `warmup`.
@@ -26,13 +26,15 @@ _FEWEST_TO_FIT, _FEWEST_A_COORDINATE = 30, 6
 # Draws this many nats below the highest, and one more a coordinate, only upset a fit.
 _DEPTH_OF_NO_INTEREST = 25.0
 # Patches get this many times the mass that the charts lack, up to a limit.
-_PATCH_GENEROSITY, _MOST_PATCHED = 2.0, 0.8
+_PATCH_GENEROSITY, _MOST_PATCHED = 2.0, 0.65
 
 # Levels of progress: that has met no surprise, that needs patches, and that ends the survey.
-FAMILIAR, _POOR, _GOOD = 0.2, 0.6, 0.55
+_FAMILIAR, _POOR, _GOOD = 0.2, 0.6, 0.55
 # An atlas looks better on the draws that it was fitted to. It is credited with at most this many
 # times the progress that its forerunner made on draws that were new.
 _CREDIT = 1.3
+# A posterior that held surprises has more, in corners that no draw has met.
+_CAUTION, _FEWEST_WARY_ROUNDS = 0.4, 4
 # The survey may cost this many effective draws, in units of `warmup`.
 _AFFORDABLE_DRAWS = 3.5
 # It gives up after so many rounds with nothing to judge by, or sooner with many coordinates.
@@ -41,11 +43,11 @@ _PATIENCE, _PATIENCE_WITH_MANY, _MANY_COORDINATES = 6, 3, 30
 
 @dataclass(frozen=True)
 class Survey:
-    """`first_progress` is that of the atlas from which it set out."""
+    """`progress` is that of a jump, as in `Verdict`."""
 
     atlas: Atlas
     progress: float
-    first_progress: float
+    was_surprised: bool
     shares: np.ndarray  # of the posterior, by region
     pool: Pool
 
@@ -97,21 +99,28 @@ def _sample(points: np.ndarray, log_weights: np.ndarray) -> Sample:
 
 
 def _refit(
-    pool: Pool, first: Draft, draft: Draft, is_familiar: bool, rng: np.random.Generator
+    pool: Pool,
+    first: Draft,
+    draft: Draft,
+    is_familiar: bool,
+    is_wary: bool,
+    rng: np.random.Generator,
 ) -> tuple[Draft, float]:
     """Return a new draft, and its progress on the draws so far."""
     depth = _DEPTH_OF_NO_INTEREST + pool.theta.shape[1]
     is_near = pool.log_densities > pool.log_densities.max() - depth
     members = [is_near & (pool.regions == index) for index in range(len(draft.regions))]
-    regions = []
+    regions, ends = [], []
     for guess, region, marks in zip(first.regions, draft.regions, members, strict=True):
         if marks.sum() >= _FEWEST_TO_FIT:
             sample = _sample(pool.theta[marks], pool.log_weights[marks])
             chart = region.chart if is_familiar else fit_chart(guess.chart, sample)
             region = replace(region, chart=polish_chart(chart, sample, pool.log_sources[marks]))
+            if is_wary and len(regions) == 0:
+                ends = outposts(region.chart, sample)
         regions.append(region)
     shares = np.bincount(pool.regions, pool.weights, len(regions))
-    draft = replace(draft, regions=tuple(regions), shares=shares, patches=())
+    draft = replace(draft, regions=tuple(regions), shares=shares, patches=tuple(ends))
     progress, log_ratios = pool.judge(draft.atlas())
     if not 0 < progress < _POOR:
         return draft, progress
@@ -122,15 +131,18 @@ def _refit(
         if marks.sum() >= _FEWEST_TO_FIT:
             sample = _sample(pool.theta[marks], np.log(lacking[marks]))
             patches += fit_patches(region.chart, sample, generosity * lacking[marks].sum(), rng)
-    patched = replace(draft, patches=tuple(patches))
+    patched = replace(draft, patches=(*ends, *patches))
     better = pool.judge(patched.atlas()).progress
     return (patched, better) if better > progress else (draft, progress)
 
 
 def run_survey(
-    pool: Pool, first: Draft, draft: Draft, warmup: int, rng: np.random.Generator
+    pool: Pool, first: Draft, draft: Draft, warmup: int, is_wary: bool, rng: np.random.Generator
 ) -> Survey | None:
-    """Set out from `draft`; fits shrink towards `first`. None if hardly a draw has any density."""
+    """Set out from `draft`; fits shrink towards `first`. None if hardly a draw has any density.
+
+    A survey is wary from the start if the model is of a rugged kind, and else once it is surprised.
+    """
     unit, tested = max(warmup, _LEAST_UNIT), []
     patience = _PATIENCE_WITH_MANY if pool.theta.shape[1] > _MANY_COORDINATES else _PATIENCE
     for size in _ROUNDS:
@@ -138,9 +150,13 @@ def run_survey(
         if len(pool.theta) < _FEWEST_TO_FIT:
             return None
         tested.append(pool.judge(draft.atlas()).progress)
-        draft, fitted = _refit(pool, first, draft, tested[-1] > FAMILIAR, rng)
+        is_wary |= len(tested) > 1 and tested[-1] < _FAMILIAR
+        draft, fitted = _refit(pool, first, draft, tested[-1] > _FAMILIAR, is_wary, rng)
         progress = min(fitted, _CREDIT * tested[-1])
-        is_hopeless = fitted == 0 and len(tested) >= patience
-        if tested[-1] >= _GOOD or is_hopeless or pool.drawn * progress > _AFFORDABLE_DRAWS * unit:
+        is_done = tested[-1] >= _GOOD or pool.drawn * progress > _AFFORDABLE_DRAWS * unit
+        if is_done and len(tested) >= is_wary * _FEWEST_WARY_ROUNDS:
             break
-    return Survey(draft.atlas(), progress, tested[0], draft.shares, pool)
+        if fitted == 0 and len(tested) >= patience:
+            break
+    progress *= _CAUTION if is_wary else 1.0
+    return Survey(draft.atlas(), progress, is_wary or tested[0] < _FAMILIAR, draft.shares, pool)

@@ -8,13 +8,15 @@ from scipy.special import expit
 import pmhmc
 from pmhmc.estimators.importance import CHOOSE
 from pmhmc.estimators.parameters import to_theta, to_values
-from pmhmc.estimators.proposals import FixedLaw
+from pmhmc.estimators.proposals import FixedLaw, Lattice
 from pmhmc.estimators.target import VALUE
 from pmhmc.inference.results import scalar_draws
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.methods import METHODS
+from tests.samplers.support import rough_schedule
 from tests.support import SIMULATED, assert_mean, assert_mean_and_sd, fitted_sites, panel
 
+# These runs are held to the exact answer, and many have settings that are poor on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
 
 VARIANTS = [
@@ -72,7 +74,13 @@ def test_gaussian_closed_form_with_fixed_settings(method, options):
     assert_gaussian_posterior(method, n_particles=4, proposal="prior", init={"theta": 1}, **options)
 
 
-def geweke_draws(method, options, proposal, n_particles, count=30_000):
+@pytest.mark.parametrize("method", [name for name in METHODS if METHODS[name].has_particles])
+@pytest.mark.parametrize("proposal", ["prior", "normal(1, 1)"])
+def test_gaussian_closed_form_with_a_lattice(method, proposal):
+    assert_gaussian_posterior(method, n_particles=12, proposal=proposal, particles="lattice")
+
+
+def geweke_draws(method, options, proposal, n_particles, count=30_000, rates=None):
     """Redraw the data after every move. A correct chain then samples the prior (Geweke, 2004)."""
     table, rng = panel(4, 3), np.random.default_rng(2)
     priors = {
@@ -83,12 +91,18 @@ def geweke_draws(method, options, proposal, n_particles, count=30_000):
         "weight": "beta(4, 3)",
     }
     model = pmhmc.models.MixtureGLMM(table, "y ~ z + (1 | subject)", priors=priors)
-    if proposal == "fitted":
-        proposal = fitted_sites(model).tempered(np.full((4, 2), 0.5))
+    sites = fitted_sites(model).tempered(np.full((4, 2), 0.5))
+    named = {
+        "fitted": sites,
+        "lattice": Lattice((sites, sites), 1.3),
+        "regional": (sites, sites.tempered(0.1)),
+    }
+    proposal, sds = named.get(proposal, proposal), np.array([1, 0.7, 0.7, 0.4, 0.4, 0.8])
     theta = to_theta(model.parameters, [0, -1, 1, 1.5, 1.5, 0.5])
     parts = Assembly(model, model.parameters, proposal, n_particles, theta, rng)
+    parts.schedule = rates and rough_schedule(theta, sds, **rates)
     chain = METHODS[method].build(parts, METHODS[method].options(**options))
-    chain.set_shape(theta, np.diag([1, 0.7, 0.7, 0.4, 0.4, 0.8]) ** 2)
+    chain.set_shape(theta, np.diag(sds**2))
     state, particles, layout = chain.state, chain.likelihood.workspace, model.estimators.layout
     subject, z, draws = table.subject.to_numpy(), table.z.to_numpy(), []
     for _ in range(count):
@@ -118,13 +132,30 @@ def geweke_draws(method, options, proposal, n_particles, count=30_000):
     [
         *((method, options, "fitted", 2) for method, options in VARIANTS),
         *((method, {}, FixedLaw(0, 2), 4) for method in ("pm_hmc", "particle_gibbs")),
+        *((method, {}, "lattice", 2) for method in ("pm_hmc", "pm_mh", "particle_gibbs")),
+        ("particle_gibbs", {}, Lattice(FixedLaw(0, 2), 1.0), 3),
         ("joint_hmc", {}, None, 1),
         ("particle_gibbs", {}, None, 1),
     ],
     ids=label,
 )
 def test_joint_distribution_of_a_mixture_model(method, options, proposal, n_particles):
-    draws = geweke_draws(method, options, proposal, n_particles)
+    assert_follows_the_prior(geweke_draws(method, options, proposal, n_particles))
+
+
+@pytest.mark.parametrize(
+    ("proposal", "rates"),
+    [
+        ("lattice", {"trajectories": 1.0, "jumps": 0.2}),
+        ("regional", {"trajectories": 0.1, "jumps": 2.0, "refreshes": 0.7, "u_speed": 0.0}),
+        ("regional", {"trajectories": 0.5, "jumps": 1.0, "refreshes": 0.3, "corner": 0.0}),
+    ],
+)
+def test_joint_distribution_under_blended_moves(proposal, rates):
+    assert_follows_the_prior(geweke_draws("pm_hmc", {}, proposal, 2, rates=rates))
+
+
+def assert_follows_the_prior(draws):
     precision = stats.gamma(6, scale=1 / 4)
     laws = [stats.norm(), stats.norm(-1, 0.7), stats.norm(1, 0.7), precision, precision]
     laws += [stats.beta(4, 3), *[stats.norm()] * 4]
