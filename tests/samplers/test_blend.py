@@ -5,7 +5,7 @@ import pytest
 
 from pmhmc.estimators.parameters import to_theta
 from pmhmc.estimators.proposals import Lattice, Refitted
-from pmhmc.estimators.target import GRADIENT
+from pmhmc.estimators.target import GRADIENT, VALUE
 from pmhmc.models import GLMM, EstimatorModel
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.methods import METHODS
@@ -75,12 +75,33 @@ class Stiff(EstimatorModel):
         return (log_precision - squares) / 2, gradient, np.zeros(1)
 
 
-def test_repeating_diverged_trajectories_keeps_the_posterior():
-    model, theta = Stiff(), np.array([0.0, 0.001])
-    parts = Assembly(model, model.parameters, None, 1, theta, np.random.default_rng(0))
-    parts.schedule = rough_schedule(theta, np.array([0.7, 0.3]), 1, step_size=0.5, length=0.5)
-    trace = METHODS["pm_hmc"].build(parts, METHODS["pm_hmc"].options()).run(60_000)
-    plain_work = trace.statistics["n_steps"].sum() + np.sum(np.diff(trace.theta[:, 0]) == 0)
-    assert parts.tally[0] > 1.1 * plain_work, "too few trajectories were repeated to tell"
-    a, b = trace.theta.T
-    assert_mean(np.column_stack([a, a**2, b**2 * np.exp(5.0 * (1 + np.tanh(a)))])[None], [0, 1, 1])
+@pytest.mark.parametrize(
+    ("count", "schedule"),
+    [
+        (30_000, {"step_size": 0.4, "length": 0.4}),
+        (10_000, {"trajectories": 0.0, "jumps": 1.0, "corner": 3.0}),
+    ],
+    ids=["repeated trajectories", "corners"],
+)
+def test_one_draw_from_the_exact_posterior_leads_to_another(count, schedule):
+    model, rng, centre = Stiff(), np.random.default_rng(0), np.array([0.0, 0.001])
+    parts = Assembly(model, model.parameters, None, 1, centre, rng)
+    parts.schedule = rough_schedule(centre, np.array([1.0, 0.3]), 1, **schedule)
+    chain = METHODS["pm_hmc"].build(parts, METHODS["pm_hmc"].options())
+    state, a = chain.state, rng.normal(size=count)
+    before = np.column_stack([a, rng.normal(size=count) * np.exp(-2.5 * (1 + np.tanh(a)))])
+    weigh, changes = chain.theta_move.step.struct.jump, []
+
+    def measures():
+        (a, b), _ = state.target.theta, weigh(0)
+        return np.array(
+            [a, a**2, np.log(abs(b)), weigh.struct.log_weight, weigh.struct.log_weight > 3]
+        )
+
+    for state.target.theta[:] in before:
+        state.log_density, state.has_gradient = state.target.evaluate(VALUE), False
+        earlier = measures()
+        chain.theta_move.step()
+        changes.append(measures() - earlier)
+    assert parts.tally[0] > 3.5 * count, "the rare path was taken too rarely to tell"
+    assert_mean(np.array(changes)[None], 0.0)
