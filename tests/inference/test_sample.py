@@ -18,8 +18,6 @@ from pmhmc.inference.results import scalar_draws
 from pmhmc.models import GLMM, Diffraction, Gaussian, MixtureGLMM
 from tests.support import SIMULATED, assert_mean, assert_mean_and_sd, panel
 
-pytestmark = pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
-
 
 def sample(model, *method, **options):
     return pmhmc.sample(model, *method, **{"seed": 1, "progress": False} | options)
@@ -73,12 +71,14 @@ def test_a_seed_gives_the_same_draws_on_any_cores_with_or_without_latents(model,
     assert not sample(model, draws=300, seed=2)["posterior"].equals(fit["posterior"])
 
 
+@pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
 def test_an_unseeded_run_records_its_seed(model):
     first = sample(model, seed=None, draws=20, warmup=20)
     again = sample(model, seed=int(first.attrs["seed"]), draws=20, warmup=20)
     assert again["posterior"].equals(first["posterior"])
 
 
+@pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
 def test_given_options_stay_fixed_and_the_others_adapt(model):
     steps = sample(model, step_size=0.11, n_particles=3, draws=50)
     assert (steps["sample_stats"]["step_size"] == 0.11).all() and steps.attrs["n_particles"] == 3
@@ -88,11 +88,13 @@ def test_given_options_stay_fixed_and_the_others_adapt(model):
     assert 0.45 < counts["sample_stats"]["acceptance_rate"].mean() < 0.8
 
 
+@pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
 def test_nothing_adapts_after_warm_up(model):
     short, long = (sample(model, draws=count) for count in (5, 400))
     assert json.loads(short.attrs["tuning"]) == json.loads(long.attrs["tuning"])
 
 
+@pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
 def test_init_names_reported_quantities():
     model = MixtureGLMM(panel(), "y ~ z + (1 | subject)", components=3)
     init = {"beta[z]": 0.3, "mu": [-1, 0, 2], "precision": 4, "weight": [0.2, 0.3, 0.5]}
@@ -150,6 +152,7 @@ def test_long_informative_groups(family):
     assert found["ess_bulk"].min() > 300
 
 
+@pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
 def test_a_ragged_integrand_is_noticed():
     model = Diffraction(SIMULATED / "diffraction.csv")
     assert "several modes" in sample(model, draws=1, warmup=0).attrs["n_particles_reason"]
@@ -165,6 +168,7 @@ def test_a_ragged_integrand_is_noticed():
         ({"draws": 20}, "effective draws"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
 def test_warnings_say_what_to_try(model, options, words):
     with pytest.warns(pmhmc.SamplingWarning, match=f"{words}.*Try"):
         sample(model, n_particles=1, **options)

@@ -15,7 +15,6 @@ from pmhmc.models import GLMM, EstimatorModel, LatentModel, Mixture, Normal, sof
 from pmhmc.samplers.methods import METHODS
 from tests.support import assert_mean_and_sd, panel
 
-pytestmark = pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
 Y = np.array([0.5, -2.0, 3.0, 1.0, 0.0, 2.0])
 
 

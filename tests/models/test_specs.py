@@ -11,7 +11,6 @@ from pmhmc.models import GLMM, Diffraction, Gaussian, MixedLogit, MixtureGLMM
 from pmhmc.models.diffraction import sinc_squared_variates
 from tests.support import SIMULATED, assert_mean, choices, panel
 
-pytestmark = pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
 SPEC = {"kind": "glmm", "data": panel(), "formula": "y ~ z + (1 | subject)", "family": "bernoulli"}
 
 
@@ -57,6 +56,7 @@ def test_the_fingerprint_follows_values_and_priors_but_not_the_file():
     assert Gaussian(path, noise_variance=2).fingerprint != fingerprint
 
 
+@pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
 def test_a_model_that_has_run_can_be_pickled():
     model = pmhmc.load_model(SPEC)
     options = {"seed": 1, "draws": 10, "warmup": 10, "progress": False}
