@@ -10,7 +10,7 @@ from pmhmc.models import GLMM, EstimatorModel
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.methods import METHODS
 from tests.samplers.support import rough_schedule
-from tests.support import assert_mean, assert_mean_and_sd, fitted_sites, panel
+from tests.support import STANDARD_ERRORS, assert_mean_and_sd, fitted_sites, panel
 
 
 def small_chain(schedule=None, proposal=None, **options):
@@ -78,7 +78,7 @@ class Stiff(EstimatorModel):
 @pytest.mark.parametrize(
     ("count", "schedule"),
     [
-        (30_000, {"step_size": 0.4, "length": 0.4}),
+        (60_000, {"step_size": 0.4, "length": 0.4}),
         (10_000, {"trajectories": 0.0, "jumps": 1.0, "corner": 3.0}),
     ],
     ids=["repeated trajectories", "corners"],
@@ -100,8 +100,12 @@ def test_one_draw_from_the_exact_posterior_leads_to_another(count, schedule):
 
     for state.target.theta[:] in before:
         state.log_density, state.has_gradient = state.target.evaluate(VALUE), False
-        earlier = measures()
+        earlier, work = measures(), parts.tally[0]
         chain.theta_move.step()
-        changes.append(measures() - earlier)
-    assert parts.tally[0] > 3.5 * count, "the rare path was taken too rarely to tell"
-    assert_mean(np.array(changes)[None], 0.0)
+        # Repeats are reversible by themselves, and leaving out the rest sharpens the test.
+        if "corner" in schedule or parts.tally[0] - work > 5:
+            changes.append(measures() - earlier)
+    changes = np.array(changes)
+    assert changes.any(axis=1).sum() > 30, "the rare path moved too rarely to tell"
+    errors = np.sqrt(np.sum(changes**2, axis=0))
+    assert (np.abs(changes.sum(axis=0)) <= STANDARD_ERRORS * errors).all()
