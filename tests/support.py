@@ -100,7 +100,7 @@ def choices(n_people=WIDTH + 1, n_situations=4, seed=0, tastes=None):
 
 def mode_and_sites(model):
     objective, start = new_objective(model, new_tally()), [p.start for p in model.parameters]
-    mode = find_modes(objective, np.array(start), np.random.default_rng(0))[0]
+    mode = find_modes(objective, np.array(start), np.random.default_rng(0))[0][0]
     sds = np.sqrt(np.diag(mode.covariance))
     features = features_to_follow(model.estimators, model.parameters, sds)
     with np.errstate(all="ignore"):

@@ -1,5 +1,6 @@
 import errno
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -90,7 +91,7 @@ def test_a_file_from_a_european_spreadsheet_gives_the_same_summary(fit, visits):
 def test_advice_names_flags(fit):
     _, _, err = fit("--n-particles", "2", "--draws", "20", "--target-acceptance", "0.9")
     assert "N = 2 " in err
-    assert "(--n-particles 8)" in err
+    assert re.search(r"Try --draws \d+ and --warmup \d+", err)
 
 
 def test_the_summary_is_never_cut_and_keeps_small_numbers():

@@ -33,6 +33,11 @@ def _visits(modes: Sequence[WeighedMode], theta: np.ndarray) -> np.ndarray:
 
 def missed_modes(plan: Plan, results: Sequence[ChainResult]) -> Iterator[str]:
     theta = np.vstack([result.theta for result in results])
+    if plan.is_search_unfinished:
+        yield (
+            "The posterior has very many modes, and the search ended before any stood out, "
+            "so a far better one may have been missed. Try a guess at it as init, or firmer priors."
+        )
     if len(plan.modes) < 2:
         return
     shares = np.array([mode.share for mode in plan.modes])

@@ -34,6 +34,9 @@ _STARTS_AT_ANY_COST, _AFFORDABLE_WORK = 8, 1e9
 # A start keeps its logs and logits this near the best mode, and may be this much worse a row.
 _FARTHEST_LOG, _DEEPEST_FALL_A_ROW = 4.0, 10.0
 _MOST_LOOKS, _MOST_SCALES_TRIED_ALONE = 4, 3
+_MODES_THAT_CALL_FOR_A_SCAN, _MOST_SCANS, _MOST_SCANNED_POINTS, _STARTS_FROM_A_SCAN = 3, 3, 4000, 6
+# With this many modes, the best must be so many nats above a middling one to be believed.
+_MANY_MODES, _STANDING_OUT = 12, 15.0
 _DEEPEST_SPUR, _SPUR_WIDTH = 14.0, 1.2
 
 
@@ -71,7 +74,7 @@ def not_finite_error(model: Model, values: np.ndarray) -> InputError:
     place = ", ".join(f"{p.name} = {v:.4g}" for p, v in zip(model.parameters, values, strict=True))
     cause = describe_faults(model, values) or "Check that the model allows every row of the data."
     return InputError(
-        f"The likelihood is zero or undefined at the start ({place}), or its gradient is. {cause} "
+        f"The model is zero or undefined at the start ({place}). {cause} "
         "If other values would suit every row, give them in init."
     )
 
@@ -161,8 +164,10 @@ class _Search:
         if foot.height > mode.height - _DEEPEST_SPUR and (sds[scales] < _SPUR_WIDTH / 2).any():
             is_free = np.array([p.prior.upper < np.inf for p in self.model.parameters])
             is_free[scales] = True  # and with them any correlations
-            wider = np.hstack([mode.basis, _SPUR_WIDTH * np.diag(is_free)])
-            basis = np.linalg.qr(wider.T, mode="r").T
+            priors = [p.prior for p in self.model.parameters]
+            widths = [p.constants[1] / 2 if p.has_flat_tails else _SPUR_WIDTH for p in priors]
+            wider = np.hstack([mode.basis, np.diag(is_free * widths)])
+            basis = np.asarray(np.linalg.qr(wider.T, mode="r")).T
             mode.shoulders.append(Mode(foot.theta, foot.height, basis, mode.groups))
 
     def try_prior(self, theta: np.ndarray) -> None:
@@ -181,6 +186,27 @@ class _Search:
         if best.has_rivals:
             self.objective.look_around(best.theta + step)
         self.climb_from(best.theta + step, self.climber.rough_basis)
+
+    def scan(self, rng: np.random.Generator) -> bool:
+        """Walk the prior's range of the coordinate on which the modes differ most, a period say.
+
+        Climb from the highest places on the way, and say whether a better mode came of it.
+        """
+        best, parameters = self.modes[0], self.model.parameters
+        sds = np.linalg.norm(best.basis, axis=1)
+        spreads = np.std([mode.theta for mode in self.modes], axis=0) / sds
+        j, affordable = spreads.argmax(), _AFFORDABLE_WORK / work.evaluation(self.model, 16)
+        count = int(np.clip(10 * spreads[j], 100, max(min(_MOST_SCANNED_POINTS, affordable), 100)))
+        values = np.sort(draw_from_prior(parameters, rng, 8 * count)[:, j])[4::8]
+        path = np.tile(best.theta, (count, 1))
+        path[:, j] = [parameters[j].theta_at(value) for value in values]
+        self.objective.return_to(best.theta, best.groups)
+        heights = np.array([-np.inf, *map(self.objective.value, path), -np.inf])
+        tops = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
+        for top in tops[np.argsort(-heights[tops + 1])][:_STARTS_FROM_A_SCAN]:
+            self.objective.return_to(best.theta, best.groups)
+            self.climb_from(path[top], best.basis)
+        return self.modes[0] is not best
 
     def prior_starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Every other start changes a single coordinate of the best mode."""
@@ -212,8 +238,11 @@ def find_modes(
     start: np.ndarray,
     rng: np.random.Generator,
     on_step: Callable[[], None] = lambda: None,
-) -> list[Mode]:
-    """Return the modes that matter, the heaviest first, and leave the objective at that one."""
+) -> tuple[list[Mode], bool]:
+    """Return the modes that matter, the heaviest first, and leave the objective at that one.
+
+    Also say whether there were so many, none standing out, that a better one may have been missed.
+    """
     search, theta = _Search(objective, on_step), to_theta(objective.model.parameters, start)
     objective.restart(theta)
     objective.look_around(theta)
@@ -223,6 +252,14 @@ def find_modes(
     search.try_extreme_scales()
     for theta in search.prior_starts(rng):
         search.try_prior(theta)
-    best = search.modes[0]
+    for _ in range(_MOST_SCANS):
+        if len(search.modes) < _MODES_THAT_CALL_FOR_A_SCAN or not search.scan(rng):
+            break
+    best, middling = search.modes[0], search.modes[len(search.modes) // 2]
+    is_unfinished = (
+        len(search.modes) >= _MANY_MODES and best.log_mass < middling.log_mass + _STANDING_OUT
+    )
     objective.return_to(best.theta, best.groups)
-    return [mode for mode in search.modes if mode.log_mass > best.log_mass - _NEGLIGIBLE]
+    return [
+        mode for mode in search.modes if mode.log_mass > best.log_mass - _NEGLIGIBLE
+    ], is_unfinished

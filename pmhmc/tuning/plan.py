@@ -27,7 +27,7 @@ from pmhmc.tuning.modes import Mode, find_modes, shares_of
 from pmhmc.tuning.noise import Gauge, Noise, Point
 from pmhmc.tuning.objective import Objective, QuadratureObjective, new_objective
 from pmhmc.tuning.particles import WEAK_COUPLING, Chooser, ParticleChoice, refresh_rate
-from pmhmc.tuning.pilot import run_pilot
+from pmhmc.tuning.pilot import Pilot
 from pmhmc.tuning.pool import Pool
 from pmhmc.tuning.sites import features_to_follow
 from pmhmc.tuning.stretching import stretched
@@ -81,6 +81,7 @@ class Plan:
     tally: np.ndarray
     modes: list[WeighedMode] = field(default_factory=list)
     has_rivals: bool = False  # whether some group's latent variable has several modes
+    is_search_unfinished: bool = False  # whether new modes were still turning up at its end
     schedule: Schedule | None = None
     objective: Objective | None = None
     exact_likelihood: Callable[[], Likelihood] | None = None
@@ -269,7 +270,9 @@ class _Planner:
         noise, is_weak = self.noise, self.is_weakly_coupled
         given = getattr(self.plan.settings.options, "target_acceptance", None)
         schedule = Schedule(
-            atlas=survey.atlas if survey else first.atlas(),
+            atlas=survey.atlas
+            if survey
+            else replace(first, regions=first.regions[:1], shares=np.ones(1)).atlas(),
             step_size=_FIRST_STEP if is_weak else _FIRST_COUPLED_STEP,
             length=QUARTER_TURN,
             u_speed=1.0,
@@ -290,17 +293,17 @@ class _Planner:
         plan, settings, (state, likelihood) = self.plan, self.plan.settings, self.start()
         has_groups = likelihood.group_log_estimates is not None and likelihood.u.size > 0
         count = _QUADRATURE_NODES if plan.exact_likelihood else plan.particles.count
-        schedule = run_pilot(
+        pilot = Pilot(
             state,
             likelihood,
-            self.first_schedule(first, survey, has_groups),
             first.regions[0].chart,
-            survey.progress if survey else 0.0,
+            survey,
             work.evaluation(plan.model, count, plan.particles.is_refitted),
             settings.warmup,
             getattr(settings.options, "target_acceptance", None) is not None,
             self.on_block,
         )
+        schedule = pilot.tune(self.first_schedule(first, survey, has_groups))
         if not has_groups and likelihood.u.size:  # only trajectories can then move u
             trajectories = max(schedule.trajectories, refresh_rate(self.noise))
             schedule = replace(schedule, trajectories=trajectories)
@@ -352,7 +355,7 @@ def make_plan(
         return plan
 
     objective = new_objective(model, tally)
-    modes = find_modes(objective, values, rng, lambda: on_block(0))
+    modes, is_search_unfinished = find_modes(objective, values, rng, lambda: on_block(0))
     if not options.keeps_plain_scales:
         parameters = stretched(parameters, objective, modes[0])
     weighed = [
@@ -378,6 +381,7 @@ def make_plan(
         modes=weighed,
         has_rivals=has_rivals,
         objective=objective,
+        is_search_unfinished=is_search_unfinished,
     )
 
     base = _base(settings, objective, modes)

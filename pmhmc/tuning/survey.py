@@ -34,7 +34,7 @@ _FAMILIAR, _POOR, _GOOD = 0.2, 0.6, 0.55
 # times the progress that its forerunner made on draws that were new.
 _CREDIT = 1.3
 # A posterior that held surprises has more, in corners that no draw has met.
-_CAUTION, _FEWEST_WARY_ROUNDS = 0.4, 4
+_FEWEST_WARY_ROUNDS = 4
 # The survey may cost this many effective draws, in units of `warmup`.
 _AFFORDABLE_DRAWS = 3.5
 # It gives up after so many rounds with nothing to judge by, or sooner with many coordinates.
@@ -47,6 +47,7 @@ class Survey:
 
     atlas: Atlas
     progress: float
+    is_wary: bool
     was_surprised: bool
     shares: np.ndarray  # of the posterior, by region
     pool: Pool
@@ -110,7 +111,8 @@ def _refit(
     depth = _DEPTH_OF_NO_INTEREST + pool.theta.shape[1]
     is_near = pool.log_densities > pool.log_densities.max() - depth
     members = [is_near & (pool.regions == index) for index in range(len(draft.regions))]
-    regions, ends = [], []
+    regions: list[Region] = []
+    ends: list[Patch] = []
     for guess, region, marks in zip(first.regions, draft.regions, members, strict=True):
         if marks.sum() >= _FEWEST_TO_FIT:
             sample = _sample(pool.theta[marks], pool.log_weights[marks])
@@ -158,5 +160,6 @@ def run_survey(
             break
         if fitted == 0 and len(tested) >= patience:
             break
-    progress *= _CAUTION if is_wary else 1.0
-    return Survey(draft.atlas(), progress, is_wary or tested[0] < _FAMILIAR, draft.shares, pool)
+    return Survey(
+        draft.atlas(), progress, is_wary, is_wary or tested[0] < _FAMILIAR, draft.shares, pool
+    )

@@ -22,10 +22,7 @@ def fit_against_reference(name, outside_data, references, **options):
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
 @pytest.mark.parametrize("name", ["toenail", "respiratory", "epilepsy", "mixture_glmm"])
-def test_defaults(name, seed, outside_data, references, request):
-    if (name, seed) == ("mixture_glmm", 3):
-        reason = "the default run has too few effective draws of the weights, and warns"
-        request.applymarker(pytest.mark.xfail(raises=pmhmc.SamplingWarning, reason=reason))
+def test_defaults(name, seed, outside_data, references):
     _, found, errors = fit_against_reference(name, outside_data, references, seed=seed)
     # With a thousand effective draws, these bounds are more than four standard errors.
     assert errors["mean"].abs().max() < 0.15
