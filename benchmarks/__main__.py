@@ -9,9 +9,9 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+from benchmarks.invocation import CHAINS, Invocation
 from benchmarks.jobs import run_jobs
 from benchmarks.parts import PARTS
-from benchmarks.plan import CHAINS, Plan
 from benchmarks.tables import markdown
 
 PEERS = ("nutpie", "numpyro", "jax")
@@ -48,16 +48,16 @@ def _parse() -> argparse.Namespace:
 def main() -> int:
     arguments = _parse()
     lengths = arguments.slow_chains, arguments.warmup, arguments.draws
-    plan = Plan(arguments.out, arguments.seeds, arguments.peers, *lengths)
+    invocation = Invocation(arguments.out, arguments.seeds, arguments.peers, *lengths)
     parts = []
     for name in dict.fromkeys(arguments.parts):
         if obstacle := PARTS[name].obstacle():
             print(f"Skipping {name}: {obstacle}.", file=sys.stderr)
         else:
             parts.append(PARTS[name])
-    jobs = [] if arguments.print_only else [job for part in parts for job in part.jobs(plan)]
-    failed = run_jobs(jobs, plan.folder, sorted(set(arguments.cores)))
-    print(markdown(plan, [row for part in parts for row in part.rows(plan)]))
+    jobs = [] if arguments.print_only else [job for part in parts for job in part.jobs(invocation)]
+    failed = run_jobs(jobs, invocation.folder, sorted(set(arguments.cores)))
+    print(markdown(invocation, [row for part in parts for row in part.rows(invocation)]))
     if failed:
         print(f"Failed: {', '.join(job.label for job in failed)}.", file=sys.stderr)
     return bool(failed)

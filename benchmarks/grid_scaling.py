@@ -29,14 +29,14 @@ def drive(config: Path, workers: int) -> dict[str, float]:
     start = time.perf_counter()
     import xarray as xr
 
-    from pmhmc.bench.config import Request, load_config
-    from pmhmc.bench.cube import assemble_cube
-    from pmhmc.bench.grid import plan_grid
-    from pmhmc.bench.layout import ResultsFolder
-    from pmhmc.bench.sampling import sample_grid
+    from pmhmc.grid.config.loading import Request, load_config
+    from pmhmc.grid.running import sample_grid
+    from pmhmc.grid.store.cube import assemble_cube
+    from pmhmc.grid.store.folder import ResultsFolder
+    from pmhmc.grid.workload import expand_grid
 
     folder = ResultsFolder(config.parent / "results")
-    sample_grid(plan_grid(load_config(Request(str(config)))), folder, workers)
+    sample_grid(expand_grid(load_config(Request(str(config)))), folder, workers)
     sampled = time.perf_counter()
     assemble_cube(folder, "benchmark")
     end = time.perf_counter()

@@ -12,16 +12,16 @@ from benchmarks.datasets import SIMULATED, data_path, model_spec
 from benchmarks.instructions import count_operations
 from benchmarks.peak import operations_per_second
 from benchmarks.user_models import USER_MODELS
-from pmhmc.estimators.parameters import to_theta, to_values
 from pmhmc.estimators.proposals import FixedLaw, Proposal
 from pmhmc.estimators.target import GRADIENT, Likelihood
-from pmhmc.inference.settings import resolve_settings
-from pmhmc.models.priors import parse_law
+from pmhmc.parameters.laws import parse_law
+from pmhmc.parameters.scalars import to_theta, to_values
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.hamiltonian import HamiltonianMove
 from pmhmc.samplers.integrators import strang
 from pmhmc.samplers.options import HamiltonianOptions
-from pmhmc.tuning.plan import make_plan
+from pmhmc.tuning.settings import resolve_settings
+from pmhmc.tuning.warm_up import make_plan
 
 STEP_SIZE = 0.002
 STEPS_PER_CALL = 50

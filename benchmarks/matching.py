@@ -5,7 +5,7 @@ from typing import Any
 
 from benchmarks.datasets import reference_posterior
 from pmhmc.report.accuracy import MEAN_TOLERANCE, SD_TOLERANCE
-from pmhmc.report.settings import MAX_R_HAT, MIN_ESS
+from pmhmc.report.over_seeds import MAX_R_HAT, MIN_ESS
 
 Summary = Mapping[str, Mapping[str, float]]
 Run = dict[str, Any]

@@ -8,10 +8,10 @@ from typing import Protocol
 
 from benchmarks.datasets import data_path, reference_posterior
 from benchmarks.instructions import can_count
+from benchmarks.invocation import OUR_VERSION, Invocation
 from benchmarks.jobs import Job
 from benchmarks.matching import Run, counting_runs, least_ess
 from benchmarks.peers.formulations import CANDIDATES, SAMPLERS, chosen
-from benchmarks.plan import OUR_VERSION, Plan
 from benchmarks.tables import ARITHMETIC, RATIOS, RUNS, TUNING, Row
 from pmhmc.report.text import GAP, number
 
@@ -20,9 +20,9 @@ class Part(Protocol):
     def obstacle(self) -> str | None:
         """Why the part cannot run here."""
 
-    def jobs(self, plan: Plan) -> list[Job]: ...
+    def jobs(self, invocation: Invocation) -> list[Job]: ...
 
-    def rows(self, plan: Plan) -> Iterator[Row]: ...
+    def rows(self, invocation: Invocation) -> Iterator[Row]: ...
 
 
 def _median(runs: Iterable[Run], measure: Callable[[Run], float] | str) -> float:
@@ -57,17 +57,19 @@ class EssPerSecond:
     def obstacle(self) -> str | None:
         return _missing_data(self.dataset)
 
-    def _by_sampler(self, plan: Plan) -> dict[str, list[Job]]:
-        arguments = {"dataset": self.dataset, **plan.lengths()}
-        ours = plan.our_jobs(self.dataset, "sampling:run_pmhmc", **arguments)
-        peers = {peer: plan.peer_jobs(chosen(self.dataset, peer)) for peer in SAMPLERS}
+    def _by_sampler(self, invocation: Invocation) -> dict[str, list[Job]]:
+        arguments = {"dataset": self.dataset, **invocation.lengths()}
+        ours = invocation.our_jobs(self.dataset, "runs:run_pmhmc", **arguments)
+        peers = {peer: invocation.peer_jobs(chosen(self.dataset, peer)) for peer in SAMPLERS}
         return {"pmhmc": ours} | peers
 
-    def jobs(self, plan: Plan) -> list[Job]:
-        return [job for jobs in self._by_sampler(plan).values() for job in jobs]
+    def jobs(self, invocation: Invocation) -> list[Job]:
+        return [job for jobs in self._by_sampler(invocation).values() for job in jobs]
 
-    def rows(self, plan: Plan) -> Iterator[Row]:
-        runs = {name: plan.results(jobs) for name, jobs in self._by_sampler(plan).items()}
+    def rows(self, invocation: Invocation) -> Iterator[Row]:
+        runs = {
+            name: invocation.results(jobs) for name, jobs in self._by_sampler(invocation).items()
+        }
         rates = {}
         for name, own in runs.items():
             counted = counting_runs(self.dataset, name, runs)
@@ -100,19 +102,19 @@ class Steps:
     def obstacle(self) -> None:
         return None
 
-    def _jobs(self, plan: Plan, dataset: str) -> list[Job]:
-        arguments = {"dataset": dataset, "with_jax": "jax" in plan.peers}
-        return plan.our_jobs(f"step {dataset}", "kernels:time_steps", **arguments)
+    def _jobs(self, invocation: Invocation, dataset: str) -> list[Job]:
+        arguments = {"dataset": dataset, "with_jax": "jax" in invocation.peers}
+        return invocation.our_jobs(f"step {dataset}", "kernels:time_steps", **arguments)
 
-    def jobs(self, plan: Plan) -> list[Job]:
-        return [job for dataset, *_ in self.SETTINGS for job in self._jobs(plan, dataset)]
+    def jobs(self, invocation: Invocation) -> list[Job]:
+        return [job for dataset, *_ in self.SETTINGS for job in self._jobs(invocation, dataset)]
 
-    def rows(self, plan: Plan) -> Iterator[Row]:
+    def rows(self, invocation: Invocation) -> Iterator[Row]:
         for dataset, setting, target in self.SETTINGS:
-            runs = plan.results(self._jobs(plan, dataset))
+            runs = invocation.results(self._jobs(invocation, dataset))
             ours, user = _median(runs, "built_in"), _median(runs, "user")
             measure = f"ns per particle and step, {dataset}"
-            for form in ("logs", "products") if "jax" in plan.peers else ():
+            for form in ("logs", "products") if "jax" in invocation.peers else ():
                 jax = _median(runs, f"jax_{form}")
                 name = f"JAX, {form}"
                 yield _ratio_row(f"{measure}, {setting}", ours, jax, name, jax / ours, target)
@@ -125,11 +127,11 @@ class Growth:
     def obstacle(self) -> None:
         return None
 
-    def jobs(self, plan: Plan) -> list[Job]:
-        return plan.our_jobs("growth", "kernels:measure_growth")
+    def jobs(self, invocation: Invocation) -> list[Job]:
+        return invocation.our_jobs("growth", "kernels:measure_growth")
 
-    def rows(self, plan: Plan) -> Iterator[Row]:
-        runs = plan.results(self.jobs(plan))
+    def rows(self, invocation: Invocation) -> Iterator[Row]:
+        runs = invocation.results(self.jobs(invocation))
         for grown in ("groups", "N"):
             for unit, what in (("ms", "ms a step"), ("MiB", "MiB of arrays")):
                 ours, tenfold = _median(runs, f"{grown}_{unit}"), 10 * _median(runs, f"base_{unit}")
@@ -141,15 +143,15 @@ class Startup:
     def obstacle(self) -> str | None:
         return _missing_data("toenail")
 
-    def _jobs(self, plan: Plan) -> tuple[list[Job], list[Job]]:
-        theirs = plan.peer_jobs(chosen("toenail", "nutpie"), "startup:run_cold_nutpie")
-        return plan.our_jobs("fit", "startup:run_fit"), theirs
+    def _jobs(self, invocation: Invocation) -> tuple[list[Job], list[Job]]:
+        theirs = invocation.peer_jobs(chosen("toenail", "nutpie"), "startup:run_cold_nutpie")
+        return invocation.our_jobs("fit", "startup:run_fit"), theirs
 
-    def jobs(self, plan: Plan) -> list[Job]:
-        return [job for jobs in self._jobs(plan) for job in jobs]
+    def jobs(self, invocation: Invocation) -> list[Job]:
+        return [job for jobs in self._jobs(invocation) for job in jobs]
 
-    def rows(self, plan: Plan) -> Iterator[Row]:
-        fits, peer = map(plan.results, self._jobs(plan))
+    def rows(self, invocation: Invocation) -> Iterator[Row]:
+        fits, peer = map(invocation.results, self._jobs(invocation))
         whole = _median(peer, lambda run: run["import"] + run["compile"] + run["seconds"])
         for cache, theirs, name in (
             ("warm", _median(peer, "seconds"), "nutpie's sampling"),
@@ -176,7 +178,7 @@ class Arithmetic:
     def obstacle(self) -> str | None:
         return None if can_count() else "counting instructions needs Linux on x86-64, and objdump"
 
-    def jobs(self, plan: Plan) -> list[Job]:
+    def jobs(self, invocation: Invocation) -> list[Job]:
         return [
             Job(
                 f"arithmetic {dataset}",
@@ -188,9 +190,9 @@ class Arithmetic:
             if data_path(dataset).exists()
         ]
 
-    def rows(self, plan: Plan) -> Iterator[Row]:
-        for job in self.jobs(plan):
-            for run in plan.results([job]):
+    def rows(self, invocation: Invocation) -> Iterator[Row]:
+        for job in self.jobs(invocation):
+            for run in invocation.results([job]):
                 counts, peak, seconds = run["operations"], run["peak"], run["seconds"]
                 flops = 2 * counts["fused"] + counts["multiply"] + counts["add"] + counts["divide"]
                 limit = max(
@@ -209,12 +211,12 @@ class Tuning:
     def obstacle(self) -> str | None:
         return _missing_data("toenail")
 
-    def jobs(self, plan: Plan) -> list[Job]:
-        return [job for candidate in CANDIDATES for job in plan.peer_jobs(candidate)]
+    def jobs(self, invocation: Invocation) -> list[Job]:
+        return [job for candidate in CANDIDATES for job in invocation.peer_jobs(candidate)]
 
-    def rows(self, plan: Plan) -> Iterator[Row]:
+    def rows(self, invocation: Invocation) -> Iterator[Row]:
         for candidate in CANDIDATES:
-            if runs := plan.results(plan.peer_jobs(candidate)):
+            if runs := invocation.results(invocation.peer_jobs(candidate)):
                 rate = _median(runs, lambda run: least_ess(run["posterior"]) / run["seconds_cpu"])
                 r_hat = max(p["r_hat"] for run in runs for p in run["posterior"].values())
                 options = (candidate.formulation | candidate.options).items()

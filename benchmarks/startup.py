@@ -8,7 +8,7 @@ import time
 from typing import Any
 
 from benchmarks.datasets import model_spec
-from benchmarks.sampling import run_peer
+from benchmarks.runs import run_peer
 
 
 def run_fit(seed: int) -> dict[str, float]:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 
+from benchmarks.invocation import CHAINS, OUR_VERSION, SLOW, Invocation
 from benchmarks.matching import RULE
-from benchmarks.plan import CHAINS, OUR_VERSION, SLOW, Plan
 
 PACKAGES = ("numba", "numpy", "nutpie", "pymc", "pytensor", "numpyro", "jax")
 
@@ -49,8 +49,8 @@ TUNING = Table(
 )
 
 
-def markdown(plan: Plan, rows: Sequence[Row]) -> str:
-    lines = [_conditions(plan)]
+def markdown(invocation: Invocation, rows: Sequence[Row]) -> str:
+    lines = [_conditions(invocation)]
     for table in (RATIOS, RUNS, ARITHMETIC, TUNING):
         body = [f"| {' | '.join(cells)} |" for owner, cells in rows if owner is table]
         if body:
@@ -60,17 +60,17 @@ def markdown(plan: Plan, rows: Sequence[Row]) -> str:
     return "\n".join(lines)
 
 
-def _conditions(plan: Plan) -> str:
+def _conditions(invocation: Invocation) -> str:
     versions = [f"Python {platform.python_version()}", f"pmhmc {OUR_VERSION[:8]}"]
     for package in PACKAGES:
         with suppress(metadata.PackageNotFoundError):
             versions.append(f"{package} {metadata.version(package)}")
-    lengths = f"{CHAINS} chains of {plan.warmup} + {plan.draws}"
-    if plan.slow_chains != CHAINS:
-        lengths += f" (the peers run {plan.slow_chains} on {' and '.join(SLOW)})"
+    lengths = f"{CHAINS} chains of {invocation.warmup} + {invocation.draws}"
+    if invocation.slow_chains != CHAINS:
+        lengths += f" (the peers run {invocation.slow_chains} on {' and '.join(SLOW)})"
     return (
         f"{_processor()}, {platform.system()}, one pinned core, float64. {lengths}; "
-        f"seeds {', '.join(map(str, plan.seeds))}.\n{', '.join(versions)}."
+        f"seeds {', '.join(map(str, invocation.seeds))}.\n{', '.join(versions)}."
     )
 
 

@@ -7,9 +7,9 @@ from pmhmc.errors import DataWarning, InputError, SamplingWarning
 
 if TYPE_CHECKING:
     from pmhmc import models
-    from pmhmc.inference.gradient_check import check_gradients
-    from pmhmc.inference.results import summary
-    from pmhmc.inference.sampling import sample
+    from pmhmc.fitting.gradient_check import check_gradients
+    from pmhmc.fitting.results import summary
+    from pmhmc.fitting.sampling import sample
     from pmhmc.models.loading import load_model
 
 __version__ = "0.1.0"
@@ -26,10 +26,10 @@ __all__ = [
 
 # Loaded on first use, so that commands which do not sample start without Numba and SymPy.
 _HOMES = {
-    "check_gradients": "pmhmc.inference.gradient_check",
+    "check_gradients": "pmhmc.fitting.gradient_check",
     "load_model": "pmhmc.models.loading",
-    "sample": "pmhmc.inference.sampling",
-    "summary": "pmhmc.inference.results",
+    "sample": "pmhmc.fitting.sampling",
+    "summary": "pmhmc.fitting.results",
 }
 
 

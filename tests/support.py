@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from scipy.special import expit, softmax
 
 from pmhmc.estimators.target import new_tally
-from pmhmc.inference import diagnostics
+from pmhmc.fitting import diagnostics
 from pmhmc.numerics.vector import WIDTH
 from pmhmc.tuning.modes import find_modes
 from pmhmc.tuning.objective import new_objective

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from pmhmc.errors import InputError
 
 if TYPE_CHECKING:
-    from pmhmc.bench.config import Request
-    from pmhmc.bench.grid import Plan
+    from pmhmc.grid.config.loading import Request
+    from pmhmc.grid.workload import Workload
 
 
 def add_data_option(parser: argparse.ArgumentParser) -> None:
@@ -33,15 +33,17 @@ def data_paths(pairs: Iterable[str]) -> dict[str, str]:
     return paths
 
 
-def make_plan(request: "Request", show_warnings: bool = True) -> "Plan":
+def load_workload(request: "Request", show_warnings: bool = True) -> "Workload":
     """Warnings come as plain lines, and only once the whole config has proved sound."""
-    from pmhmc.bench.config import load_config
+    from pmhmc.grid.config.loading import load_config
 
     with warnings.catch_warnings(record=True) as caught:
         config = load_config(request)
-        from pmhmc.bench.grid import plan_grid  # slow to import, and a typo need not wait for it
+        from pmhmc.grid.workload import (
+            expand_grid,  # slow to import, and a typo need not wait for it
+        )
 
-        plan = plan_grid(config)
+        workload = expand_grid(config)
     for warning in caught if show_warnings else []:
         print(f"pmhmc: warning: {warning.message}", file=sys.stderr)
-    return plan
+    return workload

@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pmhmc
-from pmhmc.bench.files import replace_folder
 from pmhmc.cli import EXIT_INTERRUPTED
 from pmhmc.errors import DataWarning, InputError, SamplingWarning
-from pmhmc.inference.summary_text import format_summary
+from pmhmc.fitting.summary_text import format_summary
+from pmhmc.grid.store.files import replace_folder
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -30,9 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from pmhmc.bench.config import Request
-    from pmhmc.bench.shipped import SHIPPED, find_config
     from pmhmc.cli.workflow import Run
+    from pmhmc.grid.config.loading import Request
+    from pmhmc.grid.config.shipped import SHIPPED, find_config
 
     request = Request(str(find_config(arguments.config)), data_paths(arguments.data))
     current = Run.of(request)  # the Snakefile is handed this same object

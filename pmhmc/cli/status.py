@@ -4,12 +4,12 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pmhmc.cli._options import add_data_option, data_paths, make_plan
+from pmhmc.cli._options import add_data_option, data_paths, load_workload
 from pmhmc.errors import InputError
 
 if TYPE_CHECKING:
-    from pmhmc.bench.layout import ResultsFolder
-    from pmhmc.bench.manifest import Manifest
+    from pmhmc.grid.store.folder import ResultsFolder
+    from pmhmc.grid.store.manifest import Manifest
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,10 +23,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from pmhmc.bench.config import Request
-    from pmhmc.bench.layout import RESULTS, ResultsFolder
-    from pmhmc.bench.manifest import Manifest
-    from pmhmc.bench.shipped import find_config
+    from pmhmc.grid.config.loading import Request
+    from pmhmc.grid.config.shipped import find_config
+    from pmhmc.grid.store.folder import RESULTS, ResultsFolder
+    from pmhmc.grid.store.manifest import Manifest
 
     paths = sorted(RESULTS.glob("*")) if arguments.config is None else [Path(arguments.config)]
     started = [folder for folder in map(ResultsFolder, paths) if folder.manifest.exists()]
@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("no grid has run under results/ here. Name a config: pmhmc status CONFIG.")
     else:
         request = Request(str(find_config(arguments.config)), data_paths(arguments.data))
-        manifest = make_plan(request).manifest
+        manifest = load_workload(request).manifest
         _show(manifest, ResultsFolder.named(manifest.name))
     return 0
 
@@ -46,8 +46,8 @@ def _show(manifest: "Manifest", folder: "ResultsFolder") -> None:
     from rich.console import Console
     from rich.table import Column, Table
 
-    from pmhmc.bench.status import STATES, read_progress
-    from pmhmc.bench.store import CellStore
+    from pmhmc.grid.store.cells import CellStore
+    from pmhmc.grid.store.status import STATES, read_progress
 
     progress = read_progress(manifest, CellStore(folder.cells))
     print(f"{folder.path}: {', '.join(f'{progress.total(state)} {state}' for state in STATES)}")

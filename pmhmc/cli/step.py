@@ -11,10 +11,10 @@ import time
 from pathlib import Path
 from types import FrameType
 
-from pmhmc.bench.files import write_atomically
-from pmhmc.bench.layout import ResultsFolder
 from pmhmc.cli import EXIT_INTERRUPTED, Complaint
-from pmhmc.cli._options import make_plan
+from pmhmc.cli._options import load_workload
+from pmhmc.grid.store.files import write_atomically
+from pmhmc.grid.store.folder import ResultsFolder
 
 OWNER_VARIABLE = "PMHMC_RUN_PID"
 REQUEST_VARIABLE = "PMHMC_RUN_REQUEST"
@@ -25,22 +25,24 @@ logger = logging.getLogger("pmhmc")
 def _sample(folder: ResultsFolder, arguments: argparse.Namespace) -> None:
     from filelock import FileLock
 
-    from pmhmc.bench.config import Request
-    from pmhmc.bench.sampling import sample_grid
+    from pmhmc.grid.config.loading import Request
+    from pmhmc.grid.running import sample_grid
 
-    plan = make_plan(Request(**json.loads(os.environ[REQUEST_VARIABLE])), show_warnings=False)
+    workload = load_workload(
+        Request(**json.loads(os.environ[REQUEST_VARIABLE])), show_warnings=False
+    )
     # The step of a run that was killed a moment ago may still be closing down.
     with FileLock(folder.state / "step.lock"):
         for stamp in folder.state.glob(folder.stamp("*", "*").name):
             stamp.unlink()
-        sample_grid(plan, folder, arguments.cores)
+        sample_grid(workload, folder, arguments.cores)
         folder.stamp(arguments.run_id, "sample").write_text(arguments.run_id)
 
 
 def _cube(folder: ResultsFolder, arguments: argparse.Namespace) -> None:
     from filelock import FileLock
 
-    from pmhmc.bench.cube import assemble_cube
+    from pmhmc.grid.store.cube import assemble_cube
 
     with FileLock(folder.state / "step.lock"):
         assemble_cube(folder, arguments.run_id)
@@ -66,7 +68,7 @@ def _report(folder: ResultsFolder, arguments: argparse.Namespace) -> None:
 
 
 def _study_store(folder: ResultsFolder, arguments: argparse.Namespace) -> None:
-    from pmhmc.bench.studies import assemble_studies
+    from pmhmc.grid.studies import assemble_studies
 
     assemble_studies(folder)
     folder.stamp(arguments.run_id, "study_store").write_text(arguments.run_id)

@@ -1,4 +1,4 @@
-"""What the Snakefile needs: the plan, the paths, and what to do at the start and at the end.
+"""What the Snakefile needs: the workload, the paths, and what to do at the start and at the end.
 
 Snakemake deletes a rule's outputs before it runs, and knows nothing of failed or damaged cells.
 So the store and the cube are not its outputs. Stamps named after the run stand for them, and the
@@ -22,15 +22,15 @@ from typing import Any, ClassVar
 import psutil
 from filelock import FileLock, Timeout
 
-from pmhmc.bench.config import Request
-from pmhmc.bench.layout import ResultsFolder
-from pmhmc.bench.shipped import DEFAULT_CONFIG, find_config
-from pmhmc.bench.status import read_progress
-from pmhmc.bench.store import CellStore
 from pmhmc.cli import EXIT_FAILURE, EXIT_INTERRUPTED, Complaint
-from pmhmc.cli._options import data_paths, make_plan
+from pmhmc.cli._options import data_paths, load_workload
 from pmhmc.cli.step import OWNER_VARIABLE, REQUEST_VARIABLE
 from pmhmc.errors import InputError
+from pmhmc.grid.config.loading import Request
+from pmhmc.grid.config.shipped import DEFAULT_CONFIG, find_config
+from pmhmc.grid.store.cells import CellStore
+from pmhmc.grid.store.folder import ResultsFolder
+from pmhmc.grid.store.status import read_progress
 
 _LEAST_FREE_BYTES = 2**17
 _FAILURES_SHOWN = 5
@@ -50,7 +50,7 @@ class Run:
 
     def __init__(self, request: Request) -> None:
         self.request = json.dumps(asdict(request))
-        self.manifest = make_plan(request).manifest
+        self.manifest = load_workload(request).manifest
         self.folder = ResultsFolder.named(self.manifest.name)
         self._store = CellStore(self.folder.cells)
         cube = self._cube_attributes()

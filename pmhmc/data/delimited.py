@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from pmhmc.data import layout
-from pmhmc.data.layout import SAMPLE_ROWS, Grid, Row, commonest, count_filled
+from pmhmc.data import placement
 from pmhmc.data.numerals import is_number
+from pmhmc.data.placement import SAMPLE_ROWS, Grid, Row, commonest, count_filled
 from pmhmc.errors import InputError
 
 SPACES = " "
@@ -32,7 +32,7 @@ def read_delimited(text: str, source: str, sep: str | None) -> tuple[Grid, str]:
     if sep == SPACES:
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     sample = _sample(text, sep)
-    position = layout.require_header(sample, source)
+    position = placement.require_header(sample, source)
     names = [re.sub(r"^#\s+", "", sample[position][0]), *sample[position][1:]]
 
     stream = io.StringIO(text)
@@ -45,7 +45,7 @@ def read_delimited(text: str, source: str, sep: str | None) -> tuple[Grid, str]:
     grid = _split_regular(body, sep, names, position + 2) or _split_irregular(
         body, sep, names, position + 2, source
     )
-    return layout.tidy(grid, source), sep
+    return placement.tidy(grid, source), sep
 
 
 def _reader(lines: Iterator[str], sep: str, strict: bool = False) -> Iterator[list[str]]:
@@ -63,7 +63,7 @@ def _sample(text: str, sep: str) -> list[list[str]]:
 
 def _find_separator(text: str) -> str:
     lines = _sample(text, ONE_COLUMN)
-    header = layout.find_header(lines)
+    header = placement.find_header(lines)
     if header is not None and not re.search("[,;\t|]", lines[header][0]):
         below = [row[0] for row in lines[header + 1 :] if row]
         quoted_row_names = re.search(r'(?m)^"[^"\n]*",', text[:_SAMPLE_CHARACTERS])
@@ -79,7 +79,7 @@ def _merit(rows: list[list[str]], sep: str) -> tuple[bool, int, float, float] | 
     """Rate a separator by whether the header matches the rows, and by the numbers it uncovers."""
     if sep == SPACES:
         rows = [[cell for cell in row if cell] for row in rows]
-    filled = [row for row in rows if count_filled(row) and not layout.is_comment(row)]
+    filled = [row for row in rows if count_filled(row) and not placement.is_comment(row)]
     width = commonest(map(len, filled[len(filled) // 2 :]))
     if width < 2:
         return None
@@ -88,7 +88,7 @@ def _merit(rows: list[list[str]], sep: str) -> tuple[bool, int, float, float] | 
     numbers = sum(map(is_number, cells)) / len(cells)
     if sep == SPACES and not numbers:
         return None
-    header = layout.find_header(rows)
+    header = placement.find_header(rows)
     names = 0 if header is None else len(rows[header])
     agreement = 2 if names == width else int(names > 1 or names == width - 1)
     # Titles and numbers are full of commas and spaces, so a rarer sign wins if it fits.
@@ -139,7 +139,7 @@ def _split_irregular(body: str, sep: str, names: list[str], first_row: int, sour
     misfit = None
     for number, row in enumerate(_records(io.StringIO(body), sep, source, first_row), first_row):
         if len(row) != len(names):
-            if not count_filled(row) or layout.is_comment(row):
+            if not count_filled(row) or placement.is_comment(row):
                 continue
             if len(row) < named or count_filled(row[len(names) :]):
                 set_apart = bool(rows) and (misfit is not None or number > numbers[-1] + 1)
@@ -152,7 +152,7 @@ def _split_irregular(body: str, sep: str, names: list[str], first_row: int, sour
         # Tuples of strings drop out of garbage collection, which would otherwise take most time.
         rows.append(tuple(row))
         numbers.append(number)
-    return Grid(names, layout.transpose(rows, len(names)), np.array(numbers, dtype=np.int64))
+    return Grid(names, placement.transpose(rows, len(names)), np.array(numbers, dtype=np.int64))
 
 
 def _may_be_note(row: Row, set_apart: bool) -> bool:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pmhmc.data import layout
-from pmhmc.data.layout import SAMPLE_ROWS, Grid
+from pmhmc.data import placement
 from pmhmc.data.numerals import is_number, marks_that_fit, spell
+from pmhmc.data.placement import SAMPLE_ROWS, Grid
 from pmhmc.data.unpacking import BYTES_A_CELL, require_archive_fits, require_fits, room_for
 from pmhmc.errors import DataWarning, InputError, suggest
 
@@ -54,10 +54,10 @@ def read_workbook(
         )
     if len(samples) > 1:
         source = f"{source}, sheet {title!r}"
-    header = layout.require_header(rows[:SAMPLE_ROWS], source)
+    header = placement.require_header(rows[:SAMPLE_ROWS], source)
     names, body = rows[header], rows[header + 1 :]
-    grid = Grid(names, layout.transpose(body, len(names)), header + 2 + np.arange(len(body)))
-    return layout.tidy(grid, source), source
+    grid = Grid(names, placement.transpose(body, len(names)), header + 2 + np.arange(len(body)))
+    return placement.tidy(grid, source), source
 
 
 def _choose_sheet(
@@ -74,7 +74,7 @@ def _choose_sheet(
 
 def _is_table(rows: list[list[str]]) -> bool:
     """Tell data from a cover or a sheet of notes: most of the rows hold a number."""
-    filled = [row for row in rows if layout.count_filled(row)]
+    filled = [row for row in rows if placement.count_filled(row)]
     return 2 * sum(any(map(is_number, row)) for row in filled) > len(filled)
 
 

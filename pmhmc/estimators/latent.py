@@ -9,15 +9,13 @@ import numpy as np
 import sympy
 from scipy import special
 
-from pmhmc.estimators import codegen, importance
+from pmhmc.estimators import importance
+from pmhmc.estimators.blocks import Layout
 from pmhmc.estimators.fixed_proposal import bind_fixed_proposal
-from pmhmc.estimators.formulas import Expression, Formulas, column, indices_of
 from pmhmc.estimators.group_peaks import Peaks, climb, new_peaks
 from pmhmc.estimators.lattice import on_lattices
 from pmhmc.estimators.law import Law, build_law
-from pmhmc.estimators.layout import Layout
 from pmhmc.estimators.proposals import Base, FixedLaw, Lattice, Proposal, Refitted, Sites
-from pmhmc.estimators.rewriting import lift_data, sinc, stabilised
 from pmhmc.estimators.rows import Rows
 from pmhmc.estimators.site_proposal import bind_site_proposal
 from pmhmc.estimators.target import Likelihood
@@ -25,6 +23,9 @@ from pmhmc.numerics.lanes import lane_zeros
 from pmhmc.numerics.routines import Bound, Routine, call
 from pmhmc.numerics.structs import Struct
 from pmhmc.numerics.vector import WIDTH
+from pmhmc.symbolic import codegen
+from pmhmc.symbolic.formulas import Expression, Formulas, column, indices_of
+from pmhmc.symbolic.rewriting import lift_data, sinc, stabilised
 
 _USUAL_NEWTON_STEPS = 3  # for counting work
 _ON_ARRAYS = {

@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
+from pmhmc.estimators.blocks import Layout
 from pmhmc.estimators.importance import CHOOSE_AGAIN, Particles
-from pmhmc.estimators.layout import Layout
 from pmhmc.estimators.proposals import RegionalSites
 from pmhmc.estimators.target import GRADIENT
 from pmhmc.numerics.elementary import exp, sqrt

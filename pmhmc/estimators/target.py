@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pmhmc.estimators.parameters import Density, Parameter, joint_normals
 from pmhmc.numerics.lanes import lane_zeros
 from pmhmc.numerics.routines import Bound, Routine, call, inline
 from pmhmc.numerics.structs import Floats, Floats2, Integers, Lanes1, Struct
 from pmhmc.numerics.vector import WIDTH
+from pmhmc.parameters.scalars import Density, Parameter, joint_normals
 
 # What an evaluation is asked for.
 VALUE, GRADIENT = 0, 1

@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 import sympy
 
-from pmhmc.estimators.formulas import Formulas, value
 from pmhmc.estimators.latent import LatentEstimators
 from pmhmc.estimators.proposals import Proposal
 from pmhmc.estimators.target import Likelihood
 from pmhmc.models.declarations import Declarations
 from pmhmc.numerics.vector import WIDTH
+from pmhmc.symbolic.formulas import Formulas, value
 
 Priors = Mapping[str, str] | None
 

@@ -10,9 +10,9 @@ import numpy as np
 import sympy
 
 from pmhmc.errors import InputError, suggest
-from pmhmc.estimators.formulas import Expression, value
-from pmhmc.estimators.parameters import Density, JointNormal, Parameter, Prior
-from pmhmc.models.priors import POSITIVE, REAL, UNIT, parse_prior, single_number, typical_value
+from pmhmc.parameters.laws import POSITIVE, REAL, UNIT, parse_prior, single_number, typical_value
+from pmhmc.parameters.scalars import Density, JointNormal, Parameter, Prior
+from pmhmc.symbolic.formulas import Expression, value
 
 Coordinates = dict[str, list]
 

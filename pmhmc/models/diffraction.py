@@ -15,17 +15,17 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from pmhmc.estimators.formulas import Component, Formulas, column, latent
 from pmhmc.estimators.target import Likelihood
 from pmhmc.models.arguments import data_or_simulation, observations, robust_spread
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations
-from pmhmc.models.priors import POSITIVE
 from pmhmc.numerics.elementary import exp, sincos_of_small_angle
 from pmhmc.numerics.lanes import lane_sum, spread
 from pmhmc.numerics.routines import Routine
 from pmhmc.numerics.structs import Floats, Lanes1, Struct
 from pmhmc.numerics.vector import WIDTH
+from pmhmc.parameters.laws import POSITIVE
+from pmhmc.symbolic.formulas import Component, Formulas, column, latent
 
 _NODES, _RADIANS_PER_PANEL, _MOST_PANELS = 32, 24.0, 500
 

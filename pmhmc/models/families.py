@@ -10,10 +10,10 @@ import sympy
 from scipy.special import logit
 
 from pmhmc.errors import InputError, suggest
-from pmhmc.estimators.formulas import Expression, normal_log_density, softplus
 from pmhmc.models import large_counts
 from pmhmc.models.declarations import Declarations
-from pmhmc.models.priors import POSITIVE
+from pmhmc.parameters.laws import POSITIVE
+from pmhmc.symbolic.formulas import Expression, normal_log_density, softplus
 
 # The quick forms subtract terms of size count * log(count), and lose about 1e-10 at this count.
 LARGEST_ORDINARY_COUNT = 1e5

@@ -14,7 +14,11 @@ import numpy as np
 import sympy
 
 from pmhmc.data import read_table
-from pmhmc.estimators.formulas import (
+from pmhmc.models.arguments import observations, positive_number, robust_spread
+from pmhmc.models.base import FormulaModel, Priors
+from pmhmc.models.declarations import Declarations
+from pmhmc.parameters.laws import POSITIVE
+from pmhmc.symbolic.formulas import (
     Component,
     Expression,
     Formulas,
@@ -22,10 +26,6 @@ from pmhmc.estimators.formulas import (
     latent,
     normal_log_density,
 )
-from pmhmc.models.arguments import observations, positive_number, robust_spread
-from pmhmc.models.base import FormulaModel, Priors
-from pmhmc.models.declarations import Declarations
-from pmhmc.models.priors import POSITIVE
 
 
 def _skew(z: Expression, g: Expression) -> Expression:

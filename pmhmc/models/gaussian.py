@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmhmc.estimators.formulas import Component, Formulas, column, latent, normal_log_density
-from pmhmc.estimators.parameters import Density
 from pmhmc.models.arguments import data_or_simulation, observations, positive_number
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations
+from pmhmc.parameters.scalars import Density
+from pmhmc.symbolic.formulas import Component, Formulas, column, latent, normal_log_density
 
 
 class Gaussian(FormulaModel):

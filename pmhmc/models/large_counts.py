@@ -7,9 +7,9 @@ are small near the peak, whereas the textbook terms are huge there and cancel.
 import sympy
 from sympy.codegen.cfunctions import expm1, log1p
 
-from pmhmc.estimators.formulas import Expression, expit, softplus
-from pmhmc.estimators.rewriting import Composite, absolute, bracketed, less, where
-from pmhmc.estimators.zeros import Absorbing
+from pmhmc.symbolic.formulas import Expression, expit, softplus
+from pmhmc.symbolic.rewriting import Composite, absolute, bracketed, less, where
+from pmhmc.symbolic.zeros import Absorbing
 
 # From here on, four terms of Stirling's series are exact to rounding.
 _SERIES_FROM = 30

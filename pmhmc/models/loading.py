@@ -14,9 +14,9 @@ from pmhmc.models.base import Model
 from pmhmc.models.diffraction import Diffraction
 from pmhmc.models.g_and_k import GAndK
 from pmhmc.models.gaussian import Gaussian
-from pmhmc.models.glmm import GLMM
+from pmhmc.models.mixed.glmm import GLMM
+from pmhmc.models.mixed.mixture_glmm import MixtureGLMM
 from pmhmc.models.mixed_logit import MixedLogit
-from pmhmc.models.mixture_glmm import MixtureGLMM
 from pmhmc.numerics.cache import digest
 
 KINDS: dict[str, type[Model]] = {

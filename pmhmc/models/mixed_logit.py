@@ -7,7 +7,11 @@ import numpy as np
 import sympy
 
 from pmhmc.data import ChoiceDesign, build_choice_design, read_table
-from pmhmc.estimators.formulas import (
+from pmhmc.models.arguments import whole_number
+from pmhmc.models.base import FormulaModel, Priors
+from pmhmc.models.declarations import Declarations, root_mean_squares, unit_information_sds
+from pmhmc.models.mixed.glmm import PRIOR_WIDTH
+from pmhmc.symbolic.formulas import (
     Component,
     Expression,
     Formulas,
@@ -17,10 +21,6 @@ from pmhmc.estimators.formulas import (
     predictor,
     softplus,
 )
-from pmhmc.models.arguments import whole_number
-from pmhmc.models.base import FormulaModel, Priors
-from pmhmc.models.declarations import Declarations, root_mean_squares, unit_information_sds
-from pmhmc.models.glmm import PRIOR_WIDTH
 
 _UNAVAILABLE_UTILITY = -1e30
 

@@ -15,12 +15,22 @@ import filelock
 import platformdirs
 
 _PACKAGE = Path(__file__).parent.parent
-_DECIDES_DRAWS = ("numerics", "estimators", "models", "samplers", "tuning", "inference")
+_DECIDES_DRAWS = (
+    "numerics",
+    "parameters",
+    "symbolic",
+    "estimators",
+    "models",
+    "samplers",
+    "tuning",
+    "fitting",
+)
+_ALSO_DECIDE = ("grid/computed_references.py", "grid/convergence.py")
 _COMPILED = re.compile(r"^@inline|^class \w+\((Struct|IntEnum)\)", re.MULTILINE)
 
 
 def _sources(folders: Iterable[str]) -> list[str]:
-    paths = (path for folder in folders for path in sorted((_PACKAGE / folder).glob("*.py")))
+    paths = (path for folder in folders for path in sorted((_PACKAGE / folder).rglob("*.py")))
     return [path.read_text(encoding="utf-8") for path in paths]
 
 
@@ -31,8 +41,9 @@ def digest(texts: Iterable[str]) -> str:
 
 @cache
 def source_hash() -> str:
-    """Identify the code that decides a chain's draws."""
-    return digest(_sources(_DECIDES_DRAWS))
+    """Identify the code that decides a chain's draws, a reference or a study."""
+    others = [(_PACKAGE / name).read_text(encoding="utf-8") for name in _ALSO_DECIDE]
+    return digest(_sources(_DECIDES_DRAWS) + others)
 
 
 def _is_writable(folder: Path) -> bool:
@@ -50,7 +61,11 @@ def cache_folder() -> Path:
 
     Numba misses edits to a callee in another file, so the folder is named by all of them.
     """
-    callees = [text for text in _sources(("estimators", "samplers")) if _COMPILED.search(text)]
+    callees = [
+        text
+        for text in _sources(("parameters", "estimators", "samplers"))
+        if _COMPILED.search(text)
+    ]
     root = os.environ.get("PMHMC_CACHE") or platformdirs.user_cache_dir("pmhmc")
     folder = Path(root).absolute() / digest(_sources(("numerics",)) + callees)
     if not _is_writable(folder):

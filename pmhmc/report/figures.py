@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 
 from pmhmc.report.comparisons import COMPARISONS, draw_comparison
 from pmhmc.report.cube import Cube, parameter_names
+from pmhmc.report.over_seeds import ranked, summarise
 from pmhmc.report.panels import Sheet, arrange_panels, draw_sheet
 from pmhmc.report.scatter import scatter_sheet
-from pmhmc.report.settings import ranked, summarise
 from pmhmc.report.style import method_colours, render
 from pmhmc.report.traces import autocorrelation_sheet, slowest_parameter, trace_sheet
 

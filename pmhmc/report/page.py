@@ -13,7 +13,7 @@ from PIL import Image
 
 from pmhmc.report.cube import Cube
 from pmhmc.report.figures import MAX_METHODS, MAX_MODELS, PlannedFigure, plan_figures
-from pmhmc.report.settings import VERDICTS, ranked, summarise
+from pmhmc.report.over_seeds import VERDICTS, ranked, summarise
 from pmhmc.report.style import method_colours
 from pmhmc.report.tables import TABLES, TEXT_COLUMNS
 from pmhmc.report.text import number, shorten

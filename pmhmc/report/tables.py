@@ -11,7 +11,7 @@ import pandas as pd
 from rich.cells import cell_len
 
 from pmhmc.report.cube import Cube
-from pmhmc.report.settings import KEYS, MEASURES, summarise
+from pmhmc.report.over_seeds import KEYS, MEASURES, summarise
 from pmhmc.report.text import GAP, for_latex, for_markdown, for_spreadsheet, number, one_line
 
 MAX_PRINTED_ROWS = 200

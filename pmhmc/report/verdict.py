@@ -8,7 +8,7 @@ import pandas as pd
 
 from pmhmc.report.accuracy import MEAN_TOLERANCE, STANDARD_ERRORS, Moments
 from pmhmc.report.cube import Cube
-from pmhmc.report.settings import PASSING, ranked
+from pmhmc.report.over_seeds import PASSING, ranked
 from pmhmc.report.text import shorten
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pmhmc.estimators.parameters import Parameter
 from pmhmc.estimators.proposals import Lattice, Proposal
 from pmhmc.estimators.target import VALUE, Likelihood, Target, build_target, new_tally
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.numerics.random import new_stream, normal_filler
+from pmhmc.parameters.scalars import Parameter
 from pmhmc.samplers.blend import Schedule
 from pmhmc.samplers.moves import State
 

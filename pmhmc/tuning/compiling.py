@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from pmhmc.estimators.parameters import to_theta
 from pmhmc.estimators.prober import probe_groups
 from pmhmc.estimators.proposals import FixedLaw, Lattice, Refitted
-from pmhmc.inference.initial import initial_values
-from pmhmc.inference.settings import Settings
 from pmhmc.models.base import FormulaModel, Model
+from pmhmc.parameters.scalars import to_theta
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.atlas import Atlas, Region, Student, Territory
 from pmhmc.samplers.blend import Schedule
@@ -15,6 +13,8 @@ from pmhmc.samplers.charts import Chart
 from pmhmc.samplers.jumps import survey_points
 from pmhmc.samplers.methods import METHODS, pm_hmc
 from pmhmc.samplers.options import HamiltonianOptions
+from pmhmc.tuning.initial import initial_values
+from pmhmc.tuning.settings import Settings
 
 # The generated code and the settings' shapes for which this process has done so.
 _DONE: set[tuple] = set()

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmhmc.estimators.parameters import Parameter
 from pmhmc.estimators.target import GRADIENT, Target
+from pmhmc.parameters.scalars import Parameter
 from pmhmc.samplers.charts import Chart, features_of
 
 _MOST_SCALES, _MOST_FUNNELS = 12, 4

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmhmc.estimators.blocks import Layout
 from pmhmc.estimators.group_peaks import Peaks, climb
-from pmhmc.estimators.layout import Layout
 from pmhmc.estimators.prober import Prober
 from pmhmc.tuning.matrices import inverse, normalised, times
 from pmhmc.tuning.nodes import balanced_points

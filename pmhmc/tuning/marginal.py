@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from pmhmc.errors import InputError
-from pmhmc.estimators.parameters import Parameter
 from pmhmc.estimators.proposals import Base
 from pmhmc.estimators.target import Likelihood, build_target
 from pmhmc.models.base import FormulaModel
+from pmhmc.parameters.scalars import Parameter
 from pmhmc.tuning.nodes import gauss_hermite
 from pmhmc.tuning.noise import Point
 from pmhmc.tuning.objective import value_at

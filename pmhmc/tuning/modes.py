@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmhmc.errors import InputError
-from pmhmc.estimators.parameters import draw_from_prior, to_theta, to_values
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.models.faults import describe_faults
+from pmhmc.parameters.scalars import draw_from_prior, to_theta, to_values
 from pmhmc.samplers.charts import scaled_inverse
 from pmhmc.tuning import work
 from pmhmc.tuning.climbing import Climber, Summit

@@ -6,11 +6,11 @@ evaluation. Where groups have several modes, a dense lattice over all of them ta
 
 import numpy as np
 
-from pmhmc.estimators.parameters import to_values
 from pmhmc.estimators.prober import Prober
 from pmhmc.estimators.proposals import Features, Lattice, Refitted, Sites
 from pmhmc.estimators.target import GRADIENT, VALUE, Likelihood, Target, build_target
 from pmhmc.models.base import FormulaModel, Model
+from pmhmc.parameters.scalars import to_values
 from pmhmc.tuning.group_search import GroupModes, search_groups
 from pmhmc.tuning.matrices import times
 from pmhmc.tuning.nodes import balanced_points, gauss_hermite

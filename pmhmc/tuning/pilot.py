@@ -10,10 +10,10 @@ from pmhmc.samplers.blend import Blend, Schedule
 from pmhmc.samplers.chain import Chain, OnBlock, Trace
 from pmhmc.samplers.charts import Chart
 from pmhmc.samplers.moves import State
-from pmhmc.samplers.warmup import rough_effective_size
 from pmhmc.tuning import work
 from pmhmc.tuning.chart_fitting import Sample, fit_chart
 from pmhmc.tuning.survey import Survey
+from pmhmc.tuning.windows import rough_effective_size
 
 # Windows, in units of `warmup`: a glance where jumps do the work, and else a whole warm-up.
 _GLANCE, _WINDOWS, _SHORTEST_WINDOW = 0.08, (0.1, 0.2, 0.4, 0.6, 0.25), 20

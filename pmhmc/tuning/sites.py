@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pmhmc.estimators.latent import LatentEstimators
-from pmhmc.estimators.parameters import Parameter
 from pmhmc.estimators.prober import Prober
 from pmhmc.estimators.proposals import Features, Sites
+from pmhmc.parameters.scalars import Parameter
 from pmhmc.tuning.group_search import GroupModes
 from pmhmc.tuning.matrices import apply, finite, inverse, normalised, root, times
 from pmhmc.tuning.nodes import balanced_points

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmhmc.estimators.parameters import Parameter, Stretch
+from pmhmc.parameters.scalars import Parameter, Stretch
 from pmhmc.tuning.modes import Mode
 from pmhmc.tuning.objective import Objective
 

@@ -8,9 +8,9 @@ from scipy import stats
 from scipy.special import logit
 
 from pmhmc import models
-from pmhmc.estimators.parameters import Stretch, to_theta
 from pmhmc.estimators.proposals import CENTRED, FixedLaw, Lattice
 from pmhmc.estimators.target import GRADIENT, VALUE, build_target, new_tally
+from pmhmc.parameters.scalars import Stretch, to_theta
 from tests.estimators.cases import CASES, CHOICES, PANEL, VALUES, case
 from tests.support import fitted_sites
 

@@ -8,11 +8,12 @@ import pytest
 from scipy import stats
 
 import pmhmc
-from pmhmc.estimators.parameters import draw_from_prior, to_theta
 from pmhmc.estimators.target import GRADIENT, build_target, new_tally
-from pmhmc.inference.initial import flatten_init, initial_values
-from pmhmc.inference.results import scalar_draws
-from pmhmc.models import GLMM, coefficients, random_effects
+from pmhmc.fitting.results import scalar_draws
+from pmhmc.models import GLMM
+from pmhmc.models.mixed import coefficients, random_effects
+from pmhmc.parameters.scalars import draw_from_prior, to_theta
+from pmhmc.tuning.initial import flatten_init, initial_values
 from tests.support import assert_mean, panel
 
 YEARS = pd.read_csv(Path(__file__).parents[1] / "fixtures" / "cases" / "calendar_year.csv")

@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 import sympy
 
-from pmhmc.estimators.formulas import Component, Formulas, column, latent, predictor, value
 from pmhmc.estimators.latent import LatentEstimators
 from pmhmc.estimators.target import GRADIENT
 from pmhmc.models import expit, log_normal_cdf, log_sum_exp
 from pmhmc.models.families import FAMILIES, LARGEST_ORDINARY_COUNT, family_named
 from pmhmc.models.faults import rows_alone
+from pmhmc.symbolic.formulas import Component, Formulas, column, latent, predictor, value
 from tests.fixtures.cases.models import Emax
 
 CASES = Path(__file__).parent.parent / "fixtures" / "cases"

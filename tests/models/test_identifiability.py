@@ -9,7 +9,8 @@ from scipy import optimize
 from scipy.special import expit
 
 from pmhmc import DataWarning
-from pmhmc.models import GLMM, MixtureGLMM, separation
+from pmhmc.models import GLMM, MixtureGLMM
+from pmhmc.models.mixed import separation
 from tests.support import panel
 
 pytestmark = pytest.mark.filterwarnings("error::pmhmc.DataWarning")

@@ -10,7 +10,7 @@ from scipy import special
 
 import pmhmc
 from pmhmc.estimators.target import VALUE
-from pmhmc.inference.results import scalar_draws
+from pmhmc.fitting.results import scalar_draws
 from pmhmc.models import GLMM, EstimatorModel, LatentModel, Mixture, Normal, softplus
 from pmhmc.samplers.methods import METHODS
 from tests.support import assert_mean_and_sd, panel

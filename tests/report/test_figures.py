@@ -8,8 +8,8 @@ from scipy.signal import lfilter
 
 from pmhmc.report.cube import Cube, read_chain
 from pmhmc.report.figures import MAX_METHODS, file_stems, plan_figures
+from pmhmc.report.over_seeds import summarise
 from pmhmc.report.scatter import MASSES, mass_levels
-from pmhmc.report.settings import summarise
 from pmhmc.report.style import method_colours
 from pmhmc.report.traces import autocorrelation, envelope
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pmhmc.report.cube import Cube
-from pmhmc.report.settings import summarise
+from pmhmc.report.over_seeds import summarise
 from pmhmc.report.verdict import model_verdict
 
 ONE_SETTING = {"methods": ["pm_hmc"], "n_particles": [1]}

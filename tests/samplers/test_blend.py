@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from pmhmc.estimators.parameters import to_theta
 from pmhmc.estimators.proposals import Lattice, Refitted
 from pmhmc.estimators.target import GRADIENT, VALUE
 from pmhmc.models import GLMM, EstimatorModel
+from pmhmc.parameters.scalars import to_theta
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.methods import METHODS
 from tests.samplers.support import rough_schedule

@@ -7,10 +7,10 @@ from scipy.special import expit
 
 import pmhmc
 from pmhmc.estimators.importance import CHOOSE
-from pmhmc.estimators.parameters import to_theta, to_values
 from pmhmc.estimators.proposals import FixedLaw, Lattice
 from pmhmc.estimators.target import VALUE
-from pmhmc.inference.results import scalar_draws
+from pmhmc.fitting.results import scalar_draws
+from pmhmc.parameters.scalars import to_theta, to_values
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.methods import METHODS
 from tests.samplers.support import rough_schedule

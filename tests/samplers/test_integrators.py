@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from pmhmc import models
-from pmhmc.estimators.parameters import to_theta
 from pmhmc.estimators.target import GRADIENT, VALUE
+from pmhmc.parameters.scalars import to_theta
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.hamiltonian import HamiltonianMove
 from pmhmc.samplers.integrators import exponential, strang

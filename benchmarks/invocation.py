@@ -1,0 +1,50 @@
+"""What one invocation asks for, and the jobs that follow from it."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from benchmarks.datasets import REPOSITORY
+from benchmarks.jobs import Job
+from benchmarks.peers.formulations import Candidate
+from pmhmc.numerics.cache import digest
+
+# All the code that a measurement can run.
+OUR_VERSION = digest(
+    path.read_text("utf-8")
+    for path in sorted((REPOSITORY / "pmhmc").rglob("*.py"))
+    if not {"grid", "report"} & set(path.relative_to(REPOSITORY).parts)
+)
+CHAINS = 4
+SLOW = ("mixture_glmm", "electricity")
+
+
+@dataclass(frozen=True)
+class Invocation:
+    folder: Path
+    seeds: Sequence[int]
+    peers: Sequence[str]
+    slow_chains: int
+    warmup: int
+    draws: int
+
+    def lengths(self, chains: int = CHAINS) -> dict[str, int]:
+        return {"chains": chains, "warmup": self.warmup, "draws": self.draws}
+
+    def our_jobs(self, label: str, function: str, **arguments: Any) -> list[Job]:
+        return [
+            Job(f"{label} pmhmc {seed}", function, arguments | {"seed": seed}, OUR_VERSION)
+            for seed in self.seeds
+        ]
+
+    def peer_jobs(self, candidate: Candidate, function: str = "runs:run_peer") -> list[Job]:
+        if candidate.peer not in self.peers:
+            return []
+        label = f"{candidate.dataset} {candidate.peer}"
+        chains = self.slow_chains if candidate.dataset in SLOW else CHAINS
+        arguments = vars(candidate) | self.lengths(chains)
+        return [Job(f"{label} {seed}", function, arguments | {"seed": seed}) for seed in self.seeds]
+
+    def results(self, jobs: Iterable[Job]) -> list[dict[str, Any]]:
+        return [result for job in jobs if (result := job.result(self.folder)) is not None]

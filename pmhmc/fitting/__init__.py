@@ -1,0 +1,1 @@
+"""`sample`: running chains, their result, and the checks on it."""

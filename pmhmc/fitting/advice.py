@@ -1,0 +1,71 @@
+"""Plain warnings about a finished run, each with something to try."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from pmhmc.fitting import diagnostics
+from pmhmc.fitting.results import scalar_draws
+from pmhmc.samplers.methods import METHODS
+from pmhmc.tuning.plan import Plan
+
+_HIGHEST_R_HAT, _FEWEST_EFFECTIVE_PER_CHAIN = 1.02, 100
+_FEWEST_AMONG_RIVALS = 16
+_LEAST_MORE_DRAWS, _MOST_MORE_DRAWS = 4, 50
+
+
+def _smaller_steps(plan: Plan) -> str:
+    if step_size := getattr(plan.options, "step_size", None):
+        return f"a smaller step (step_size={step_size / 4:.2g}), or leave the step to be tuned"
+    given = getattr(plan.settings.options, "target_acceptance", None) or 0.0
+    if plan.schedule is None and METHODS[plan.settings.method].can_blend and not given:
+        return "the default settings, or target_acceptance=0.99"
+    if given < 0.95:
+        return "target_acceptance=0.95"
+    return f"target_acceptance={1 - (1 - given) / 5:.4g}, or firmer priors"
+
+
+def concerns(fit: xr.DataTree, plan: Plan) -> Iterator[str]:
+    names, draws = scalar_draws(fit["posterior"])
+    if not draws.size:
+        return
+    statistics, settings = fit["sample_stats"], plan.settings
+    is_default = settings.method == "pm_hmc" and settings.n_particles == "auto" and plan.schedule
+    defaults = "" if is_default else ", or pm_hmc with its default settings"
+    effective = np.nan_to_num(diagnostics.ess_bulk(draws), nan=np.inf)
+    wanted = _FEWEST_EFFECTIVE_PER_CHAIN * len(draws)
+    factor = min(max(2 * wanted / effective.min(), _LEAST_MORE_DRAWS), _MOST_MORE_DRAWS)
+    more_draws = int(float(f"{max(factor * settings.draws, 500):.1g}"))
+    longer = f"draws={more_draws} and warmup={max(2 * settings.warmup, 500)}{defaults}"
+    if settings.init:
+        longer = f"leaving out init, which may lie in a minor mode, or {longer}"
+
+    stuck = [str(index) for index, chain in enumerate(draws) if diagnostics.is_stuck(chain)]
+    if stuck:
+        yield (
+            f"Chain {', '.join(stuck)} got stuck, so the draws do not represent the posterior. "
+            f"Try {longer if is_default else defaults.removeprefix(', or ')}."
+        )
+    if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
+        yield (
+            f"{count} of {np.count_nonzero(statistics['n_steps'])} trajectories diverged, so a "
+            f"narrow part of the posterior may be under-explored. Try {_smaller_steps(plan)}."
+        )
+    r_hat = np.nan_to_num(diagnostics.r_hat(draws), nan=1.0)
+    if r_hat.max() > _HIGHEST_R_HAT:
+        yield (
+            f"The chains disagree: R-hat is {r_hat.max():.3f} for {names[r_hat.argmax()]}. "
+            f"Try {longer}; if it stays high, give firmer priors."
+        )
+    if effective.min() < wanted:
+        yield (
+            f"There are only {effective.min():.0f} effective draws of {names[effective.argmin()]}. "
+            f"Try {longer}."
+        )
+    is_few = plan.particles.count < _FEWEST_AMONG_RIVALS
+    if plan.has_rivals and is_few and settings.method != "marginal_hmc":
+        yield (
+            "Some groups' latent variables have several modes, between which so few particles "
+            'rarely move, however good the diagnostics look. Try pm_hmc with n_particles="auto".'
+        )

@@ -1,0 +1,110 @@
+"""Running one chain of a plan."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pmhmc.estimators.importance import CHOOSE
+from pmhmc.estimators.latent import ParticleLikelihood
+from pmhmc.estimators.target import VALUE
+from pmhmc.models.base import FormulaModel, Model
+from pmhmc.parameters.scalars import to_values
+from pmhmc.samplers.chain import Chain, OnBlock, Trace
+from pmhmc.samplers.methods import METHODS
+from pmhmc.tuning.compiling import compile_routines
+from pmhmc.tuning.modes import not_finite_error
+from pmhmc.tuning.plan import Plan
+from pmhmc.tuning.settings import Settings
+from pmhmc.tuning.warm_up import make_plan
+from pmhmc.tuning.windows import tune_in_windows
+
+
+@dataclass
+class ChainResult:
+    """`draws` is (draw, reported scalar) and `latents` is (draw, group, dimension)."""
+
+    draws: np.ndarray
+    stats: dict[str, np.ndarray]
+    seconds: float
+    particle_evals: int
+    n_particles: int
+    tuning: dict[str, Any]
+    theta: np.ndarray
+    last_estimates: np.ndarray | None  # of the groups' log likelihoods, in lanes
+    latents: np.ndarray | None = None
+
+
+def _run_with_latents(
+    chain: Chain, plan: Plan, rng: np.random.Generator, on_block: OnBlock | None
+) -> tuple[Trace, np.ndarray]:
+    """Given theta and u, a particle chosen by weight is a draw from its group's posterior."""
+    assert isinstance(plan.model, FormulaModel) and isinstance(chain.likelihood, ParticleLikelihood)
+    particles, layout, latents = chain.likelihood.workspace, plan.model.estimators.layout, []
+
+    def choose(count: int) -> None:
+        particles.uniforms[:] = 1 - rng.random(particles.uniforms.shape)
+        chain.state.target.evaluate(CHOOSE)
+        latents.append(layout.unpack_groups(particles.chosen))
+        if on_block:
+            on_block(count)
+
+    trace = chain.run(plan.settings.draws, choose, one_by_one=True)
+    shape = (-1, layout.n_groups, particles.chosen.shape[1])
+    return trace, plan.model.latents_as_reported(np.reshape(latents, shape))
+
+
+def _last_estimates(chain: Chain, plan: Plan) -> np.ndarray | None:
+    if plan.settings.method == "particle_gibbs":  # its target holds x itself, and no estimate
+        return None
+    chain.state.target.evaluate(VALUE)
+    return chain.likelihood.group_log_estimates
+
+
+def run_chain(
+    plan: Plan,
+    index: int,
+    rng: np.random.Generator,
+    on_block: OnBlock | None = None,
+    with_latents: bool = False,
+) -> ChainResult:
+    began, settings = time.perf_counter(), plan.settings
+    parts = plan.assembly(plan.starts[index], rng)
+    chain = METHODS[settings.method].build(parts, plan.options)
+    if not math.isfinite(chain.state.log_density):
+        raise not_finite_error(plan.model, to_values(plan.parameters, parts.theta))
+    if plan.schedule or settings.options.is_all_given:
+        finished = len(chain.run(plan.burn_in, on_block).theta) == plan.burn_in
+    else:
+        finished = tune_in_windows(chain, settings.warmup, plan.centre, plan.covariance, on_block)
+
+    latents = None
+    if with_latents and finished:
+        trace, latents = _run_with_latents(chain, plan, rng, on_block)
+    else:
+        trace = chain.run(settings.draws if finished else 0, on_block)
+    return ChainResult(
+        draws=plan.model.report(to_values(plan.parameters, trace.theta)),
+        stats=trace.statistics,
+        seconds=time.perf_counter() - began,
+        particle_evals=int(parts.tally[0]),
+        n_particles=plan.particles.count,
+        tuning=chain.theta_move.tuning() | plan.particles.described(),
+        theta=trace.theta,
+        last_estimates=_last_estimates(chain, plan) if len(trace.theta) else None,
+        latents=latents,
+    )
+
+
+def run_single_chain(
+    model: Model, settings: Settings, seed: np.random.SeedSequence, on_block: OnBlock | None = None
+) -> ChainResult:
+    """Plan and run one chain, which bears the whole cost of the plan."""
+    compile_routines(model, settings)
+    began, rng = time.perf_counter(), np.random.default_rng(seed)
+    plan = make_plan(model, settings, 1, rng, on_block and (lambda _: on_block(0)))
+    result = run_chain(plan, 0, rng, on_block)
+    particle_evals = result.particle_evals + int(plan.tally[0])
+    return replace(result, seconds=time.perf_counter() - began, particle_evals=particle_evals)

@@ -1,0 +1,60 @@
+"""Checking an estimator's gradients against finite differences."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmhmc.errors import InputError
+from pmhmc.estimators.target import GRADIENT, VALUE
+from pmhmc.models.base import Model
+from pmhmc.tuning.initial import flatten_init, initial_values
+
+
+def check_gradients(
+    model: Model,
+    *,
+    n_particles: int = 4,
+    init: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    tolerance: float = 1e-4,
+) -> pd.DataFrame:
+    """Compare the slopes along each parameter, and along random directions of u, with differences.
+
+    Returns the comparison, or raises `InputError` naming the slopes that are wrong. The point is
+    `init`, or a random one near the model's start, where no symmetry can hide a mistake.
+    """
+    rng, likelihood = np.random.default_rng(seed), model.likelihood(None, n_particles)
+    nearby = [
+        p.value_at(p.theta_at(p.start) + 0.2 * rng.normal() * min(p.scale, 1))
+        for p in model.parameters
+    ]
+    values = initial_values(model, flatten_init(model, init), np.array(nearby))
+    u = rng.normal(size=likelihood.u.shape)
+
+    def evaluate(mode: int, value_step: Any = 0.0, u_step: Any = 0.0) -> float:
+        likelihood.values[:], likelihood.u[:] = values + value_step, u + u_step
+        log_estimate = likelihood.estimate(mode)
+        likelihood.raise_errors()
+        return log_estimate
+
+    evaluate(GRADIENT)
+    by_value, by_u = likelihood.value_gradient.copy(), likelihood.grad_u.copy()
+    rows = {}
+    for j, parameter in enumerate(model.parameters):
+        room = min(values[j] - parameter.prior.lower, parameter.prior.upper - values[j])
+        step = 1e-6 * min(parameter.scale, room) * np.eye(len(values))[j]
+        difference = evaluate(VALUE, step) - evaluate(VALUE, -step)
+        rows[parameter.name] = (by_value[j], difference / (2 * step[j]))
+    for index in range(3):
+        direction = rng.normal(size=u.shape)
+        difference = evaluate(VALUE, 0, 1e-6 * direction) - evaluate(VALUE, 0, -1e-6 * direction)
+        rows[f"u, direction {index + 1}"] = (np.sum(by_u * direction), difference / 2e-6)
+
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["gradient", "difference"])
+    table["error"] = abs(table["gradient"] - table["difference"]) / (1 + abs(table["difference"]))
+    wrong = table[~(table["error"] <= tolerance)]
+    if len(wrong):
+        raise InputError(f"These gradients disagree with finite differences:\n{wrong.to_string()}")
+    return table

@@ -1,0 +1,86 @@
+"""Chains' results as a tree in ArviZ's schema, and its summary."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmhmc.errors import InputError
+from pmhmc.fitting import diagnostics
+from pmhmc.fitting.chains import ChainResult
+from pmhmc.fitting.summary_text import format_summary
+from pmhmc.models.base import FormulaModel, Model
+from pmhmc.models.declarations import scalar_names
+
+FORMAT_VERSION = 1
+_SAMPLE = ("chain", "draw")
+
+
+def _labels(labels: list) -> np.ndarray:
+    """Text is held as objects, since fixed-width strings have no place in the zarr format."""
+    return np.array(labels, object if labels and isinstance(labels[0], str) else int)
+
+
+def build_tree(model: Model, results: list[ChainResult], attributes: dict[str, Any]) -> xr.DataTree:
+    """Chains that an interruption left longer than the others are cut to the same length."""
+    count = min((len(result.draws) for result in results), default=0)
+    shape = (len(results), count)
+    sample = {"chain": np.arange(shape[0]), "draw": np.arange(count)}
+
+    scalars = np.reshape([r.draws[:count] for r in results], (*shape, len(model.parameter_names)))
+    arrays = model.split(scalars)
+    labels = {dim: _labels(items) for v in model.variables for dim, items in v.coordinates.items()}
+    posterior = {v.name: ((*_SAMPLE, *v.coordinates), arrays[v.name]) for v in model.variables}
+    statistics = {
+        name: (_SAMPLE, np.array([result.stats[name][:count] for result in results]))
+        for name in (results[0].stats if results else ())
+    }
+    groups = {
+        "/": xr.Dataset(attrs={"format_version": FORMAT_VERSION, **attributes}),
+        "posterior": xr.Dataset(posterior, sample | labels, {"inference_library": "pmhmc"}),
+        "sample_stats": xr.Dataset(statistics, sample),
+    }
+    latents = [result.latents[:count] for result in results if result.latents is not None]
+    if latents and isinstance(model, FormulaModel):
+        cells = {"group": _labels(model.group_labels), "effect": _labels(model.latent_names)}
+        groups["latent"] = xr.Dataset(
+            {"x": ((*_SAMPLE, *cells), np.array(latents))}, sample | cells
+        )
+    return xr.DataTree.from_dict(groups)
+
+
+def scalar_draws(posterior: Any) -> tuple[list[str], np.ndarray]:
+    """Return the scalars' names, and their draws as (chain, draw, scalar)."""
+    names, parts = [], []
+    for name, variable in posterior.data_vars.items():
+        array = variable.transpose(*_SAMPLE, ...)
+        cells = scalar_names(name, {dim: array[dim].values.tolist() for dim in array.dims[2:]})
+        names += cells
+        parts.append(array.values.reshape(*array.shape[:2], len(cells)))
+    return names, np.concatenate(parts, axis=2)
+
+
+class Summary(pd.DataFrame):
+    """A DataFrame that prints in full, however narrow the terminal."""
+
+    @property
+    def _constructor(self) -> type["Summary"]:
+        return Summary
+
+    def __repr__(self) -> str:
+        return format_summary(self)
+
+
+def summary(fit: xr.DataTree) -> pd.DataFrame:
+    """Return each scalar's posterior mean, sd and quantiles, with convergence diagnostics."""
+    if not isinstance(fit, xr.DataTree) or "posterior" not in fit.children:
+        raise InputError("summary takes the result of pmhmc.sample.")
+    names, draws = scalar_draws(fit["posterior"])
+    pooled = pd.DataFrame(draws.reshape(-1, len(names)), columns=names)
+    with np.errstate(over="ignore", invalid="ignore"):
+        columns = {"mean": pooled.mean(), "sd": pooled.std()}
+    columns |= {f"q{100 * level:g}": pooled.quantile(level) for level in (0.025, 0.5, 0.975)}
+    for name in ("mcse_mean", "ess_bulk", "ess_tail", "r_hat"):
+        columns[name] = getattr(diagnostics, name)(draws)
+    return Summary(columns, index=names)

@@ -1,0 +1,164 @@
+"""`sample`: several chains in threads, with a progress bar and a gentle Ctrl-C."""
+
+import json
+import os
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import psutil
+import xarray as xr
+
+from pmhmc.errors import InputError, SamplingWarning
+from pmhmc.fitting.advice import concerns
+from pmhmc.fitting.audit import missed_likelihood, missed_modes
+from pmhmc.fitting.chains import ChainResult, run_chain
+from pmhmc.fitting.results import build_tree
+from pmhmc.models.arguments import whole_number
+from pmhmc.models.base import FormulaModel, Model
+from pmhmc.tuning.compiling import compile_routines
+from pmhmc.tuning.plan import Plan
+from pmhmc.tuning.settings import Settings, resolve_settings
+from pmhmc.tuning.warm_up import make_plan
+
+
+@contextmanager
+def _progress_bar(shown: bool) -> Iterator[Callable[..., None]]:
+    """Yield a function that takes `advance`, `description` or `total`."""
+    if not shown:
+        yield lambda **_: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task("Compiling", total=None)
+        yield lambda **changes: bar.update(task, **changes)
+
+
+def _available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _check_request(model: Model, settings: Settings, chains: int, latents: bool) -> None:
+    needed = chains * settings.estimated_bytes(model)
+    if latents:
+        if not isinstance(model, FormulaModel) or settings.method == "marginal_hmc":
+            raise InputError("Latent draws need a model's formulas, and a method with particles.")
+        needed += 24 * chains * settings.draws * model.n_groups * model.formulas.dimension
+    if needed > psutil.virtual_memory().total:
+        raise InputError(
+            f"This run needs about {needed / 2**30:.3g} GiB, more than the machine has. "
+            "Ask for fewer particles, draws or chains."
+        )
+
+
+def _run_chains(
+    plan: Plan, rngs: list, cores: int, show: Callable[..., None], latents: bool
+) -> tuple[list[ChainResult], bool]:
+    """Return the chains' results, and whether Ctrl-C cut them short."""
+    stop, interrupted = threading.Event(), False
+
+    def on_block(count: int) -> None:
+        show(advance=count)
+        if stop.is_set():
+            raise StopIteration
+
+    with ThreadPoolExecutor(cores) as pool:
+        futures = []
+        try:
+            for index, rng in enumerate(rngs):
+                futures.append(pool.submit(run_chain, plan, index, rng, on_block, latents))
+            while (state := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:
+                if any(future.exception() for future in state.done):
+                    break
+        except KeyboardInterrupt:
+            interrupted = True
+        finally:
+            stop.set()
+            pool.shutdown(cancel_futures=True)
+    return [future.result() for future in futures if not future.cancelled()], interrupted
+
+
+def _fullest_rectangle(results: list[ChainResult]) -> list[ChainResult]:
+    """Of unequal chains, keep those that give the most draws once cut to one length."""
+    lengths = sorted((len(result.draws) for result in results), reverse=True)
+    _, shortest = max(((rank * n, n) for rank, n in enumerate(lengths, 1)), default=(0, 0))
+    return [result for result in results if len(result.draws) >= max(shortest, 1)]
+
+
+def sample(
+    model: Model,
+    method: str = "pm_hmc",
+    *,
+    n_particles: int | str = "auto",
+    particles: str | None = None,
+    proposal: str = "fitted",
+    draws: int = 1000,
+    warmup: int = 500,
+    chains: int = 4,
+    cores: int | None = None,
+    seed: int | None = None,
+    init: Mapping[str, Any] | None = None,
+    progress: bool = True,
+    latents: bool = False,
+    **method_options: Any,
+) -> xr.DataTree:
+    """Draw from a model's posterior.
+
+    An option that is given stays fixed, and the others are tuned in warm-up. The result has the
+    groups `posterior`, `sample_stats` and, with `latents`, `latent`; its attributes say what was
+    chosen. The same seed gives the same draws on any number of cores. Ctrl-C ends the run and
+    returns the draws made so far.
+    """
+    common = {"n_particles": n_particles, "proposal": proposal, "draws": draws, "warmup": warmup}
+    settings = resolve_settings(
+        model, method, common | {"init": init, "particles": particles} | method_options
+    )
+    chains = whole_number(chains, "chains")
+    cores = min(chains, _available_cores() if cores is None else whole_number(cores, "cores"))
+    entropy = np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
+    shared_rng, *rngs = map(np.random.default_rng, entropy.spawn(chains + 1))
+    _check_request(model, settings, chains, latents)
+
+    with _progress_bar(progress) as show:
+        asked = time.perf_counter()
+        compile_routines(model, settings)
+        began = time.perf_counter()
+        show(description="Warming up")
+        plan = make_plan(model, settings, chains, shared_rng)
+        show(
+            description=f"Sampling, N = {plan.particles.count}",
+            total=chains * (plan.burn_in + settings.draws),
+        )
+        results, interrupted = _run_chains(plan, rngs, cores, show, latents)
+        ended = time.perf_counter()
+
+    kept = _fullest_rectangle(results)
+    attributes = {
+        "method": method,
+        "n_particles": plan.particles.count,
+        "n_particles_reason": plan.particles.reason,
+        "particles": plan.particles.kind,
+        "seed": str(entropy.entropy),
+        "settings": json.dumps(settings.canonical()),
+        "tuning": json.dumps([result.tuning for result in kept]),
+        "seconds": ended - began,
+        "compile_seconds": began - asked,
+        "particle_evals": int(plan.tally[0]) + sum(result.particle_evals for result in results),
+        "interrupted": int(interrupted),
+    }
+    fit = build_tree(model, kept, attributes)
+    messages = [*missed_modes(plan, kept), *missed_likelihood(plan, kept)] if kept else []
+    messages += concerns(fit, plan)
+    if interrupted:
+        sizes = fit["posterior"].sizes
+        messages.insert(0, f"Interrupted: kept {sizes['draw']} draws from {len(kept)} chain(s).")
+    for message in messages:
+        warnings.warn(message, SamplingWarning, stacklevel=2)
+    return fit

@@ -1,0 +1,214 @@
+"""Workers as jobs of SLURM, PBS, SGE or LSF, through dask-jobqueue.
+
+dask-jobqueue writes, submits and cancels the jobs. How many there are is decided here, because
+its own scaling may cancel a busy job, and does not replace a lost job of several processes.
+"""
+
+import inspect
+import itertools
+import logging
+import math
+import os
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Set
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask
+
+from pmhmc.errors import InputError, suggest
+from pmhmc.grid.config.document import Document
+from pmhmc.grid.config.schema import QueueCluster
+
+# Importing dask-jobqueue turns Ctrl-C into sys.exit(0), so the handler has to be put back.
+_ON_CTRL_C = signal.getsignal(signal.SIGINT)
+import dask_jobqueue  # noqa: E402
+
+signal.signal(signal.SIGINT, _ON_CTRL_C)
+
+logger = logging.getLogger(__name__)
+
+_CLUSTER_OPTIONS = ("scheduler_options", "shared_temp_directory")
+_SET_HERE = {"self", "scheduler", "name", "base_class_kwargs"}
+_LIST_OPTIONS = ("job_script_prologue", "job_extra_directives", "job_directives_skip")
+_NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+# A job with no worker left is given this long to restart one before it is replaced.
+_RESTART_SECONDS = 20.0
+_SECONDS_BETWEEN_QUERIES = 15.0
+_FALSE_STARTS_ALLOWED = 2  # in a row, for each job that is wanted
+
+
+def _cluster_class(config: QueueCluster) -> Any:
+    return getattr(dask_jobqueue, f"{config.kind.upper()}Cluster")
+
+
+def _job_options(config: QueueCluster) -> dict[str, Any]:
+    given = {key: value for key, value in (config.model_extra or {}).items() if value is not None}
+    options = {"job_name": "pmhmc", "python": shlex.quote(sys.executable)}
+    options |= {key: value for key, value in given.items() if key not in _CLUSTER_OPTIONS}
+    # One process a core, so that a cell that kills its worker takes no other cell with it.
+    options.setdefault("processes", options.get("cores", _setting(config, "cores")))
+    listed: dict[str, Any] = {
+        key: [options[key]] for key in _LIST_OPTIONS if isinstance(options.get(key), str)
+    }
+    extra = options.get("worker_extra_args", _setting(config, "worker-extra-args")) or []
+    extra = [extra] if isinstance(extra, str) else [str(argument) for argument in extra]
+    # The queue enforces the job's memory. Dask would pause a worker for good near its share.
+    listed["worker_extra_args"] = ["--no-dashboard", "--memory-limit", "0", *extra]
+    return options | listed
+
+
+def _setting(config: QueueCluster, key: str) -> Any:
+    return dask.config.get(f"jobqueue.{config.kind}.{key}", None)
+
+
+def job_script(config: QueueCluster) -> str:
+    """The script that a job would run, made without starting anything."""
+    options = _job_options(config) | {"log_directory": None}
+    return _cluster_class(config).job_cls("SCHEDULER", name="WORKER", **options).job_script()
+
+
+def check_queue_options(config: QueueCluster, document: Document) -> None:
+    job_classes = (_cluster_class(config).job_cls, dask_jobqueue.core.Job)
+    accepted = {name for each in job_classes for name in inspect.signature(each).parameters}
+    known = sorted(accepted - _SET_HERE | {*_CLUSTER_OPTIONS, *QueueCluster.model_fields})
+    given = config.model_extra or {}
+    for key in given:
+        if key not in known:
+            raise document.mistake(("cluster", key), f"unknown key {key!r}. {suggest(key, known)}")
+    for key, example in (("cores", "4"), ("memory", "8 GB")):
+        value = given.get(key, _setting(config, key))
+        if not (type(value) is int and value > 0 if key == "cores" else isinstance(value, str)):
+            raise document.mistake(
+                ("cluster", key), f"give the {key} of one job, as in `{key}: {example}`."
+            )
+    try:
+        job_script(config)
+    except (ValueError, TypeError, AttributeError, ZeroDivisionError) as error:
+        raise document.mistake(("cluster",), f"no job script can be made: {error}.") from None
+
+
+@dataclass
+class _Job:
+    handle: Any
+    last_seen: float = math.inf  # never, while it is queued
+
+
+def _ended_slurm_jobs() -> list[str]:
+    states = "CANCELLED,COMPLETED,FAILED,TIMEOUT,NODE_FAIL,OUT_OF_MEMORY"
+    query = ["squeue", "--noheader", "--format=%i", f"--user={os.getuid()}", f"--states={states}"]
+    try:
+        return subprocess.run(query, capture_output=True, text=True, timeout=30).stdout.split()
+    except (OSError, subprocess.TimeoutExpired):
+        return []
+
+
+class JobPool:
+    def __init__(self, cluster: Any, max_jobs: int) -> None:
+        self.cluster = cluster
+        self._max_jobs = max_jobs
+        self._jobs: dict[str, _Job] = {}
+        self._names = (f"pmhmc-job{n}" for n in itertools.count(1))
+        self._false_starts = 0
+        self._last_query = time.monotonic()
+        options = cluster.new_spec["options"]
+        self._threads_per_job = options["processes"] * (
+            options.get("cores", options["processes"]) // options["processes"]
+        )
+
+    def match_demand(self, threads: int, present: Set[str], busy: Set[str]) -> None:
+        def has(workers: Set[str], job: str) -> bool:
+            return any(name == job or name.startswith(f"{job}-") for name in workers)
+
+        now = time.monotonic()
+        for name, job in list(self._jobs.items()):
+            if has(present, name):
+                job.last_seen, self._false_starts = now, 0
+            elif now - job.last_seen > _RESTART_SECONDS:
+                logger.warning("Job %s has ended; replacing it if needed.", job.handle.job_id)
+                self._release(name)
+        wanted = min(self._max_jobs, math.ceil(threads / self._threads_per_job))
+        self._drop_false_starts(wanted)
+        idle = [name for name in self._jobs if not has(busy, name)]
+        idle.sort(key=lambda name: has(present, name))  # those without a worker go first
+        for name in idle[: max(len(self._jobs) - wanted, 0)]:
+            self._release(name)
+        for _ in range(wanted - len(self._jobs)):
+            self._submit()
+
+    def release_all(self) -> None:
+        for name in list(self._jobs):
+            self._release(name)
+
+    def _drop_false_starts(self, wanted: int) -> None:
+        """Only the queue knows of a job that ended before its worker connected. SLURM is asked."""
+        unseen = {name: job for name, job in self._jobs.items() if math.isinf(job.last_seen)}
+        due = time.monotonic() - self._last_query > _SECONDS_BETWEEN_QUERIES
+        if not (unseen and due and isinstance(self.cluster, dask_jobqueue.SLURMCluster)):
+            return
+        ended, self._last_query = _ended_slurm_jobs(), time.monotonic()
+        for name, job in unseen.items():
+            if job.handle.job_id in ended:
+                logger.warning("Job %s ended before its worker connected.", job.handle.job_id)
+                self._release(name)
+                self._false_starts += 1
+        if self._false_starts > _FALSE_STARTS_ALLOWED * wanted:
+            raise InputError(
+                f"{self._false_starts} jobs in a row ended before their workers connected. Read "
+                "their logs, and check that the nodes have this Python and can reach this machine."
+            )
+
+    def _submit(self) -> None:
+        name, spec = next(self._names), self.cluster.new_spec
+        scheduler = self.cluster.scheduler
+        address = scheduler.contact_address or scheduler.address
+        job = self._jobs[name] = _Job(spec["cls"](address, name=name, **spec["options"]))
+        try:
+            self.cluster.sync(job.handle.start)
+        except (RuntimeError, ValueError) as error:
+            said = " ".join(str(error).rpartition("stderr:")[2].split())
+            raise InputError(f"the queue refused a job: {said}. Check `cluster`.") from None
+        logger.debug("Submitted job %s", job.handle.job_id)
+
+    def _release(self, name: str) -> None:
+        self.cluster.sync(self._jobs[name].handle.close)
+        del self._jobs[name]
+
+
+@contextmanager
+def open_job_pool(config: QueueCluster, logs: Path) -> Iterator[JobPool]:
+    cluster_class, given = _cluster_class(config), config.model_extra or {}
+    command = cluster_class.job_cls.submit_command.split()[0]
+    if shutil.which(command) is None:
+        raise InputError(
+            f"there is no `{command}` command here to submit {config.kind} jobs. "
+            "Run on a login node of the cluster, or use `cluster: {kind: local}`."
+        )
+    options = _job_options(config)
+    log_directory = str(logs.absolute())
+    # dask-jobqueue does not quote this path in the job script.
+    if shlex.quote(log_directory) == log_directory and not _setting(config, "log-directory"):
+        options.setdefault("log_directory", log_directory)
+    scheduler_options = given.get("scheduler_options") or _setting(config, "scheduler-options")
+    try:
+        cluster = cluster_class(
+            scheduler_options=_NO_DASHBOARD | (scheduler_options or {}),
+            shared_temp_directory=given.get("shared_temp_directory"),
+            silence_logs=logging.CRITICAL,
+            **options,
+        )
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f"{error}. Check `interface` and `scheduler_options`.") from None
+    with cluster:
+        pool = JobPool(cluster, config.max_jobs)
+        try:
+            yield pool
+        finally:
+            pool.release_all()

@@ -1,0 +1,1 @@
+"""What a grid keeps on disk."""

@@ -1,1 +1,0 @@
-"""From a model and settings to draws, diagnostics and reference posteriors."""

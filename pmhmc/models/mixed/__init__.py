@@ -1,0 +1,1 @@
+"""Mixed models in lme4's notation."""

@@ -1,0 +1,153 @@
+"""Warnings about parameters of a mixed model that the data leave to the prior."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmhmc.data import FormulaDesign
+from pmhmc.errors import DataWarning
+from pmhmc.models.declarations import Declarations, root_mean_squares
+from pmhmc.models.mixed.separation import unbounded_coefficients
+from pmhmc.parameters.scalars import Density, Parameter, Prior
+
+# A given prior under which a typical step in the covariate moves the predictor by more than this
+# says nothing about odds or rates that anyone could mean.
+_VAGUE_EFFECT = 30.0
+_MOST_NAMES = 8
+_ZERO = 1e-10
+
+
+def _covariance_gram(design: FormulaDesign) -> np.ndarray:
+    """Return the inner products of what each (co)variance adds to the groups' covariances.
+
+    The last row and column stand for noise that is independent between rows.
+    """
+    columns, pairs = np.empty_like(design.random, float, order="F"), []
+    for block in design.correlated_blocks:
+        columns[:, block] = np.linalg.qr(design.random[:, block])[0] * len(columns) ** 0.5
+        pairs += [(a, b) for a in block for b in block if b <= a]
+    sums = np.array(
+        [[np.bincount(design.group_codes, x * z) for x in columns.T] for z in columns.T]
+    )
+    products = np.tensordot(sums, sums, (2, 2))
+    a, b = np.transpose(pairs)
+    gram = np.empty((len(pairs) + 1,) * 2)
+    gram[:-1, :-1] = (
+        products[a[:, None], a, b[:, None], b] + products[a[:, None], b, b[:, None], a]
+    ) / 2
+    gram[-1] = gram[:, -1] = [*sums[a, b].sum(axis=1), len(columns)]
+    return gram
+
+
+def _is_singular(gram: np.ndarray) -> bool:
+    sizes = np.linalg.eigvalsh(gram)
+    return bool(sizes[0] <= _ZERO * sizes[-1])
+
+
+def _absorbed_effects(design: FormulaDesign) -> list[str]:
+    """Name the random effects that the fixed ones can mimic in every group."""
+    if len(design.group_labels) > len(design.fixed_names):
+        return []
+    generic = design.random * np.sin(1.0 + design.group_codes)[:, None]
+    fixed = design.fixed / root_mean_squares(design.fixed)
+    left = generic - fixed @ np.linalg.lstsq(fixed, generic)[0]
+    absorbed = np.abs(left).max(axis=0) <= _ZERO * np.abs(generic).max(axis=0)
+    return [name for name, is_so in zip(design.random_names, absorbed, strict=True) if is_so]
+
+
+def _unsettled_spread(design: FormulaDesign, family: str, spread: str) -> str | None:
+    group, most_rows = repr(design.group_name), int(np.bincount(design.group_codes).max())
+    if len(design.group_labels) == 1:
+        return (
+            f"{group} has a single group, so the data cannot tell how groups vary: `{spread}` "
+            "rests on its prior. Check the grouping column."
+        )
+    if absorbed := _absorbed_effects(design):
+        return (
+            f"The fixed effects already give each group of {group} its own {_listed(absorbed)}, so "
+            f"the two cannot be told apart, and `{spread}` rests on the priors. Keep one of them."
+        )
+    is_binary = family == "bernoulli" or (design.trials is not None and design.trials.max() <= 1)
+    if is_binary and most_rows == 1:
+        return (
+            f"Every group of {group} has one yes-or-no row, so `{spread}` and the size of the "
+            "coefficients cannot be told apart, and rest on the priors. Check the grouping column."
+        )
+    noise = {"gaussian": "sigma", "negative_binomial": "dispersion"}.get(family)
+    if len(design.random_names) == 1 and most_rows > 1:
+        return None
+    gram = _covariance_gram(design)
+    if _is_singular(gram[:-1, :-1]):
+        return (
+            f"The random effects' covariates vary too little within the groups of {group}, so some "
+            "of `sd` and `corr` cannot be told apart, and rest on their priors. Remove the slope "
+            "of a covariate that is constant in each group."
+        )
+    is_exact = family == "gaussian" and _is_singular(gram)
+    if noise and (is_exact or most_rows <= max(map(len, design.correlated_blocks))):
+        rows = "one row" if most_rows == 1 else "no more rows than random effects"
+        return (
+            f"Every group of {group} has {rows}, so `sd` and `{noise}` "
+            f"{'cannot' if is_exact else 'can hardly'} be told apart: the priors decide how they "
+            "share the variation. Check the grouping column, or give one of them a firm prior."
+        )
+    return None
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + (f" and {more} more" if more > 0 else "")
+
+
+def _is_vague(prior: Prior, covariate: np.ndarray) -> bool:
+    if prior.upper < math.inf:
+        width = (prior.upper - prior.lower) / 2
+    elif prior.density in (Density.NORMAL, Density.STUDENT):
+        width = prior.constants[1]
+    else:
+        return False
+    steps = np.abs(covariate - np.quantile(covariate, 0.5, method="lower"))
+    return bool(width * (steps[steps > 0].mean() if steps.any() else 1.0) > _VAGUE_EFFECT)
+
+
+def _unbounded(design: FormulaDesign, family: str, declarations: Declarations) -> str | None:
+    if family == "gaussian":
+        return None
+    y, is_count = design.response, family in ("poisson", "negative_binomial")
+    most = math.inf if is_count else 1 if design.trials is None else design.trials
+    sides = (y > 0, y < most)
+    if not (unbounded := unbounded_coefficients(design.fixed, sides)).any():
+        return None
+    betas: list[Parameter] = declarations.parameters[: len(unbounded)]
+    held = np.array(
+        [
+            is_open and p.name not in declarations.by_default and not _is_vague(p.prior, covariate)
+            for is_open, p, covariate in zip(unbounded, betas, design.fixed.T, strict=True)
+        ]
+    )
+    if held.any():
+        unbounded[held] = False
+        unbounded[~held] = unbounded_coefficients(design.fixed[:, ~held], sides)
+    names = [p.name for p, is_open in zip(betas, unbounded, strict=True) if is_open]
+    if not names:
+        return None
+    cause = "pick out rows whose counts are all 0" if is_count else "predict some rows perfectly"
+    return (
+        f"Only the prior bounds {_listed(names)}: the covariates {cause} (separation), so the "
+        "size of such an estimate comes from the prior and not from the data. Merge levels, "
+        'remove the term, or give a prior that you believe, such as "normal(0, 2.5)".'
+    )
+
+
+def warn_if_unsettled(
+    design: FormulaDesign, family: str, declarations: Declarations, spread: str = "sd"
+) -> None:
+    """Give a `DataWarning` for variances that the groups cannot settle, and one for separation.
+
+    `spread` names the variable that says how groups vary.
+    """
+    messages = _unsettled_spread(design, family, spread), _unbounded(design, family, declarations)
+    for message in filter(None, messages):
+        warnings.warn(message, DataWarning, stacklevel=3)

@@ -1,0 +1,108 @@
+"""Users' own estimators, written in Python with their gradients."""
+
+import inspect
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pmhmc.data import read_table
+from pmhmc.errors import InputError
+from pmhmc.estimators.proposals import Proposal
+from pmhmc.estimators.target import Likelihood
+from pmhmc.models.arguments import numbers_or_answers
+from pmhmc.models.base import Model, Priors
+from pmhmc.models.declarations import Declarations
+from pmhmc.models.own.members import check_members
+from pmhmc.numerics.lanes import lane_zeros, lanes_to_hold
+from pmhmc.numerics.routines import C_SIGNATURE, Bound
+
+
+class EstimatorModel(Model):
+    """Subclass this with `priors`, `noise_shape` and `estimate`.
+
+    priors: the parameters' names and default priors, in the order in which theta holds them.
+    start: rough values for parameters, where the priors' centres would be hopeless.
+    columns: the columns to read into `self.data`, a mapping of arrays.
+    group: a column of labels, to read into `self.data` as codes 0, 1, ...
+    """
+
+    columns: ClassVar[Sequence[str]] = ()
+    group: str | None = None
+    priors: ClassVar[Mapping[str, str]] = {}
+    start: ClassVar[Mapping[str, float]] = {}
+
+    @abstractmethod
+    def noise_shape(self, n_particles: int) -> tuple[int, ...]:
+        """Return the shape of u, an array of independent standard normal variables."""
+
+    @abstractmethod
+    def estimate(self, theta: np.ndarray, u: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the log of an unbiased likelihood estimate, and its gradients in theta and u."""
+
+    def __init__(self, data: Any = None, *, priors: Priors = None) -> None:
+        check_members(self, EstimatorModel, ("priors", "group", "columns", "start"))
+        if not self.priors:
+            raise InputError(f"{type(self).__name__} has no parameters: give it priors.")
+        self.data: dict[str, np.ndarray] = {}
+        n_rows = n_groups = 1
+        if data is not None:
+            table = read_table(data).complete([*self.columns, *filter(None, [self.group])])
+            self.data = {name: numbers_or_answers(table, name) for name in self.columns}
+            n_rows = n_groups = len(table)
+            if self.group:
+                self.data[self.group], labels = table.groups(self.group)
+                n_groups = len(labels)
+        elif self.columns or self.group:
+            raise InputError(f"{type(self).__name__} needs the argument 'data'.")
+        declarations = Declarations(priors)
+        for name, law in self.priors.items():
+            declarations.scalar(name, law, self.start.get(name))
+        self._declare(declarations, n_groups, n_rows)
+
+    def _content(self) -> list[Any]:
+        try:
+            source = inspect.getsource(type(self))
+        except (OSError, TypeError):
+            source = type(self).__qualname__
+        plain = (np.ndarray, str, int, float)
+        settings = [item for _, item in sorted(vars(self).items()) if isinstance(item, plain)]
+        return [source, *self.data.values(), *settings]
+
+    def checked_estimate(self, theta: np.ndarray, u: np.ndarray) -> tuple[float, Any, Any]:
+        with np.errstate(all="ignore"):
+            result = self.estimate(theta.copy(), u.copy())
+        shapes = [np.shape(part) for part in result] if isinstance(result, tuple) else None
+        if shapes != [(), theta.shape, u.shape]:
+            raise InputError(
+                f"{type(self).__name__}.estimate must return a number and gradients of shapes "
+                f"{theta.shape} and {u.shape}; it gave {shapes or type(result).__name__}."
+            )
+        return result
+
+    def likelihood(self, proposal: Proposal | None, n_particles: int) -> Likelihood:
+        shape = tuple(np.atleast_1d(self.noise_shape(n_particles)))
+        size = int(math.prod(shape))
+        values, value_gradient = np.zeros((2, len(self.parameters)))
+        u, grad_u = lane_zeros(lanes_to_hold(size)), lane_zeros(lanes_to_hold(size))
+        noise, by_noise = (lanes.reshape(-1)[:size].reshape(shape) for lanes in (u, grad_u))
+        errors: list[BaseException] = []
+
+        def call_back(_: Any, __: int) -> float:
+            if errors or not np.isfinite(values).all():
+                return math.nan
+            try:
+                log_estimate, value_gradient[:], by_noise[...] = self.checked_estimate(
+                    values, noise
+                )
+                return float(log_estimate)
+            except ArithmeticError:
+                return math.nan
+            except BaseException as error:
+                errors.append(error)
+                return math.nan
+
+        estimate = Bound(C_SIGNATURE(call_back))
+        return Likelihood(estimate, values, value_gradient, max(size, 1), u, grad_u, errors=errors)

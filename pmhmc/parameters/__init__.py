@@ -1,0 +1,1 @@
+"""A model's scalar parameters: their priors, bounds and unconstrained scales."""

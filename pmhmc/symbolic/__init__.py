@@ -1,0 +1,1 @@
+"""From formulas in SymPy to the source of compiled routines."""

@@ -1,0 +1,162 @@
+"""The later steps of the shared warm-up: the particles, the atlas and the blend of moves."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmhmc.estimators.proposals import Base, Refitted
+from pmhmc.estimators.target import Likelihood
+from pmhmc.samplers.assembly import Assembly
+from pmhmc.samplers.atlas import Region, Territory
+from pmhmc.samplers.blend import Schedule
+from pmhmc.samplers.chain import OnBlock
+from pmhmc.samplers.moves import State
+from pmhmc.samplers.rotation import QUARTER_TURN
+from pmhmc.tuning import work
+from pmhmc.tuning.first_chart import first_chart
+from pmhmc.tuning.noise import Gauge, Noise, Point
+from pmhmc.tuning.particles import WEAK_COUPLING, Chooser, refresh_rate
+from pmhmc.tuning.pilot import Pilot
+from pmhmc.tuning.plan import MOST_REGIONS, Plan, WeighedMode
+from pmhmc.tuning.pool import Pool
+from pmhmc.tuning.survey import Draft, Survey, run_survey
+
+GAUGE_POINTS = 8  # at which noise is measured
+_MOST_GAUGED_SCALES, _FAR_TAIL = 4, 0.002
+_ACCEPTANCE, _COUPLED_ACCEPTANCE, _FIRST_STEP, _FIRST_COUPLED_STEP = 0.8, 0.85, 1.0, 0.4
+# u keeps pace with theta up to this variance of the log estimate. Beyond it, u is made heavier.
+_QUIET = 3e-4
+# Each chain's own burn-in, as a share of `warmup`.
+_BURN_IN, _BURN_IN_AMONG_JUMPS = 0.2, 0.02
+# The posterior is this many nats above the atlas in what counts as a corner, noise allowed for.
+_CORNER = 1.0
+_EXACT = 1e-6
+_QUADRATURE_NODES = 16  # for counting work
+
+
+class Planner:
+    """Fills in a plan's particles, and then its schedule."""
+
+    def __init__(
+        self, plan: Plan, rng: np.random.Generator, on_block: OnBlock, refitted: Refitted | None
+    ) -> None:
+        self.plan, self.rng, self.on_block, self.refitted = plan, rng, on_block, refitted
+
+    def parts(self) -> Assembly:
+        return replace(self.plan.assembly(self.plan.centre, self.rng), tally=self.plan.tally)
+
+    def choose_particles(self, base: Base | None, points: list[Point], holds_u: bool) -> None:
+        plan, settings = self.plan, self.plan.settings
+        gauge = Gauge(self.parts(), points, self.on_block)
+        is_possible = settings.n_particles == "auto" and settings.particles != "independent"
+        if self.refitted and is_possible and gauge.measure(base, 1).total > _EXACT:
+            base = self.refitted
+        chooser = Chooser(gauge, base, settings.particles, plan.has_rivals, holds_u)
+        if settings.n_particles == "auto":
+            particles = chooser.choose(settings.method, plan.covariance, len(plan.modes) > 1)
+        else:
+            particles = chooser.with_count(settings.n_particles)
+        self.plan = replace(plan, particles=particles)
+
+    def start(self) -> tuple[State, Likelihood]:
+        parts = self.parts()
+        likelihood = parts.marginal() if parts.exact_likelihood else parts.estimator()
+        return parts.state(likelihood), likelihood
+
+    @property
+    def noise(self) -> Noise:
+        return self.plan.particles.noise or Noise(np.zeros(1), 0.0)
+
+    @property
+    def is_weakly_coupled(self) -> bool:
+        return self.noise.coupling <= WEAK_COUPLING
+
+    def first_draft(self, neighbours: list[WeighedMode]) -> Draft:
+        """Chart each mode by its curvature."""
+        state, likelihood = self.start()
+        modes, regions = self.plan.modes[: MOST_REGIONS if self.is_weakly_coupled else 1], []
+        for likelihood.region[0], mode in enumerate(modes):
+            target = state.target if self.is_weakly_coupled else None
+            chart = first_chart(self.plan.parameters, mode.theta, mode.root, target)
+            regions.append(Region(Territory(mode.theta, mode.root, mode.log_height), chart))
+        return Draft(
+            tuple(regions),
+            np.array([mode.share for mode in modes]),
+            landmarks=tuple((mode.theta, mode.root) for mode in neighbours),
+        )
+
+    def survey(self, first: Draft, base: Base | None) -> Survey | None:
+        is_wary = self.plan.has_rivals or bool(first.landmarks) or len(first.regions) > 1
+
+        def run(draft: Draft) -> Survey | None:
+            pool = Pool(*self.start(), self.on_block)
+            return run_survey(pool, first, draft, self.plan.settings.warmup, is_wary, self.rng)
+
+        survey, before = run(first), self.plan
+        if not survey or not survey.was_surprised or before.settings.n_particles != "auto":
+            return survey
+        # The posterior is not what its curvature promised, so the noise may not be either.
+        pool, chances = survey.pool, np.sqrt(survey.pool.weights)
+        chosen = self.rng.choice(len(chances), GAUGE_POINTS, p=chances / chances.sum())
+        scales = (
+            first.regions[0].chart.straightened(pool.theta).T[: first.regions[0].chart.n_scales]
+        )
+        for order in np.argsort(scales[:_MOST_GAUGED_SCALES], axis=1):
+            ends = np.searchsorted(np.cumsum(pool.weights[order]), [_FAR_TAIL, 1 - _FAR_TAIL])
+            chosen = np.append(chosen, order[ends])
+        self.choose_particles(base, [Point(pool.theta[i], pool.regions[i]) for i in chosen], True)
+        if not self.is_weakly_coupled or self.plan.particles.count < before.particles.count:
+            self.plan = before
+        elif self.plan.particles.count >= 2 * before.particles.count:
+            return run(replace(first, regions=survey.atlas.regions, shares=survey.shares)) or survey
+        return survey
+
+    def first_schedule(self, first: Draft, survey: Survey | None, has_groups: bool) -> Schedule:
+        noise, is_weak = self.noise, self.is_weakly_coupled
+        given = getattr(self.plan.settings.options, "target_acceptance", None)
+        schedule = Schedule(
+            atlas=survey.atlas
+            if survey
+            else replace(first, regions=first.regions[:1], shares=np.ones(1)).atlas(),
+            step_size=_FIRST_STEP if is_weak else _FIRST_COUPLED_STEP,
+            length=QUARTER_TURN,
+            u_speed=1.0,
+            target_acceptance=given or (_ACCEPTANCE if is_weak else _COUPLED_ACCEPTANCE),
+            refreshes=refresh_rate(noise) * has_groups,
+        )
+        if is_weak and has_groups and noise.total > _QUIET:
+            schedule = replace(schedule, u_speed=(_QUIET / noise.total) ** (1 / 3))
+        if survey and survey.progress:
+            allowance = noise.total + 3 * np.sqrt(noise.total)
+            schedule = replace(schedule, corner=survey.pool.log_evidence + _CORNER + allowance)
+        return schedule
+
+    def blend(self, base: Base | None, neighbours: list[WeighedMode]) -> None:
+        """Learn the atlas and the trajectories."""
+        first = self.first_draft(neighbours)
+        survey = self.survey(first, base) if self.is_weakly_coupled else None
+        plan, settings, (state, likelihood) = self.plan, self.plan.settings, self.start()
+        has_groups = likelihood.group_log_estimates is not None and likelihood.u.size > 0
+        count = _QUADRATURE_NODES if plan.exact_likelihood else plan.particles.count
+        pilot = Pilot(
+            state,
+            likelihood,
+            first.regions[0].chart,
+            survey,
+            work.evaluation(plan.model, count, plan.particles.is_refitted),
+            settings.warmup,
+            getattr(settings.options, "target_acceptance", None) is not None,
+            self.on_block,
+        )
+        schedule = pilot.tune(self.first_schedule(first, survey, has_groups))
+        if not has_groups and likelihood.u.size:  # only trajectories can then move u
+            trajectories = max(schedule.trajectories, refresh_rate(self.noise))
+            schedule = replace(schedule, trajectories=trajectories)
+        modes = list(plan.modes)
+        for index, share in enumerate(survey.shares if survey and survey.progress else ()):
+            modes[index] = replace(
+                modes[index], share=share * (1 - sum(m.share for m in modes[MOST_REGIONS:]))
+            )
+        share = _BURN_IN_AMONG_JUMPS if schedule.jumps >= 1 else _BURN_IN
+        burn_in = settings.warmup if settings.init else round(share * settings.warmup)
+        self.plan = replace(plan, modes=modes, schedule=schedule, burn_in=burn_in)

@@ -1,0 +1,62 @@
+"""A chain's own warm-up: steps adapt at every iteration, shapes and lengths between windows."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pmhmc.samplers.chain import Chain, OnBlock
+
+# The first window finds the typical set, and the last settles the step size.
+_WINDOW_ENDS = (0.08, 0.2, 0.4, 0.7, 1.0)
+_SHORTEST_USEFUL_WINDOW = 20
+
+
+def rough_effective_size(theta: np.ndarray) -> float:
+    """A rough count of independent draws, from how far the chain jumps."""
+    jumps = np.mean(np.diff(theta, axis=0) ** 2, axis=0) / (2 * theta.var(axis=0))
+    return len(theta) * min(float(np.mean(jumps / (2 - np.minimum(jumps, 1)))), 0.7)
+
+
+def blended_covariance(covariance: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """Move an estimate towards the draws' covariance, as far as their number justifies.
+
+    Scales are blended on the log scale, so that an estimate wrong by orders of magnitude is
+    corrected. Correlations take many more draws to learn, and move more slowly.
+    """
+    variances = theta.var(axis=0)
+    if not (variances > 1e-20 * np.diag(covariance)).all():
+        return covariance
+    count, size = rough_effective_size(theta), len(covariance)
+    rescaling = (variances / np.diag(covariance)) ** (0.5 * count / (count + 15))
+    factor = np.linalg.cholesky(covariance) * rescaling[:, None]
+    whitened = solve_triangular(factor, (theta - theta.mean(axis=0)).T, lower=True)
+    trust = count / (count + 10 + 6 * size)
+    blend = trust * whitened @ whitened.T / len(theta) + (1 - trust) * np.eye(size)
+    return factor @ blend @ factor.T
+
+
+def tune_in_windows(
+    chain: Chain,
+    iterations: int,
+    centre: np.ndarray,
+    covariance: np.ndarray,
+    on_block: OnBlock | None = None,
+) -> bool:
+    """Tune the chain from a guess at the posterior's shape, and freeze it. False if interrupted."""
+    move, done, earlier = chain.theta_move, 0, np.zeros((0, len(centre)))
+    chain.set_shape(centre, covariance)
+    chain.state.adapting = True
+    for window, end in enumerate(_WINDOW_ENDS):
+        trace = chain.run(round(end * iterations) - done, on_block)
+        done += len(trace.theta)
+        if done < round(end * iterations):
+            return False
+        if window == 0 or len(trace.theta) < _SHORTEST_USEFUL_WINDOW:
+            continue
+        if window >= 2:
+            move.review(trace.theta, trace.statistics)
+        if end < 1:
+            recent, earlier = np.vstack([earlier, trace.theta]), trace.theta
+            covariance = blended_covariance(covariance, recent)
+            chain.set_shape(recent.mean(axis=0), covariance)
+    chain.state.adapting = False
+    return True
