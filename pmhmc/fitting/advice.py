@@ -1,12 +1,11 @@
 """Plain warnings about a finished run, each with something to try."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-import xarray as xr
 
 from pmhmc.fitting import diagnostics
-from pmhmc.fitting.results import scalar_draws
+from pmhmc.fitting.chains import ChainResult
 from pmhmc.samplers.methods import METHODS
 from pmhmc.tuning.plan import Plan
 
@@ -26,14 +25,16 @@ def _smaller_steps(plan: Plan) -> str:
     return f"target_acceptance={1 - (1 - given) / 5:.4g}, or firmer priors"
 
 
-def concerns(fit: xr.DataTree, plan: Plan) -> Iterator[str]:
-    names, draws = scalar_draws(fit["posterior"])
-    if not draws.size:
-        return
-    statistics, settings = fit["sample_stats"], plan.settings
+def concerns(plan: Plan, results: Sequence[ChainResult]) -> Iterator[str]:
+    count = min(len(result.draws) for result in results)
+    draws, settings = np.array([result.draws[:count] for result in results]), plan.settings
+    names, (effective, r_hat) = (
+        plan.model.parameter_names,
+        diagnostics.measure(draws, "ess_bulk", "r_hat"),
+    )
     is_default = settings.method == "pm_hmc" and settings.n_particles == "auto" and plan.schedule
     defaults = "" if is_default else ", or pm_hmc with its default settings"
-    effective = np.nan_to_num(diagnostics.ess_bulk(draws), nan=np.inf)
+    effective = np.where(np.isnan(effective), np.inf, effective)
     wanted = _FEWEST_EFFECTIVE_PER_CHAIN * len(draws)
     factor = min(max(2 * wanted / effective.min(), _LEAST_MORE_DRAWS), _MOST_MORE_DRAWS)
     more_draws = int(float(f"{max(factor * settings.draws, 500):.1g}"))
@@ -47,12 +48,13 @@ def concerns(fit: xr.DataTree, plan: Plan) -> Iterator[str]:
             f"Chain {', '.join(stuck)} got stuck, so the draws do not represent the posterior. "
             f"Try {longer if is_default else defaults.removeprefix(', or ')}."
         )
-    if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
+    if diverged := sum(np.sum(result.stats.get("diverging", 0)) for result in results):
+        made = sum(np.count_nonzero(result.stats["n_steps"]) for result in results)
         yield (
-            f"{count} of {np.count_nonzero(statistics['n_steps'])} trajectories diverged, so a "
-            f"narrow part of the posterior may be under-explored. Try {_smaller_steps(plan)}."
+            f"{diverged} of {made} trajectories diverged, so a narrow part of "
+            f"the posterior may be under-explored. Try {_smaller_steps(plan)}."
         )
-    r_hat = np.nan_to_num(diagnostics.r_hat(draws), nan=1.0)
+    r_hat = np.fmax(r_hat, 1.0)
     if r_hat.max() > _HIGHEST_R_HAT:
         yield (
             f"The chains disagree: R-hat is {r_hat.max():.3f} for {names[r_hat.argmax()]}. "

@@ -37,7 +37,6 @@ def build_tree(model: Model, results: list[ChainResult], attributes: dict[str, A
         for name in (results[0].stats if results else ())
     }
     groups = {
-        "/": xr.Dataset(attrs={"format_version": FORMAT_VERSION, **attributes}),
         "posterior": xr.Dataset(posterior, sample | labels, {"inference_library": "pmhmc"}),
         "sample_stats": xr.Dataset(statistics, sample),
     }
@@ -47,7 +46,8 @@ def build_tree(model: Model, results: list[ChainResult], attributes: dict[str, A
         groups["latent"] = xr.Dataset(
             {"x": ((*_SAMPLE, *cells), np.array(latents))}, sample | cells
         )
-    return xr.DataTree.from_dict(groups)
+    root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, **attributes})
+    return xr.DataTree(root, {name: xr.DataTree(group) for name, group in groups.items()})
 
 
 def scalar_draws(posterior: Any) -> tuple[list[str], np.ndarray]:
@@ -81,6 +81,6 @@ def summary(fit: xr.DataTree) -> pd.DataFrame:
     with np.errstate(over="ignore", invalid="ignore"):
         columns = {"mean": pooled.mean(), "sd": pooled.std()}
     columns |= {f"q{100 * level:g}": pooled.quantile(level) for level in (0.025, 0.5, 0.975)}
-    for name in ("mcse_mean", "ess_bulk", "ess_tail", "r_hat"):
-        columns[name] = getattr(diagnostics, name)(draws)
+    measures = ("mcse_mean", "ess_bulk", "ess_tail", "r_hat")
+    columns |= dict(zip(measures, diagnostics.measure(draws, *measures), strict=True))
     return Summary(columns, index=names)

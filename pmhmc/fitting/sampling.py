@@ -154,8 +154,8 @@ def sample(
         "interrupted": int(interrupted),
     }
     fit = build_tree(model, kept, attributes)
-    messages = [*missed_modes(plan, kept), *missed_likelihood(plan, kept)] if kept else []
-    messages += concerns(fit, plan)
+    checks = (missed_modes, missed_likelihood, concerns) if kept else ()
+    messages = [message for check in checks for message in check(plan, kept)]
     if interrupted:
         sizes = fit["posterior"].sizes
         messages.insert(0, f"Interrupted: kept {sizes['draw']} draws from {len(kept)} chain(s).")

@@ -37,8 +37,9 @@ class CellTask:
             "mean": draws.mean(axis=0),
             "sd": draws.std(axis=0, ddof=1) if len(draws) > 1 else undefined,
         }
-        for measure in (diagnostics.ess_bulk, diagnostics.ess_tail, diagnostics.mcse_mean):
-            summary[measure.__name__] = undefined if stuck else measure(draws[np.newaxis])
+        names = ("ess_bulk", "ess_tail", "mcse_mean")
+        for name, values in zip(names, diagnostics.measure(draws[np.newaxis], *names), strict=True):
+            summary[name] = undefined if stuck else values
         facts = {
             "status": "stuck" if stuck else "ok",
             "seconds": float(chain.seconds),

@@ -4,6 +4,7 @@ Kernels written on lanes read like scalar code and are vector code by constructi
 loops look like. In NumPy an array of lanes is a float array whose last axis has length WIDTH.
 """
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable
@@ -135,11 +136,19 @@ any_lane = lanewise(lambda condition: (condition > 0.0).any(), types.boolean)
 first_lane = lanewise(lambda x: x.lane(0), types.float64)
 
 
+def address_of(array: np.ndarray) -> int:
+    """Return where a contiguous array's data lie. NumPy's own ways take several times as long."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # it is read-only, or empty
+        return array.ctypes.data
+
+
 def lane_zeros(*shape: int) -> np.ndarray:
     """Return an array of lanes that starts on a cache line."""
     size = math.prod(shape) * WIDTH
     memory = np.zeros(size + WIDTH)
-    start = -memory.ctypes.data // 8 % WIDTH
+    start = -address_of(memory) // 8 % WIDTH
     return memory[start : start + size].reshape(*shape, WIDTH)
 
 

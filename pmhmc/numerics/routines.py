@@ -31,6 +31,7 @@ class Bound:
     function: Any
     struct: Any = None
 
+    @cached_property
     def addresses(self) -> tuple[int, int]:
         entry = ctypes.cast(self.function, ctypes.c_void_p).value or 0
         return entry, 0 if self.struct is None else self.struct.address

@@ -4,6 +4,7 @@ A struct reaches a routine as one pointer. Numba's own containers are either lef
 cache or reference-counted at every access, which would cost more than a small kernel does.
 """
 
+import struct as binary
 from typing import Annotated, Any, ClassVar, dataclass_transform, get_type_hints
 
 import numpy as np
@@ -19,7 +20,7 @@ from numba.extending import (
 )
 
 from pmhmc.numerics.buffers import WORD, Buffer
-from pmhmc.numerics.lanes import lanes
+from pmhmc.numerics.lanes import address_of, lanes
 from pmhmc.numerics.routines import BOUND_TYPE, Bound
 from pmhmc.numerics.vector import WIDTH
 
@@ -33,6 +34,7 @@ Lanes3 = Annotated[Any, Buffer(lanes, 3)]
 Lanes4 = Annotated[Any, Buffer(lanes, 4)]
 
 _PLAIN_TYPES = {int: types.int64, bool: types.int64, float: types.float64, Bound: BOUND_TYPE}
+_DOUBLE, _BITS = binary.Struct("d"), binary.Struct("q")
 _FIELDS: dict[str, dict[str, "_Field"]] = {}
 
 
@@ -45,9 +47,12 @@ class _Field:
 
     def __init__(self, name: str, hint: Any, offset: int) -> None:
         self.name, self.offset = name, offset
+        self._dtype: np.dtype | None = None
         if hasattr(hint, "__metadata__"):
             self.kind = hint.__metadata__[0]
             self.words = 1 + self.kind.ndim
+            self._dtype = np.dtype(np.int64 if self.kind.dtype is types.int64 else np.float64)
+            self._trailing = (WIDTH,) if self.kind.dtype is lanes else ()
         else:
             self.kind = _PLAIN_TYPES.get(hint) or hint.numba_type
             self.words = 2 if hint is Bound else 1
@@ -61,25 +66,25 @@ class _Field:
         return struct.kept_alive[self.name]
 
     def __set__(self, struct: "Struct", value: Any) -> None:
-        if self.is_float:
-            struct.words.view(np.float64)[self.offset] = value
-        elif self.is_integer:
-            struct.words[self.offset] = value
-        else:
-            struct.words[self.offset : self.offset + self.words] = self._describe(value)
+        struct.words[self.offset : self.offset + self.words] = self.encode(value)
+        if not (self.is_float or self.is_integer):
             struct.kept_alive[self.name] = value
 
-    def _describe(self, value: Any) -> tuple[int, ...]:
-        if isinstance(value, Bound):
-            return value.addresses()
-        if isinstance(value, Struct):
-            return (value.address,)
-        rank = self.kind.ndim
-        trailing = (WIDTH,) if self.kind.dtype is lanes else ()
-        dtype = np.int64 if self.kind.dtype is types.int64 else np.float64
-        if value.shape[rank:] != trailing or value.dtype != dtype or not value.flags.c_contiguous:
-            raise TypeError(f"{self.name} must be an {self.kind}, not {value.dtype}{value.shape}")
-        return (value.ctypes.data, *value.shape[:rank])
+    def encode(self, value: Any) -> tuple[int, ...]:
+        if self.is_float:
+            return _BITS.unpack(_DOUBLE.pack(value))
+        if self.is_integer:
+            return (value,)
+        if self._dtype is None:
+            return value.addresses if isinstance(value, Bound) else (value.address,)
+        rank, shape = self.words - 1, value.shape
+        if (
+            shape[rank:] != self._trailing
+            or value.dtype != self._dtype
+            or not value.flags.c_contiguous
+        ):
+            raise TypeError(f"{self.name} must be an {self.kind}, not {value.dtype}{shape}")
+        return (address_of(value), *shape[:rank])
 
     def pointer(self, builder: ir.IRBuilder, struct: ir.Value, kind: Any) -> Any:
         return builder.bitcast(builder.gep(struct, [WORD(self.offset)]), kind.as_pointer())
@@ -107,11 +112,11 @@ class Struct:
         fields, values = _FIELDS[self.numba_type.name], self._defaults | values
         if fields.keys() != values.keys():
             raise TypeError(f"missing or unknown fields: {sorted(fields.keys() ^ values.keys())}")
-        self.words = np.zeros(sum(field.words for field in fields.values()), np.int64)
-        self.address: int = self.words.ctypes.data
-        self.kept_alive: dict[str, Any] = {}
-        for name, value in values.items():
-            setattr(self, name, value)
+        words: list[int] = []
+        for name, field in fields.items():
+            words += field.encode(values[name])
+        self.words, self.kept_alive = np.array(words, np.int64), values
+        self.address = address_of(self.words)
 
 
 @register_model(StructType)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmhmc.estimators.proposals import Base, Refitted
-from pmhmc.estimators.target import Likelihood
+from pmhmc.estimators.target import VALUE, Likelihood
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.atlas import Region, Territory
 from pmhmc.samplers.blend import Schedule
@@ -15,7 +15,7 @@ from pmhmc.samplers.rotation import QUARTER_TURN
 from pmhmc.tuning import work
 from pmhmc.tuning.first_chart import first_chart
 from pmhmc.tuning.noise import Gauge, Noise, Point
-from pmhmc.tuning.particles import WEAK_COUPLING, Chooser, refresh_rate
+from pmhmc.tuning.particles import WEAK_COUPLING, Chooser, ParticleChoice, refresh_rate
 from pmhmc.tuning.pilot import Pilot
 from pmhmc.tuning.plan import MOST_REGIONS, Plan, WeighedMode
 from pmhmc.tuning.pool import Pool
@@ -41,6 +41,7 @@ class Planner:
         self, plan: Plan, rng: np.random.Generator, on_block: OnBlock, refitted: Refitted | None
     ) -> None:
         self.plan, self.rng, self.on_block, self.refitted = plan, rng, on_block, refitted
+        self._started: tuple[ParticleChoice, State, Likelihood] | None = None
 
     def parts(self) -> Assembly:
         return replace(self.plan.assembly(self.plan.centre, self.rng), tally=self.plan.tally)
@@ -59,9 +60,15 @@ class Planner:
         self.plan = replace(plan, particles=particles)
 
     def start(self) -> tuple[State, Likelihood]:
-        parts = self.parts()
-        likelihood = parts.marginal() if parts.exact_likelihood else parts.estimator()
-        return parts.state(likelihood), likelihood
+        """Return a chain's state at the centre, made anew only if the particles have changed."""
+        if self._started is None or self._started[0] is not self.plan.particles:
+            parts = self.parts()
+            likelihood = parts.marginal() if parts.exact_likelihood else parts.estimator()
+            self._started = self.plan.particles, parts.state(likelihood), likelihood
+        _, state, likelihood = self._started
+        state.target.theta[:], likelihood.region[0] = self.plan.centre, 0
+        state.log_density, state.has_gradient = state.target.evaluate(VALUE), False
+        return state, likelihood
 
     @property
     def noise(self) -> Noise:
@@ -86,7 +93,7 @@ class Planner:
         )
 
     def survey(self, first: Draft, base: Base | None) -> Survey | None:
-        is_wary = self.plan.has_rivals or bool(first.landmarks) or len(first.regions) > 1
+        is_wary = self.plan.has_rivals or len(first.regions) > 1
 
         def run(draft: Draft) -> Survey | None:
             pool = Pool(*self.start(), self.on_block)

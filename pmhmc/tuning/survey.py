@@ -20,7 +20,7 @@ _ROUNDS, _LEAST_UNIT = (0.6, 1.0, 1.6, 2.0, 2.4, 2.8, 3.2, 4.0), 200
 # The share of the laws with heavy tails, when sampling and when exploring.
 _WIDE_SHARE, _EXPLORING_WIDE_SHARE = 0.12, 0.45
 _WIDE_FREEDOM, _WIDE_RADIUS, _SCALES_RADIUS = 4, 1.2, 1.8
-_LEAST_REGION_SHARE, _LANDMARK_SHARE = 0.02, 0.1
+_LEAST_REGION_SHARE, _LANDMARK_SHARE, _LEAST_CORE = 0.02, 0.18, 0.1
 # Weights are flattened before a fit until it has so many effective draws, in all and a coordinate.
 _FEWEST_TO_FIT, _FEWEST_A_COORDINATE = 30, 6
 # Draws this many nats below the highest, and one more a coordinate, only upset a fit.
@@ -33,6 +33,8 @@ _FAMILIAR, _POOR, _GOOD = 0.2, 0.6, 0.55
 # An atlas looks better on the draws that it was fitted to. It is credited with at most this many
 # times the progress that its forerunner made on draws that were new.
 _CREDIT = 1.3
+# One more fit of a good atlas leaves about this share of its shortfall.
+_ROOM_LEFT = 0.8
 # A posterior that held surprises has more, in corners that no draw has met.
 _FEWEST_WARY_ROUNDS = 4
 # The survey may cost this many effective draws, in units of `warmup`.
@@ -66,10 +68,12 @@ class Draft:
     def atlas(self, is_exploring: bool = False) -> Atlas:
         wide = _EXPLORING_WIDE_SHARE if is_exploring else _WIDE_SHARE
         shares = self.shares ** (0.5 if is_exploring else 1.0) + _LEAST_REGION_SHARE
-        patches = [replace(patch, weight=patch.weight * (1 - wide)) for patch in self.patches]
+        patches = list(self.patches)
         if is_exploring and self.landmarks:
             weight = _LANDMARK_SHARE / len(self.landmarks)
             patches += [Patch(weight, _WIDE_FREEDOM, *place) for place in self.landmarks]
+        scale = (1 - wide) / max(sum(patch.weight for patch in patches) + _LEAST_CORE, 1.0)
+        patches = [replace(patch, weight=scale * patch.weight) for patch in patches]
         regions, core = [], 1 - wide - sum(patch.weight for patch in patches)
         for region, share in zip(self.regions, shares / shares.sum(), strict=True):
             chart, ones = region.chart, np.ones(size := len(region.chart.centre))
@@ -99,41 +103,42 @@ def _sample(points: np.ndarray, log_weights: np.ndarray) -> Sample:
     return Sample(points, weights + 1e-300, effective_size(weights))
 
 
-def _refit(
-    pool: Pool,
-    first: Draft,
-    draft: Draft,
-    is_familiar: bool,
-    is_wary: bool,
-    rng: np.random.Generator,
-) -> tuple[Draft, float]:
-    """Return a new draft, and its progress on the draws so far."""
+def _members(pool: Pool, n_regions: int) -> np.ndarray:
+    """Mark, as (region, draw), the draws to fit each region to."""
     depth = _DEPTH_OF_NO_INTEREST + pool.theta.shape[1]
     is_near = pool.log_densities > pool.log_densities.max() - depth
-    members = [is_near & (pool.regions == index) for index in range(len(draft.regions))]
+    return is_near & (pool.regions == np.arange(n_regions)[:, None])
+
+
+def _recharted(pool: Pool, first: Draft, draft: Draft, is_familiar: bool, is_wary: bool) -> Draft:
     regions: list[Region] = []
     ends: list[Patch] = []
+    members = _members(pool, len(draft.regions))
     for guess, region, marks in zip(first.regions, draft.regions, members, strict=True):
         if marks.sum() >= _FEWEST_TO_FIT:
             sample = _sample(pool.theta[marks], pool.log_weights[marks])
             chart = region.chart if is_familiar else fit_chart(guess.chart, sample)
             region = replace(region, chart=polish_chart(chart, sample, pool.log_sources[marks]))
-            if is_wary and len(regions) == 0:
+            if is_wary and not regions:
                 ends = outposts(region.chart, sample)
         regions.append(region)
     shares = np.bincount(pool.regions, pool.weights, len(regions))
-    draft = replace(draft, regions=tuple(regions), shares=shares, patches=tuple(ends))
+    return replace(draft, regions=tuple(regions), shares=shares, patches=tuple(ends))
+
+
+def _patched(pool: Pool, draft: Draft, rng: np.random.Generator) -> tuple[Draft, float]:
+    """Add patches if they pay. Also return the progress on the draws so far."""
     progress, log_ratios = pool.judge(draft.atlas())
     if not 0 < progress < _POOR:
         return draft, progress
-
     lacking, patches = pool.weights * np.maximum(1 - np.exp(-log_ratios), 0.0), []
     generosity = min(_PATCH_GENEROSITY, _MOST_PATCHED / lacking.sum())
-    for region, marks in zip(regions, members & (lacking > 0), strict=True):
+    members = _members(pool, len(draft.regions)) & (lacking > 0)
+    for region, marks in zip(draft.regions, members, strict=True):
         if marks.sum() >= _FEWEST_TO_FIT:
             sample = _sample(pool.theta[marks], np.log(lacking[marks]))
             patches += fit_patches(region.chart, sample, generosity * lacking[marks].sum(), rng)
-    patched = replace(draft, patches=(*ends, *patches))
+    patched = replace(draft, patches=(*draft.patches, *patches))
     better = pool.judge(patched.atlas()).progress
     return (patched, better) if better > progress else (draft, progress)
 
@@ -153,10 +158,15 @@ def run_survey(
             return None
         tested.append(pool.judge(draft.atlas()).progress)
         is_wary |= len(tested) > 1 and tested[-1] < _FAMILIAR
-        draft, fitted = _refit(pool, first, draft, tested[-1] > _FAMILIAR, is_wary, rng)
+        draft = _recharted(pool, first, draft, tested[-1] > _FAMILIAR, is_wary)
+        fitted = 1 - _ROOM_LEFT * (1 - tested[-1])
+        if is_wary or tested[-1] < (_FAMILIAR if len(tested) == 1 else _GOOD):
+            draft, fitted = _patched(pool, draft, rng)
         progress = min(fitted, _CREDIT * tested[-1])
         is_done = tested[-1] >= _GOOD or pool.drawn * progress > _AFFORDABLE_DRAWS * unit
-        if is_done and len(tested) >= is_wary * _FEWEST_WARY_ROUNDS:
+        if is_done and len(tested) >= (
+            _FEWEST_WARY_ROUNDS if is_wary else 1 + bool(draft.landmarks)
+        ):
             break
         if fitted == 0 and len(tested) >= patience:
             break
