@@ -3,27 +3,34 @@
 import os
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import pmhmc
+from pmhmc.cli import main
+from pmhmc.fitting.results import scalar_draws
 from pmhmc.samplers.methods import METHODS
-from tests.support import assert_mean_and_sd
+from tests.support import assert_mean, assert_mean_and_sd
 
 REPOSITORY = Path(__file__).parent.parent
 PAGES = [REPOSITORY / "README.md", *(REPOSITORY / "docs").glob("*.md")]
 
 
 def examples(page, language="python"):
-    return re.findall(rf"```{language}\n(.*?)```", (REPOSITORY / page).read_text(), re.DOTALL)
+    return re.findall(
+        rf"```{language}\n(.*?)```", (REPOSITORY / page).read_text("utf-8"), re.DOTALL
+    )
 
 
 def run(code):
-    Path("example.py").write_text(code)
+    Path("example.py").write_text(code, "utf-8")
     return runpy.run_path("example.py")
 
 
@@ -47,6 +54,41 @@ def test_the_readme_fits_a_model():
     assert table["r_hat"].max() < 1.02
 
 
+def printed_table(text):
+    header, *rows = (line.split() for line in text.splitlines())
+    return pd.DataFrame({name: values for name, *values in rows}, header).T.astype(float)
+
+
+def assert_share_below(draws, bound, share, effective_size_of_page):
+    error = np.sqrt(share * (1 - share) / effective_size_of_page)
+    assert_mean(draws < bound, share, error)
+
+
+def test_the_first_analysis_prints_what_the_page_shows(capsys):
+    download, analysis = examples("docs/start.md")
+    table, answer = examples("docs/start.md", "text")
+    run(download)
+    assert main(shlex.split(*examples("docs/start.md", "sh"))[1:]) == 0
+    command = capsys.readouterr()
+    assert "warning" not in command.err.lower()
+    names = run(analysis)
+    number = r"\d\.\d+"
+    assert re.sub(number, "", capsys.readouterr().out) == re.sub(number, "", answer)
+
+    shown, found = printed_table(table), printed_table(command.out)
+    assert found.equals(printed_table(str(pmhmc.summary(names["fit"]))))
+    assert (list(found.index), list(found)) == (list(shown.index), list(shown))
+    assert found["r_hat"].max() < 1.02
+    draws, size = scalar_draws(names["fit"]["posterior"])[1], shown["ess_tail"].min()
+    assert_mean_and_sd(draws, shown["mean"].to_numpy(), shown["sd"].to_numpy(), size)
+    for column, share in {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}.items():
+        assert_share_below(draws, shown[column].to_numpy(), share, size)
+
+    median, low, high, probability = map(float, re.findall(number, answer))
+    bounds, shares = np.array([[median, low, high, 1], [0.5, 0.025, 0.975, probability]])
+    assert_share_below(names["ratio"].values[..., None], bounds, shares, size)
+
+
 def test_fitting():
     names = run("\n".join(examples("docs/fitting.md")))
     assert_recovers(names["fit"], {"beta[time]": -0.4, "sd[Intercept]": 1.5})
@@ -68,6 +110,15 @@ def test_the_tutorial_writes_fits_and_benchmarks_a_model():
     assert (ours["error"] < 4.5**2 * (1 / ours["ess_bulk"] + 1 / 1000)).all()
 
 
+def test_the_readme_queries_a_cube(capsys):
+    cube = xr.open_zarr(REPOSITORY / "tests" / "fixtures" / "format_1" / "cube.zarr")
+    cube.drop_encoding().assign_coords(model=["mixture_glmm"]).to_zarr(
+        "results/demo/cube.zarr", zarr_format=2
+    )
+    run(examples("README.md")[1])
+    assert "pm_hmc" in capsys.readouterr().out
+
+
 def test_the_hand_written_estimator():
     draws = run(examples("docs/models.md")[-1])["fit"]["posterior"]["mean"].values[..., None]
     precision = 0.01 + 4 / 1.25
@@ -83,9 +134,9 @@ def test_adding_a_sampler(monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         if anchor:
-            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
