@@ -46,10 +46,9 @@ def in_peer_coordinates(model, posterior, theta, u):
 
 
 @pytest.mark.parametrize("candidate", FORMULATIONS.values(), ids=FORMULATIONS)
-def test_each_formulation_is_our_posterior(candidate):
+def test_each_formulation_is_our_posterior(candidate, outside_data, monkeypatch):
     # With one particle from the prior, our extended target is the non-centred joint posterior.
-    if not data_path(candidate.dataset).exists():
-        pytest.skip("the real data sets are absent; set PMHMC_DATA to their folder")
+    monkeypatch.setenv("PMHMC_DATA", str(outside_data))
     model = pmhmc.load_model(model_spec(candidate.dataset))
     posterior = build_posterior(candidate.dataset, **candidate.formulation)
     likelihood = model.likelihood(None, 1)

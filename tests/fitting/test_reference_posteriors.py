@@ -8,7 +8,8 @@ from scipy.special import logsumexp
 
 import pmhmc
 from pmhmc.fitting.results import scalar_draws
-from tests.support import assert_mean, assert_mean_and_sd, importance_moments
+from tests.stand_ins import ELECTRICITY_TASTES
+from tests.support import STANDARD_ERRORS, assert_mean, assert_mean_and_sd, importance_moments
 
 
 def fit_against_reference(name, outside_data, references, **options):
@@ -76,8 +77,8 @@ def test_sleepstudy_against_its_exact_marginal_posterior(outside_data):
     assert_mean_and_sd(scalar_draws(fit["posterior"])[1], mean, sd, size)
 
 
-def test_electricity_near_the_simulated_likelihood_estimates(outside_data):
-    attributes = ["pf", "cl", "loc", "wk", "tod", "seas"]
+def test_electricity_near_the_simulated_likelihood_estimates(outside_data, has_real_data):
+    attributes = list(ELECTRICITY_TASTES.index)
     model = pmhmc.models.MixedLogit(
         outside_data / "electricity.csv",
         choice="choice",
@@ -86,13 +87,15 @@ def test_electricity_near_the_simulated_likelihood_estimates(outside_data):
         random=attributes,
     )
     found = pmhmc.summary(pmhmc.sample(model, seed=1, progress=False))
-    # From xlogit's README. Its 600 simulation draws bias them, by up to two posterior sds.
-    estimates = [-1.00, -0.24, 2.23, 1.63, -9.61, -9.79, 0.24, 0.40, 1.93, 1.22, 2.34, 1.42]
+    # xlogit's 600 simulation draws bias these, by up to two posterior sds. The stand-in is
+    # simulated from them, so there they are the truth, which lies anywhere in the posterior.
+    estimates = [*ELECTRICITY_TASTES["mean"], *ELECTRICITY_TASTES["sd"]]
+    sds_allowed = 2.5 if has_real_data else STANDARD_ERRORS
     assert list(found.index) == [
         f"{part}[{name}]" for part in ("mean", "sd") for name in attributes
     ]
     assert found["r_hat"].max() <= 1.02
-    assert (abs(found["mean"] - estimates) < 2.5 * found["sd"]).all()
+    assert (abs(found["mean"] - estimates) < sds_allowed * found["sd"]).all()
 
 
 def test_g_and_k_against_quadrature_of_its_abc_posterior():
