@@ -85,3 +85,35 @@ def cache_lock(name: str) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def _checksum(files: Iterable[Path]) -> bytes:
+    total = hashlib.sha256()
+    for path in files:
+        with suppress(OSError):
+            total.update(hashlib.sha256(path.read_bytes()).digest())
+    return total.digest()
+
+
+@contextmanager
+def checked_entry(name: str) -> Iterator[Path]:
+    """Yield the locked folder for one routine's Numba files, emptied if any of them is damaged.
+
+    Catching errors on loading would not do: damaged machine code may load, and then crash or
+    compute something else.
+    """
+    folder = cache_folder() / digest([name])  # short, for the limit that Windows puts on paths
+    seal = folder / "checksum"
+
+    def files() -> list[Path]:
+        return sorted(folder.glob("*/*.nb[ic]"))
+
+    with cache_lock(name):
+        folder.mkdir(parents=True, exist_ok=True)
+        sealed = seal.read_bytes() if seal.exists() else None
+        if sealed != _checksum(files()):
+            for path in files():
+                path.unlink(missing_ok=True)
+        yield folder
+        if (checksum := _checksum(files())) != sealed:
+            seal.write_bytes(checksum)

@@ -17,7 +17,7 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from pmhmc.numerics.cache import cache_folder, cache_lock
+from pmhmc.numerics.cache import checked_entry
 
 C_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_int64)
 BOUND_TYPE = types.UniTuple(types.int64, 2)
@@ -52,9 +52,9 @@ class Routine:
         struct = next(iter(get_type_hints(self._source).values()))
         signature = types.float64(struct.numba_type, types.int64)
         name = f"{self._source.__module__}.{self._source.__name__}"
-        with cache_lock(name), global_compiler_lock:
+        with checked_entry(name) as folder, global_compiler_lock:
             users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-            numba.config.CACHE_DIR = str(cache_folder())  # type: ignore[attr-defined]
+            numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
             try:
                 return numba.cfunc(signature, cache=True, **_OPTIONS)(self._source)
             finally:

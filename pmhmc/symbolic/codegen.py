@@ -4,7 +4,6 @@ Only what depends on the formulas is generated: the latent law's parameters, and
 densities with their derivatives. Proposals, weights and linear algebra are compiled once for all.
 """
 
-import importlib.util
 import sys
 import threading
 from functools import cache
@@ -65,12 +64,12 @@ def _load(source: str) -> ModuleType:
     with _LOADING, cache_lock(name):
         if name not in sys.modules:
             # Rewriting the file would change its time, and Numba would compile it again.
-            if not path.exists() or path.read_text() != source:
-                path.write_text(source)
-            spec = importlib.util.spec_from_file_location(name, path)
-            assert spec and spec.loader
-            module = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(module)
+            if not path.exists() or path.read_bytes() != source.encode():
+                path.write_bytes(source.encode())
+            # An import would trust a bytecode file, which may be damaged.
+            module = ModuleType(name)
+            module.__file__ = str(path)
+            exec(compile(source, path, "exec"), vars(module))
             sys.modules[name] = module
     return sys.modules[name]
 
