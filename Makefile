@@ -7,7 +7,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: run test lint bench check-install check-kills check-full-disk check-slurm check-calibration
+.PHONY: run test lint bench check-install check-lowest check-kills check-full-disk check-slurm check-calibration
 
 run: .venv/has-package
 	$(BIN)/snakemake --cores $(CORES) --configfile "$(CONFIG)"
@@ -29,7 +29,7 @@ bench: .venv/has-bench
 check-install: .venv/has-dev
 	$(BIN)/python scripts/check_install.py $(SOURCE)
 
-check-kills check-full-disk check-slurm: check-%: .venv/has-dev
+check-lowest check-kills check-full-disk check-slurm: check-%: .venv/has-dev
 	$(BIN)/python scripts/check_$(subst -,_,$*).py
 
 # Random, ordinary problems against independent references. For flags: FLAGS=--help.

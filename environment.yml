@@ -7,17 +7,18 @@ channels:
   - nodefaults
 dependencies:
   - python>=3.11,<3.14
-  - dask>=2025.1
+  - dask>=2025.4
   - dask-jobqueue>=0.9
-  - distributed>=2025.1
+  - distributed>=2025.4
   - filelock>=3.16
-  - formulae>=0.6
+  - formulae>=0.6,<0.10
   - jinja2>=3.1
+  - llvmlite>=0.50,<0.51
   - matplotlib>=3.9
-  - numba>=0.68
+  - numba>=0.68,<0.69
   - numpy>=2.0
   - openpyxl>=3.1
-  - pandas>=2.2
+  - pandas>=2.2.2
   - pillow>=10
   - platformdirs>=4.3
   - psutil>=6.0
