@@ -8,6 +8,7 @@ import signal
 import sys
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 from types import FrameType
 
@@ -119,8 +120,11 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _stop_with_the_run() -> None:
     """Unwind on a signal, or when the run is killed, so that the cluster is always released."""
+    import psutil
+
     signals = [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as under nohup
+    # Windows has no hang-up signal, and nohup ignores it.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
         signals.append(signal.SIGHUP)
 
     def unwind(_number: int, _frame: FrameType | None) -> None:
@@ -129,8 +133,11 @@ def _stop_with_the_run() -> None:
         raise KeyboardInterrupt
 
     def watch(owner: int) -> None:
-        while os.getppid() == owner:
-            time.sleep(0.2)
+        # The run need not be the parent: a shell or a launcher may stand between.
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(owner)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.2)
         os.kill(os.getpid(), signal.SIGTERM)
 
     for number in signals:

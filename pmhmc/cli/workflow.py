@@ -8,6 +8,7 @@ run keeps its id only while the cube is up to date. A new id makes Snakemake run
 import errno
 import json
 import os
+import shlex
 import shutil
 import signal
 import sys
@@ -34,6 +35,7 @@ from pmhmc.grid.store.status import read_progress
 
 _LEAST_FREE_BYTES = 2**17
 _FAILURES_SHOWN = 5
+_STEP_ARGUMENTS = ["-m", "pmhmc", "step"]
 
 
 @contextmanager
@@ -47,6 +49,8 @@ def _plain_errors() -> Iterator[None]:
 
 class Run:
     _planned: ClassVar[dict[str, "Run"]] = {}
+    # Quoted here, as cmd.exe finds no program whose quotes are escaped in Snakemake's way.
+    python = f'"{sys.executable}"' if os.name == "nt" else shlex.quote(sys.executable)
 
     def __init__(self, request: Request) -> None:
         self.request = json.dumps(asdict(request))
@@ -79,9 +83,8 @@ class Run:
         return run
 
     def step(self, name: str) -> list[str]:
-        """The command of a rule, which must `exec` it so that signals reach it."""
-        command = [sys.executable, "-m", "pmhmc", "step", name]
-        return [*command, f"--name={self.manifest.name}", f"--run-id={self.id}"]
+        """The arguments that a rule gives to `python`."""
+        return [*_STEP_ARGUMENTS, name, f"--name={self.manifest.name}", f"--run-id={self.id}"]
 
     def describe(self) -> str:
         done, total = (
@@ -151,9 +154,9 @@ class Run:
 
     def _interrupt(self, _number: int, _frame: FrameType | None) -> None:
         """Snakemake itself would wait for the running rule, which may take hours."""
-        for step in psutil.Process().children():
+        for child in psutil.Process().children():
             with suppress(psutil.NoSuchProcess):
-                step.terminate()
+                _step_under(child).terminate()
         if not self._interrupted:
             self._interrupted = True
             raise KeyboardInterrupt
@@ -168,6 +171,15 @@ class Run:
             return json.loads((self.folder.cube / ".zattrs").read_bytes())
         except (OSError, ValueError):
             return {}
+
+
+def _step_under(child: psutil.Process) -> psutil.Process:
+    """A rule's shell may become the step, or stay as its parent and pass on no signal."""
+    for process in [child, *child.children(recursive=True)]:
+        with suppress(psutil.Error):
+            if process.cmdline()[1 : 1 + len(_STEP_ARGUMENTS)] == _STEP_ARGUMENTS:
+                return process
+    return child
 
 
 def _request(settings: Any) -> Request:

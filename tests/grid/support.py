@@ -117,3 +117,10 @@ def dask_worker(folder, scheduler_file, *options, env=ENVIRONMENT):
     command += ["--host", "127.0.0.1", "--nthreads", "1", "--name", folder.name, *options]
     command += ["--local-directory", str(folder), "--no-dashboard"]
     return background(folder, *command, "--dashboard-address", "127.0.0.1:0", env=env)
+
+
+def is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False

@@ -3,7 +3,6 @@
 import shutil
 import signal
 
-import psutil
 import pytest
 import xarray as xr
 
@@ -17,6 +16,7 @@ from tests.grid.support import (
     background,
     call,
     draws_of,
+    is_alive,
     troubled,
     wait_until,
     write_config,
@@ -131,10 +131,3 @@ def test_a_stopped_run_keeps_the_earlier_cube_and_resumes(
     assert "1 of 2 cells to run" in resumed.stderr
     assert before.items() < written(results).items()
     assert draws_of(results, "own").count() == 2 * GRID["draws"]
-
-
-def is_alive(process):
-    try:
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False

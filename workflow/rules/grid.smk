@@ -12,9 +12,10 @@ rule sample:
         ENVIRONMENT
     threads: workflow.cores
     params:
+        python=RUN.python,
         step=RUN.step("sample"),
     shell:
-        "exec {params.step:q} --cores {threads} --log {log:q}"
+        "{params.python} {params.step:q} --cores {threads} --log {log:q}"
 
 
 rule cube:
@@ -29,6 +30,7 @@ rule cube:
     conda:
         ENVIRONMENT
     params:
+        python=RUN.python,
         step=RUN.step("cube"),
     shell:
-        "exec {params.step:q} --log {log:q}"
+        "{params.python} {params.step:q} --log {log:q}"

@@ -14,9 +14,10 @@ rule tables:
     conda:
         ENVIRONMENT
     params:
+        python=RUN.python,
         step=RUN.step("tables"),
     shell:
-        "exec {params.step:q} --log {log:q}"
+        "{params.python} {params.step:q} --log {log:q}"
 
 
 rule figures:
@@ -31,9 +32,10 @@ rule figures:
     conda:
         ENVIRONMENT
     params:
+        python=RUN.python,
         step=RUN.step("figures"),
     shell:
-        "exec {params.step:q} --log {log:q}"
+        "{params.python} {params.step:q} --log {log:q}"
 
 
 rule report:
@@ -49,6 +51,7 @@ rule report:
     conda:
         ENVIRONMENT
     params:
+        python=RUN.python,
         step=RUN.step("report"),
     shell:
-        "exec {params.step:q} --log {log:q}"
+        "{params.python} {params.step:q} --log {log:q}"

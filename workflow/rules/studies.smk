@@ -13,9 +13,10 @@ rule study_store:
     conda:
         ENVIRONMENT
     params:
+        python=RUN.python,
         step=RUN.step("study_store"),
     shell:
-        "exec {params.step:q} --log {log:q}"
+        "{params.python} {params.step:q} --log {log:q}"
 
 
 rule studies:
@@ -30,6 +31,7 @@ rule studies:
     conda:
         ENVIRONMENT
     params:
+        python=RUN.python,
         step=RUN.step("studies"),
     shell:
-        "exec {params.step:q} --log {log:q}"
+        "{params.python} {params.step:q} --log {log:q}"

@@ -22,6 +22,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import psutil
 
 from pmhmc.errors import InputError, suggest
 from pmhmc.grid.config.document import Document
@@ -103,7 +104,8 @@ class _Job:
 
 def _ended_slurm_jobs() -> list[str]:
     states = "CANCELLED,COMPLETED,FAILED,TIMEOUT,NODE_FAIL,OUT_OF_MEMORY"
-    query = ["squeue", "--noheader", "--format=%i", f"--user={os.getuid()}", f"--states={states}"]
+    user = os.getuid() if hasattr(os, "getuid") else psutil.Process().username()
+    query = ["squeue", "--noheader", "--format=%i", f"--user={user}", f"--states={states}"]
     try:
         return subprocess.run(query, capture_output=True, text=True, timeout=30).stdout.split()
     except (OSError, subprocess.TimeoutExpired):

@@ -1,5 +1,6 @@
 """Load a config, apply what the command line overrides, and say exactly what is wrong with it."""
 
+import os
 import unicodedata
 import warnings
 from collections.abc import Iterator, Mapping
@@ -174,6 +175,8 @@ def has_control_characters(text: str) -> bool:
 
 
 def check_folder_name(name: str, forbidden: str) -> None:
+    if os.name == "nt":
+        forbidden += '<>:"|?*'
     if (
         name != name.strip()
         or name.startswith(".")
