@@ -13,7 +13,12 @@ from pmhmc.parameters.scalars import Parameter
 from pmhmc.samplers.blend import Schedule
 from pmhmc.samplers.moves import State
 
+# A chain's first u is resampled, group by group, from this many draws.
 _CANDIDATES_FOR_U = 16
+# Roughness is measured on this many changes of u, each over a time short enough to be local.
+_ROUGHNESS_PROBES, _ROUGHNESS_TIME = 24, 0.02
+# Stands for the variance of changes that are not finite, so that u then hardly moves.
+_HOPELESS_VARIANCE = 1e6
 
 
 @dataclass
@@ -74,11 +79,13 @@ class Assembly:
 
     def roughness(self) -> float:
         """Return half the variance of the log estimate's change, per unit time of u's diffusion."""
-        likelihood, time = self.estimator(), 0.02
+        likelihood, time = self.estimator(), _ROUGHNESS_TIME
         state, u = self.state(likelihood), likelihood.u.copy()
-        changes = []
-        for _ in range(24):
+        log_estimates = []
+        for _ in range(_ROUGHNESS_PROBES):
             fresh = self.rng.normal(0, np.sqrt(-np.expm1(-2 * time)), u.shape)
             likelihood.u[:] = np.exp(-time) * u + fresh
-            changes.append(state.target.evaluate(VALUE))
-        return float(np.nan_to_num(np.var(changes, ddof=1), nan=1e6)) / (2 * time)
+            log_estimates.append(state.target.evaluate(VALUE))
+        return float(np.nan_to_num(np.var(log_estimates, ddof=1), nan=_HOPELESS_VARIANCE)) / (
+            2 * time
+        )

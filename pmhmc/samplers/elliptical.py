@@ -16,6 +16,7 @@ from pmhmc.numerics.routines import Bound, Routine, call, inline
 from pmhmc.numerics.structs import Floats, Floats2, Lanes1, Struct
 from pmhmc.samplers.moves import Move, State, copy
 
+# By then the bracket has closed on the present point, and the chain stays there.
 _MOST_SHRINKS = 100
 # Wider than the posterior, so that heavy tails do not trap the chain.
 _REFERENCE_WIDTH = 1.3
@@ -83,8 +84,8 @@ def _slice(ellipse: _Ellipse, _: int) -> float:
     return 0.0
 
 
-def _ellipse(state: State, n_lanes: int, size: int) -> _Ellipse:
-    noise = lane_zeros(n_lanes + lanes_to_hold(size))
+def _ellipse(state: State, n_lanes: int, dimension: int) -> _Ellipse:
+    noise = lane_zeros(n_lanes + lanes_to_hold(dimension))
     return _Ellipse(
         state=state,
         draw_noise=normal_filler(state.stream, noise),
@@ -92,9 +93,9 @@ def _ellipse(state: State, n_lanes: int, size: int) -> _Ellipse:
         saved_u=lane_zeros(n_lanes),
         theta_noise=noise[n_lanes:].reshape(-1),
         saved_theta=np.zeros_like(state.target.theta),
-        whitened=np.zeros(size),
-        centre=np.zeros(size),
-        factor=np.eye(size),
+        whitened=np.zeros(dimension),
+        centre=np.zeros(dimension),
+        factor=np.eye(dimension),
     )
 
 

@@ -23,7 +23,12 @@ from pmhmc.samplers.moves import Move, State
 from pmhmc.samplers.random_walk import RandomWalk
 
 # The variance of the log estimate's change, in a proposal, that correlated chains aim for.
-_CORRELATED_NOISE = 1.8
+_CHANGE_VARIANCE = 1.8
+# Keep the correlation defined for an exact estimate, and u moving for a very rough one.
+_LEAST_ROUGHNESS, _HIGHEST_CORRELATION = 1e-9, 1 - 1e-9
+# The variances of the log estimate at which N is set. A fresh u needs a quiet estimate; the less of
+# u a move changes, the more noise it bears, and particle Gibbs keeps x itself.
+_FRESH_U_NOISE, _SLICED_U_NOISE, _CORRELATED_U_NOISE, _GIBBS_NOISE = 1.5, 4.0, 6.0, 50.0
 
 
 def _integrator(options: known.HamiltonianOptions) -> Routine:
@@ -67,8 +72,8 @@ def correlated_pm_mh(parts: Assembly, options: known.CorrelatedOptions) -> Chain
     """Deligiannidis, Doucet and Pitt (2018): the proposed u is close to the current one."""
     correlation = options.correlation
     if correlation is None:
-        correlation = math.exp(-_CORRELATED_NOISE / (2 * parts.roughness() + 1e-9))
-    return _metropolis(parts, options.scale, min(correlation, 1 - 1e-9))
+        correlation = math.exp(-_CHANGE_VARIANCE / (2 * parts.roughness() + _LEAST_ROUGHNESS))
+    return _metropolis(parts, options.scale, min(correlation, _HIGHEST_CORRELATION))
 
 
 def _theta_move(state: State, options: known.BlockOptions) -> Move:
@@ -110,22 +115,57 @@ class Method:
     has_particles: bool = True
     needs_formulas: bool = False
     can_blend: bool = False  # whether, left to tuning, it rotates theta and jumps
+    summary: str = ""  # its line in `help(sample)`
 
 
 METHODS = {
-    "pm_hmc": Method(pm_hmc, known.HamiltonianOptions, can_blend=True),
+    "pm_hmc": Method(
+        pm_hmc,
+        known.HamiltonianOptions,
+        can_blend=True,
+        summary="Pseudo-marginal Hamiltonian Monte Carlo.",
+    ),
     # With one particle drawn from the prior, u is the non-centred latent variable.
-    "joint_hmc": Method(pm_hmc, known.HamiltonianOptions, has_particles=False),
+    "joint_hmc": Method(
+        pm_hmc,
+        known.HamiltonianOptions,
+        has_particles=False,
+        summary="HMC on theta and the non-centred latent variables.",
+    ),
     "marginal_hmc": Method(
         marginal_hmc,
         known.HamiltonianOptions,
         has_particles=False,
         needs_formulas=True,
         can_blend=True,
+        summary="HMC on a closed form, or on quadrature in up to three dimensions.",
     ),
-    "pm_nose_hoover": Method(pm_nose_hoover, known.NoseHooverOptions),
-    "pm_mh": Method(pm_mh, known.WalkOptions, noise=1.5),
-    "correlated_pm_mh": Method(correlated_pm_mh, known.CorrelatedOptions, noise=6.0),
-    "pm_slice": Method(pm_slice, known.BlockOptions, noise=4.0),
-    "particle_gibbs": Method(particle_gibbs, known.GibbsOptions, noise=50.0, needs_formulas=True),
+    "pm_nose_hoover": Method(
+        pm_nose_hoover, known.NoseHooverOptions, summary="Pseudo-marginal HMC with a thermostat."
+    ),
+    "pm_mh": Method(
+        pm_mh,
+        known.WalkOptions,
+        noise=_FRESH_U_NOISE,
+        summary="A random walk, with fresh particles in each proposal.",
+    ),
+    "correlated_pm_mh": Method(
+        correlated_pm_mh,
+        known.CorrelatedOptions,
+        noise=_CORRELATED_U_NOISE,
+        summary="A random walk that changes the particles a little.",
+    ),
+    "pm_slice": Method(
+        pm_slice,
+        known.BlockOptions,
+        noise=_SLICED_U_NOISE,
+        summary="Elliptical slice sampling of the particles, then theta.",
+    ),
+    "particle_gibbs": Method(
+        particle_gibbs,
+        known.GibbsOptions,
+        noise=_GIBBS_NOISE,
+        needs_formulas=True,
+        summary="The latent variables among fresh particles, then theta.",
+    ),
 }

@@ -15,6 +15,13 @@ from pmhmc.numerics.random import uniform
 from pmhmc.numerics.routines import Bound, inline
 from pmhmc.numerics.structs import Floats, Lanes1, Struct
 
+# The log of a step size moves by its error in acceptance, times gain / (reversals + delay).
+_GAIN, _GAIN_DELAY = 2.0, 3.0
+# Loosening a tuner forgets all but this many reversals: enough to keep it from overshooting.
+_REVERSALS_KEPT = 8
+# Bounds that only keep a runaway step size positive and finite.
+_SMALLEST_STEP, _LARGEST_STEP = 1e-12, 1e12
+
 
 class State(Struct):
     """The fields from `accepted` on describe the latest move of theta."""
@@ -85,7 +92,10 @@ class Tuner(Struct):
 
 
 def new_tuner(
-    sizes: np.ndarray, wanted: float, smallest: float = 1e-12, largest: float = 1e12
+    sizes: np.ndarray,
+    wanted: float,
+    smallest: float = _SMALLEST_STEP,
+    largest: float = _LARGEST_STEP,
 ) -> Tuner:
     reversals, last_errors = np.zeros((2, len(sizes)))
     return Tuner(
@@ -100,7 +110,7 @@ def new_tuner(
 
 def loosen(tuner: Tuner) -> None:
     """Let the sizes move again, after a change to what they scale."""
-    np.minimum(tuner.reversals, 8, out=tuner.reversals)
+    np.minimum(tuner.reversals, _REVERSALS_KEPT, out=tuner.reversals)
 
 
 @inline
@@ -109,5 +119,5 @@ def tune(tuner: Tuner, index: int, acceptance: float) -> None:
     if error * tuner.last_errors[index] < 0:
         tuner.reversals[index] += 1
     tuner.last_errors[index] = error
-    size = tuner.sizes[index] * math.exp(2.0 * error / (tuner.reversals[index] + 3.0))
+    size = tuner.sizes[index] * math.exp(_GAIN * error / (tuner.reversals[index] + _GAIN_DELAY))
     tuner.sizes[index] = min(max(size, tuner.smallest), tuner.largest)

@@ -12,6 +12,15 @@ from pmhmc.numerics.routines import Bound, Routine, call
 from pmhmc.numerics.structs import Floats, Floats2, Lanes1, Struct
 from pmhmc.samplers.moves import Move, State, Tuner, accepts, copy, loosen, new_tuner, tune
 
+# For a normal law in d dimensions the best step is this many sds over the root of d, and its
+# acceptance rate falls from 0.44 in one dimension to 0.234 (Gelman, Roberts and Gilks, 1996).
+_BEST_STEP = 2.38
+_LIMITING_ACCEPTANCE, _EXTRA_ACCEPTANCE_IN_ONE_DIMENSION = 0.234, 0.206
+# Noise in the estimate halves the best rate, and caps it however small the step is. So the step
+# then stays between these multiples of the best one.
+_NOISY_ACCEPTANCE_SHARE = 0.5
+_SMALLEST_NOISY_STEP, _LARGEST_NOISY_STEP = 0.7, 1.3
+
 
 class _Walk(Struct):
     state: State
@@ -66,18 +75,18 @@ class RandomWalk(Move):
         correlation: float = 1.0,
         one_at_a_time: bool = False,
     ) -> None:
-        size = len(state.target.theta)
+        dimension = len(state.target.theta)
         n_lanes = len(state.target.u) if correlation < 1 else 0
-        noise = lane_zeros(n_lanes + lanes_to_hold(size))
-        together = 1 if one_at_a_time else size
-        best = 2.38 / math.sqrt(together)
-        sizes = np.full(size // together, scale or best)
-        wanted = 0.234 + 0.206 / together
+        noise = lane_zeros(n_lanes + lanes_to_hold(dimension))
+        together = 1 if one_at_a_time else dimension
+        best = _BEST_STEP / math.sqrt(together)
+        sizes = np.full(dimension // together, scale or best)
+        wanted = _LIMITING_ACCEPTANCE + _EXTRA_ACCEPTANCE_IN_ONE_DIMENSION / together
         if scale:
             tuner = new_tuner(sizes, wanted, scale, scale)
         elif n_lanes:
-            # Noise in the estimate halves the best rate, and caps it however small the step is.
-            tuner = new_tuner(sizes, wanted / 2, 0.7 * best, 1.3 * best)
+            bounds = _SMALLEST_NOISY_STEP * best, _LARGEST_NOISY_STEP * best
+            tuner = new_tuner(sizes, wanted * _NOISY_ACCEPTANCE_SHARE, *bounds)
         else:
             tuner = new_tuner(sizes, wanted)
         self._walk = _Walk(
@@ -86,9 +95,9 @@ class RandomWalk(Move):
             theta_noise=noise[n_lanes:].reshape(-1),
             u_noise=noise[:n_lanes],
             correlation=correlation,
-            factor=np.eye(size),
+            factor=np.eye(dimension),
             tuner=tuner,
-            saved_theta=np.zeros(size),
+            saved_theta=np.zeros(dimension),
             saved_u=lane_zeros(n_lanes),
         )
         super().__init__(_walk.bind(self._walk))

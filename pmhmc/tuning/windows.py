@@ -7,13 +7,23 @@ from pmhmc.samplers.chain import Chain, OnBlock
 
 # The first window finds the typical set, and the last settles the step size.
 _WINDOW_ENDS = (0.08, 0.2, 0.4, 0.7, 1.0)
-_SHORTEST_USEFUL_WINDOW = 20
+# A window with fewer draws teaches nothing, and one before this has no settled shape to review.
+_SHORTEST_USEFUL_WINDOW, _FIRST_REVIEWED_WINDOW = 20, 2
+# Jumps overrate a chain that mirrors its position, so a draw counts as this much at most.
+_MOST_WORTH_OF_A_DRAW = 0.7
+# A coordinate whose variance is below this share of the expected one has not moved.
+_STUCK_VARIANCE = 1e-20
+# What the earlier estimate is worth, in effective draws: of the scales, and of the correlations.
+_WORTH_OF_SCALES = 15
+_WORTH_OF_CORRELATIONS, _WORTH_PER_DIMENSION = 10, 6
 
 
 def rough_effective_size(theta: np.ndarray) -> float:
     """A rough count of independent draws, from how far the chain jumps."""
     jumps = np.mean(np.diff(theta, axis=0) ** 2, axis=0) / (2 * theta.var(axis=0))
-    return len(theta) * min(float(np.mean(jumps / (2 - np.minimum(jumps, 1)))), 0.7)
+    return len(theta) * min(
+        float(np.mean(jumps / (2 - np.minimum(jumps, 1)))), _MOST_WORTH_OF_A_DRAW
+    )
 
 
 def blended_covariance(covariance: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -23,14 +33,14 @@ def blended_covariance(covariance: np.ndarray, theta: np.ndarray) -> np.ndarray:
     corrected. Correlations take many more draws to learn, and move more slowly.
     """
     variances = theta.var(axis=0)
-    if not (variances > 1e-20 * np.diag(covariance)).all():
+    if not (variances > _STUCK_VARIANCE * np.diag(covariance)).all():
         return covariance
-    count, size = rough_effective_size(theta), len(covariance)
-    rescaling = (variances / np.diag(covariance)) ** (0.5 * count / (count + 15))
+    count, dimension = rough_effective_size(theta), len(covariance)
+    rescaling = (variances / np.diag(covariance)) ** (0.5 * count / (count + _WORTH_OF_SCALES))
     factor = np.linalg.cholesky(covariance) * rescaling[:, None]
     whitened = solve_triangular(factor, (theta - theta.mean(axis=0)).T, lower=True)
-    trust = count / (count + 10 + 6 * size)
-    blend = trust * whitened @ whitened.T / len(theta) + (1 - trust) * np.eye(size)
+    trust = count / (count + _WORTH_OF_CORRELATIONS + _WORTH_PER_DIMENSION * dimension)
+    blend = trust * whitened @ whitened.T / len(theta) + (1 - trust) * np.eye(dimension)
     return factor @ blend @ factor.T
 
 
@@ -52,7 +62,7 @@ def tune_in_windows(
             return False
         if window == 0 or len(trace.theta) < _SHORTEST_USEFUL_WINDOW:
             continue
-        if window >= 2:
+        if window >= _FIRST_REVIEWED_WINDOW:
             move.review(trace.theta, trace.statistics)
         if end < 1:
             recent, earlier = np.vstack([earlier, trace.theta]), trace.theta
