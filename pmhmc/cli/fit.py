@@ -19,6 +19,7 @@ from pmhmc.cli import EXIT_INTERRUPTED
 from pmhmc.errors import DataWarning, InputError, SamplingWarning
 from pmhmc.fitting.summary_text import format_summary
 from pmhmc.grid.store.files import replace_folder
+from pmhmc.models.families import FAMILIES
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,11 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", metavar="DATA", help="a table: CSV, TSV, xlsx or parquet")
     add("--formula", required=True, help="in lme4's style: 'y ~ dose * time + (1 | patient)'")
-    add(
-        "--family",
-        required=True,
-        help="bernoulli, binomial, poisson, negative_binomial or gaussian",
-    )
+    add("--family", required=True, help=f"the response's law: {', '.join(FAMILIES)}")
     add(
         "--prior",
         action="append",

@@ -11,7 +11,7 @@ import sympy
 
 from pmhmc.errors import InputError, suggest
 from pmhmc.parameters.laws import POSITIVE, REAL, UNIT, parse_prior, single_number, typical_value
-from pmhmc.parameters.scalars import Density, JointNormal, Parameter, Prior
+from pmhmc.parameters.scalars import JointNormal, Parameter, Prior
 from pmhmc.symbolic.formulas import Expression, value
 
 Coordinates = dict[str, list]
@@ -158,7 +158,7 @@ class Declarations:
                 prior = parse_prior(law, "weight", UNIT)
             else:
                 mass = single_number(law, "dirichlet", "weight")
-                prior = Prior(Density.BETA, (mass, mass * later, 0), *UNIT)
+                prior = Prior.beta(mass, mass * later, *UNIT)
             share = self._add(f"stick[{k}]", prior, 1 / (later + 1))
             weights.append(left * share)
             left *= 1 - share
@@ -178,7 +178,7 @@ class Declarations:
             for row, a in enumerate(block):
                 for level, b in enumerate(block[:row]):
                     shape = concentration + (len(block) - 2 - level) / 2
-                    prior = Prior(Density.BETA, (shape, shape, 0), -1.0, 1.0)
+                    prior = Prior.beta(shape, shape, lower=-1.0, upper=1.0)
                     guess = start[a, b] / np.linalg.norm(start[a, b:])
                     partial = self._add(f"partial_corr[{names[b]}, {names[a]}]", prior, guess)
                     factor[a, b] = factor[a, a] * partial

@@ -53,7 +53,7 @@ class Gaussian(FormulaModel):
         prior = self.parameters[0].prior
         if prior.density != Density.NORMAL or prior.lower > -math.inf:
             return None
-        prior_mean, prior_sd, _ = prior.constants
+        prior_mean, prior_sd = prior.location, prior.scale
         variance = self._latent_sd**2 + self._noise_sd**2
         precision = prior_sd**-2 + len(self._y) / variance
         mean = (prior_mean / prior_sd**2 + self._y.sum() / variance) / precision

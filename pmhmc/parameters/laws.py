@@ -12,19 +12,19 @@ REAL, POSITIVE, UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 
 # Each law's arguments, and the prior that they make. All but the locations must be positive.
 _LAWS: dict[str, tuple[tuple[str, ...], Callable[..., Prior]]] = {
-    "normal": (("mean", "sd"), lambda m, s: Prior(Density.NORMAL, (m, s, 0))),
-    "student_t": (("df", "mean", "scale"), lambda n, m, s: Prior(Density.STUDENT, (m, s, n))),
-    "cauchy": (("mean", "scale"), lambda m, s: Prior(Density.STUDENT, (m, s, 1))),
-    "half_normal": (("sd",), lambda s: Prior(Density.NORMAL, (0, s, 0), 0)),
-    "half_student_t": (("df", "scale"), lambda n, s: Prior(Density.STUDENT, (0, s, n), 0)),
-    "half_cauchy": (("scale",), lambda s: Prior(Density.STUDENT, (0, s, 1), 0)),
-    "exponential": (("rate",), lambda r: Prior(Density.GAMMA, (1, r, 0), 0)),
-    "gamma": (("shape", "rate"), lambda a, r: Prior(Density.GAMMA, (a, r, 0), 0)),
-    "inv_gamma": (("shape", "scale"), lambda a, s: Prior(Density.INVERSE_GAMMA, (a, s, 0), 0)),
-    "log_normal": (("mean", "sd"), lambda m, s: Prior(Density.FREE_NORMAL, (m, s, 0), 0)),
-    "logit_normal": (("mean", "sd"), lambda m, s: Prior(Density.FREE_NORMAL, (m, s, 0), 0, 1)),
-    "beta": (("a", "b"), lambda a, b: Prior(Density.BETA, (a, b, 0), 0, 1)),
-    "uniform": (("lower", "upper"), lambda low, high: Prior(Density.BETA, (1, 1, 0), low, high)),
+    "normal": (("mean", "sd"), Prior.normal),
+    "student_t": (("df", "mean", "scale"), Prior.student),
+    "cauchy": (("mean", "scale"), lambda mean, scale: Prior.student(1, mean, scale)),
+    "half_normal": (("sd",), lambda sd: Prior.normal(0, sd, lower=0)),
+    "half_student_t": (("df", "scale"), lambda df, scale: Prior.student(df, 0, scale, lower=0)),
+    "half_cauchy": (("scale",), lambda scale: Prior.student(1, 0, scale, lower=0)),
+    "exponential": (("rate",), lambda rate: Prior.gamma(1, rate)),
+    "gamma": (("shape", "rate"), Prior.gamma),
+    "inv_gamma": (("shape", "scale"), Prior.inverse_gamma),
+    "log_normal": (("mean", "sd"), Prior.free_normal),
+    "logit_normal": (("mean", "sd"), lambda mean, sd: Prior.free_normal(mean, sd, upper=1)),
+    "beta": (("a", "b"), Prior.beta),
+    "uniform": (("lower", "upper"), lambda lower, upper: Prior.beta(1, 1, lower, upper)),
 }
 _LOCATIONS = ("mean", "lower", "upper")
 _ALIASES = {name.replace("_", ""): name for name in _LAWS} | {"inversegamma": "inv_gamma"}
@@ -77,11 +77,10 @@ def single_number(text: object, law: str, parameter: str) -> float:
 
 def typical_value(prior: Prior) -> float:
     """Return a value well inside the prior, to start from when nothing better is known."""
-    a, b, _ = prior.constants
     if prior.upper < math.inf:
         return (prior.lower + prior.upper) / 2
     if prior.density in (Density.NORMAL, Density.STUDENT):
-        return a if prior.contains(a) else prior.lower + b / 2
+        return prior.location if prior.contains(prior.location) else prior.lower + prior.scale / 2
     if prior.density == Density.FREE_NORMAL:
-        return math.exp(a)
-    return a / b if prior.density == Density.GAMMA else b / a
+        return math.exp(prior.location)
+    return prior.shape / prior.rate if prior.density == Density.GAMMA else prior.scale / prior.shape

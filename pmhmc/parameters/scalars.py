@@ -9,29 +9,80 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, log_ndtr, logit, ndtri_exp, stdtr, stdtrit
 
+# With this sd, a log or logit's prior spans several orders of magnitude.
+_FLAT_TAILED_SCALE = 3
+
 
 class Density(IntEnum):
     """The forms of prior density that the compiled posterior knows, with their constants."""
 
-    NORMAL = 0  # mean, sd
-    STUDENT = 1  # centre, scale, degrees of freedom
-    FREE_NORMAL = 2  # mean and sd of the log, or of the logit
+    NORMAL = 0  # location, scale
+    STUDENT = 1  # location, scale, freedom
+    FREE_NORMAL = 2  # location and scale of the log, or of the logit
     GAMMA = 3  # shape, rate
     INVERSE_GAMMA = 4  # shape, scale
-    BETA = 5  # the two shapes, on (lower, upper)
+    BETA = 5  # shape and second_shape, on (lower, upper)
 
 
 @dataclass(frozen=True)
 class Prior:
+    """A density between bounds. Build it with the class methods, and read its constants by name.
+
+    Its repr enters a model's fingerprint, and so the seeds of a grid's cells. That is why the
+    constants are stored as one tuple, whose order only this class knows.
+    """
+
     density: Density
     constants: tuple[float, float, float]
     lower: float = -math.inf
     upper: float = math.inf
 
+    @classmethod
+    def normal(cls, location: float, scale: float, lower: float = -math.inf) -> "Prior":
+        return cls(Density.NORMAL, (location, scale, 0), lower)
+
+    @classmethod
+    def student(
+        cls, freedom: float, location: float, scale: float, lower: float = -math.inf
+    ) -> "Prior":
+        return cls(Density.STUDENT, (location, scale, freedom), lower)
+
+    @classmethod
+    def free_normal(cls, location: float, scale: float, upper: float = math.inf) -> "Prior":
+        return cls(Density.FREE_NORMAL, (location, scale, 0), 0, upper)
+
+    @classmethod
+    def gamma(cls, shape: float, rate: float) -> "Prior":
+        return cls(Density.GAMMA, (shape, rate, 0), 0)
+
+    @classmethod
+    def inverse_gamma(cls, shape: float, scale: float) -> "Prior":
+        return cls(Density.INVERSE_GAMMA, (shape, scale, 0), 0)
+
+    @classmethod
+    def beta(cls, shape: float, second_shape: float, lower: float = 0, upper: float = 1) -> "Prior":
+        return cls(Density.BETA, (shape, second_shape, 0), lower, upper)
+
+    @property
+    def location(self) -> float:
+        return self.constants[0]
+
+    @property
+    def scale(self) -> float:
+        return self.constants[1]
+
+    @property
+    def freedom(self) -> float:
+        return self.constants[2]
+
+    # No density has both of the names that share a place.
+    shape = location
+    rate = second_shape = scale
+
     @property
     def has_flat_tails(self) -> bool:
         """Whether a log or logit can wander far where the likelihood has levelled off."""
-        return self.density == Density.FREE_NORMAL and self.constants[1] >= 3
+        return self.density == Density.FREE_NORMAL and self.scale >= _FLAT_TAILED_SCALE
 
     def contains(self, value: float) -> bool:
         return self.lower < value < self.upper
@@ -123,7 +174,7 @@ def joint_normals(parameters: Sequence[Parameter]) -> dict[JointNormal, list[int
 
 def _draw_cut_off(prior: Prior, rng: np.random.Generator, count: int) -> np.ndarray:
     """Invert the distribution function of a normal or Student law between the bounds."""
-    centre, scale, freedom = prior.constants
+    centre, scale, freedom = prior.location, prior.scale, prior.freedom
     if prior.lower > centre:
         scale = -scale  # only in the left tail does a distribution function keep its digits
     ends = np.sort((np.array([prior.lower, prior.upper]) - centre) / scale)
@@ -137,15 +188,17 @@ def _draw_cut_off(prior: Prior, rng: np.random.Generator, count: int) -> np.ndar
 
 def _draw(parameter: Parameter, rng: np.random.Generator, count: int) -> np.ndarray:
     prior = parameter.prior
-    a, b, _ = prior.constants
     if prior.density == Density.FREE_NORMAL:
-        return replace(parameter, stretch=None).value_at(rng.normal(a, b, count))
+        return replace(parameter, stretch=None).value_at(
+            rng.normal(prior.location, prior.scale, count)
+        )
     if prior.density == Density.GAMMA:
-        return rng.gamma(a, size=count) / b
+        return rng.gamma(prior.shape, size=count) / prior.rate
     if prior.density == Density.INVERSE_GAMMA:
-        return b / rng.gamma(a, size=count)
+        return prior.scale / rng.gamma(prior.shape, size=count)
     if prior.density == Density.BETA:
-        return prior.lower + (prior.upper - prior.lower) * rng.beta(a, b, count)
+        shares = rng.beta(prior.shape, prior.second_shape, count)
+        return prior.lower + (prior.upper - prior.lower) * shares
     return _draw_cut_off(prior, rng, count)
 
 
@@ -160,7 +213,7 @@ def draw_from_prior(
         inside = np.nextafter([lower, upper], [upper, lower])
         values[:, j] = np.clip(_draw(parameter, rng, count), *inside)
     for joint, members in joint_normals(parameters).items():
-        means = [parameters[j].prior.constants[0] for j in members]
+        means = [parameters[j].prior.location for j in members]
         noise = rng.normal(size=(len(members), count))
         values[:, members] = means + np.linalg.solve(joint.root, noise).T
     return values

@@ -165,7 +165,7 @@ class _Search:
             is_free = np.array([p.prior.upper < np.inf for p in self.model.parameters])
             is_free[scales] = True  # and with them any correlations
             priors = [p.prior for p in self.model.parameters]
-            widths = [p.constants[1] / 2 if p.has_flat_tails else _SPUR_WIDTH for p in priors]
+            widths = [p.scale / 2 if p.has_flat_tails else _SPUR_WIDTH for p in priors]
             wider = np.hstack([mode.basis, np.diag(is_free * widths)])
             basis = np.asarray(np.linalg.qr(wider.T, mode="r")).T
             mode.shoulders.append(Mode(foot.theta, foot.height, basis, mode.groups))

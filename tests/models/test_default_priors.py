@@ -41,7 +41,7 @@ def test_coefficients_are_jointly_normal_and_a_given_one_stands_apart(given):
     covariance = 25 * TABLE.level.var(ddof=0) * len(x) * np.linalg.inv(x.T @ x)
     if given:
         covariance[1], covariance[:, 1], covariance[1, 1], mean[1] = 0, 0, 4, 1
-    marginals = [p.prior.constants[:2] for p in model.parameters[:4]]
+    marginals = [(p.prior.location, p.prior.scale) for p in model.parameters[:4]]
     np.testing.assert_allclose(marginals, np.column_stack([mean, np.diag(covariance) ** 0.5]))
 
     law, points = stats.multivariate_normal(mean, covariance), prior_draws(model)[:, :4]
@@ -94,7 +94,7 @@ def covariance_of(model, values):
 
 def test_reports_and_latents_are_in_the_users_terms():
     model = GLMM(TABLE, "events ~ 0 + (z + w | subject)", "poisson")
-    assert [p.prior.constants[1] for p in model.parameters[:3]] == [5, 5, 5]
+    assert [p.prior.scale for p in model.parameters[:3]] == [5, 5, 5]
     z = np.column_stack([np.ones(len(TABLE)), TABLE.z, TABLE.w])
     root = np.linalg.cholesky(z.T @ z / len(z)).T
     third = 0.3 * -0.4 + 0.5 * np.sqrt((1 - 0.3**2) * (1 - 0.4**2))

@@ -12,7 +12,8 @@ import sympy
 from pmhmc.estimators.latent import LatentEstimators
 from pmhmc.estimators.target import GRADIENT
 from pmhmc.models import expit, log_normal_cdf, log_sum_exp
-from pmhmc.models.families import FAMILIES, LARGEST_ORDINARY_COUNT, family_named
+from pmhmc.models.families import FAMILIES, Row, family_named
+from pmhmc.models.families.family import LARGEST_ORDINARY_COUNT
 from pmhmc.models.faults import rows_alone
 from pmhmc.symbolic.formulas import Component, Formulas, column, latent, predictor, value
 from tests.fixtures.cases.models import Emax
@@ -61,12 +62,18 @@ def derivative(function, point):
     return float((function(point + step) - function(point - step)) / (2 * step))
 
 
+def formula_of(name, row, observed):
+    own = {each.name: each.link.forms_of_value(value(1)) for each in FAMILIES[name].own}
+    return FAMILIES[name].formula(row, predictor(0) + latent(0), own, observed)
+
+
 def check_family(name, rows, x, s, allowance):
     """Errors may be `allowance`, plus 1e-12 of the result, plus what eta's last digits move it."""
     y, trials, eta = np.array(rows, float).T
-    form = FAMILIES[name].log_density_for(y, trials)
-    dispersion = value(1) if name in ("gaussian", "negative_binomial") else None
-    density = form(column(0), column(1), predictor(0) + latent(0), dispersion)
+    density, dispersion = (
+        formula_of(name, Row(column(0), column(1)), Row(y, trials)),
+        FAMILIES[name].own,
+    )
     logs, by_x, by_beta, by_s = compiled(density, np.column_stack([y, trials]), eta, x, s)
 
     def exact(row, shift=0):
@@ -121,8 +128,8 @@ def test_bernoulli():
 def test_gaussian(sigma):
     centres = (sigma, -700 * sigma, 1e12 * sigma)
     rows = [(eta + z * sigma, 1, eta) for eta in centres for z in (-1e4, -1.3, 0.1, 40)]
-    y, _, eta = np.array(rows).T
-    density = FAMILIES["gaussian"].log_density(column(0), 1, predictor(0) + latent(0), value(1))
+    y, trials, eta = np.array(rows).T
+    density = formula_of("gaussian", Row(column(0)), Row(y, trials))
     logs, by_x, by_beta, by_sigma = compiled(density, y[:, None], eta, 0.37 * sigma, sigma)
     z = np.array([float((mpmath.mpf(a) - b - 0.37 * sigma) / sigma) for a, _, b in rows])
     np.testing.assert_allclose(logs, -z * z / 2 - np.log(sigma * np.sqrt(2 * np.pi)), rtol=1e-13)

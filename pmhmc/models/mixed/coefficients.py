@@ -6,7 +6,7 @@ import numpy as np
 
 from pmhmc.data import FormulaDesign
 from pmhmc.models.declarations import Declarations, root_mean_squares
-from pmhmc.models.families import Family
+from pmhmc.models.families import Family, Row
 from pmhmc.parameters.scalars import JointNormal
 
 # An entry of a triangular factor that is this small beside its column is a zero, but for rounding.
@@ -32,7 +32,6 @@ def declare_coefficients(
 ) -> float:
     """Declare beta, and return the size of a notable change in the linear predictor."""
     y, offset, fixed, names = design.response, design.offset, design.fixed, design.fixed_names
-    trials = np.ones(len(y)) if design.trials is None else design.trials
     sizes = root_mean_squares(fixed)
 
     def least_squares(target: np.ndarray) -> np.ndarray:
@@ -40,7 +39,8 @@ def declare_coefficients(
 
     constant = (fixed == 1).all(axis=0)
     fit_of_one = constant if constant.any() else least_squares(np.ones(len(y)))
-    centres = starts = family.typical_link(y, trials, offset) * fit_of_one
+    typical = family.predicted.start(family.predicted.link, Row.observed_in(design), offset)
+    centres = starts = typical * fit_of_one
     unit = 1.0
     if family.response == "real":
         unit = float(root_mean_squares(y - offset - fixed @ centres))

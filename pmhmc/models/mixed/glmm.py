@@ -10,7 +10,8 @@ import sympy
 from pmhmc.data import FormulaDesign, build_design, read_table
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations
-from pmhmc.models.families import family_named
+from pmhmc.models.families import Family, Row, family_named
+from pmhmc.models.families.links import Forms
 from pmhmc.models.mixed.coefficients import declare_coefficients
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
 from pmhmc.models.mixed.random_effects import RandomEffects
@@ -18,15 +19,16 @@ from pmhmc.symbolic.formulas import Component, Expression, Formulas, column, lat
 
 # Default priors have this many times the sd that the information in a single row would leave.
 PRIOR_WIDTH = 5.0
-RESPONSE, _TRIALS, _OFFSET, _FIRST_SLOPE = column(0), column(1), column(2), 3
+# The columns hold the fields of a `Row`, the offset, and the covariates of the random effects.
+_ROW = Row(*map(column, range(len(Row._fields))))
+_OFFSET, _FIRST_SLOPE = column(len(_ROW)), len(_ROW) + 1
 
 
 def row_columns(design: FormulaDesign) -> np.ndarray:
-    trials = np.ones(len(design.response)) if design.trials is None else design.trials
-    return np.column_stack([design.response, trials, design.offset, design.random])
+    return np.column_stack([*Row.observed_in(design), design.offset, design.random])
 
 
-def linear_predictor(design: FormulaDesign) -> Expression:
+def _linear_predictor(design: FormulaDesign) -> Expression:
     """Return a row's linear predictor, leaving out the work for what is 0 or 1 throughout."""
     total = predictor(0) if design.fixed_names else sympy.S.Zero
     if design.offset.any():
@@ -36,27 +38,30 @@ def linear_predictor(design: FormulaDesign) -> Expression:
     return total
 
 
+def row_log_density(family: Family, design: FormulaDesign, own: dict[str, Forms]) -> Expression:
+    """Return a formula that reads `row_columns`, given the family's own parameters."""
+    return family.formula(_ROW, _linear_predictor(design), own, Row.observed_in(design))
+
+
 class GLMM(FormulaModel):
     """A mixed model in lme4's notation, such as `y ~ dose * time + (1 + time | patient)`."""
 
     kind = "glmm"
-    is_log_concave = True
 
     def __init__(self, data: Any, formula: str, family: str, *, priors: Priors = None) -> None:
-        law = family_named(family)
-        design = build_design(read_table(data), formula, law.response)
+        response_family = family_named(family)
+        self.is_log_concave = response_family.is_log_concave
+        design = build_design(read_table(data), formula, response_family.response)
         declarations = Declarations(priors)
-        unit = declare_coefficients(declarations, design, law, PRIOR_WIDTH)
+        unit = declare_coefficients(declarations, design, response_family, PRIOR_WIDTH)
         self._effects = RandomEffects(declarations, design, unit, PRIOR_WIDTH)
-        dispersion = law.declare_dispersion(declarations, unit)
+        own = {each.name: each.declare(declarations, unit) for each in response_family.own}
         self._by_default, self._covariates = declarations.by_default, design.random
 
         sampled = replace(design, random=self._effects.columns)
         formulas = Formulas(
             (Component(1, (0,) * len(design.random_names), self._effects.scale),),
-            law.log_density_for(design.response, design.trials)(
-                RESPONSE, _TRIALS, linear_predictor(sampled), dispersion
-            ),
+            row_log_density(response_family, sampled, own),
         )
         self._define(
             declarations,
@@ -66,7 +71,7 @@ class GLMM(FormulaModel):
             groups=(design.group_codes, design.group_labels),
             latent_names=design.random_names,
         )
-        warn_if_unsettled(design, family, declarations)
+        warn_if_unsettled(design, response_family, declarations)
 
     def latents_as_reported(self, x: np.ndarray) -> np.ndarray:
         return self._effects.as_reported(x)

@@ -9,6 +9,7 @@ import numpy as np
 from pmhmc.data import FormulaDesign
 from pmhmc.errors import DataWarning
 from pmhmc.models.declarations import Declarations, root_mean_squares
+from pmhmc.models.families import Family
 from pmhmc.models.mixed.separation import unbounded_coefficients
 from pmhmc.parameters.scalars import Density, Parameter, Prior
 
@@ -57,7 +58,7 @@ def _absorbed_effects(design: FormulaDesign) -> list[str]:
     return [name for name, is_so in zip(design.random_names, absorbed, strict=True) if is_so]
 
 
-def _unsettled_spread(design: FormulaDesign, family: str, spread: str) -> str | None:
+def _unsettled_spread(design: FormulaDesign, family: Family, spread: str) -> str | None:
     group, most_rows = repr(design.group_name), int(np.bincount(design.group_codes).max())
     if len(design.group_labels) == 1:
         return (
@@ -69,13 +70,15 @@ def _unsettled_spread(design: FormulaDesign, family: str, spread: str) -> str | 
             f"The fixed effects already give each group of {group} its own {_listed(absorbed)}, so "
             f"the two cannot be told apart, and `{spread}` rests on the priors. Keep one of them."
         )
-    is_binary = family == "bernoulli" or (design.trials is not None and design.trials.max() <= 1)
+    is_binary = family.response == "binary" or (
+        design.trials is not None and design.trials.max() <= 1
+    )
     if is_binary and most_rows == 1:
         return (
             f"Every group of {group} has one yes-or-no row, so `{spread}` and the size of the "
             "coefficients cannot be told apart, and rest on the priors. Check the grouping column."
         )
-    noise = {"gaussian": "sigma", "negative_binomial": "dispersion"}.get(family)
+    noise = next((each.name for each in family.own if each.is_row_noise), None)
     if len(design.random_names) == 1 and most_rows > 1:
         return None
     gram = _covariance_gram(design)
@@ -85,7 +88,7 @@ def _unsettled_spread(design: FormulaDesign, family: str, spread: str) -> str | 
             "of `sd` and `corr` cannot be told apart, and rest on their priors. Remove the slope "
             "of a covariate that is constant in each group."
         )
-    is_exact = family == "gaussian" and _is_singular(gram)
+    is_exact = family.response == "real" and _is_singular(gram)
     if noise and (is_exact or most_rows <= max(map(len, design.correlated_blocks))):
         rows = "one row" if most_rows == 1 else "no more rows than random effects"
         return (
@@ -105,17 +108,17 @@ def _is_vague(prior: Prior, covariate: np.ndarray) -> bool:
     if prior.upper < math.inf:
         width = (prior.upper - prior.lower) / 2
     elif prior.density in (Density.NORMAL, Density.STUDENT):
-        width = prior.constants[1]
+        width = prior.scale
     else:
         return False
     steps = np.abs(covariate - np.quantile(covariate, 0.5, method="lower"))
     return bool(width * (steps[steps > 0].mean() if steps.any() else 1.0) > _VAGUE_EFFECT)
 
 
-def _unbounded(design: FormulaDesign, family: str, declarations: Declarations) -> str | None:
-    if family == "gaussian":
+def _unbounded(design: FormulaDesign, family: Family, declarations: Declarations) -> str | None:
+    if family.response == "real":
         return None
-    y, is_count = design.response, family in ("poisson", "negative_binomial")
+    y, is_count = design.response, family.response == "count"
     most = math.inf if is_count else 1 if design.trials is None else design.trials
     sides = (y > 0, y < most)
     if not (unbounded := unbounded_coefficients(design.fixed, sides)).any():
@@ -142,7 +145,7 @@ def _unbounded(design: FormulaDesign, family: str, declarations: Declarations) -
 
 
 def warn_if_unsettled(
-    design: FormulaDesign, family: str, declarations: Declarations, spread: str = "sd"
+    design: FormulaDesign, family: Family, declarations: Declarations, spread: str = "sd"
 ) -> None:
     """Give a `DataWarning` for variances that the groups cannot settle, and one for separation.
 

@@ -14,14 +14,15 @@ from pmhmc.errors import InputError
 from pmhmc.models.arguments import data_or_simulation, whole_number
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations, root_mean_squares
-from pmhmc.models.families import bernoulli_log_density
-from pmhmc.models.mixed.glmm import RESPONSE, linear_predictor, row_columns
+from pmhmc.models.families import FAMILIES
+from pmhmc.models.mixed.glmm import row_columns, row_log_density
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
 from pmhmc.parameters.laws import POSITIVE
 from pmhmc.symbolic.formulas import Component, Formulas
 
 _PAPER_BETA = np.array([-1.1671, 2.4665, -0.1918, -1.0080, 0.6212, 0.6524, 1.5410, 0.2653])
 _ROWS_PER_SUBJECT = 6
+_FAMILY = FAMILIES["bernoulli"]
 
 
 def _simulate(rng: np.random.Generator, n_groups: int) -> pd.DataFrame:
@@ -38,7 +39,7 @@ class MixtureGLMM(FormulaModel):
     """A binary response. The components' means take the place of an intercept."""
 
     kind = "mixture_glmm"
-    is_log_concave = True
+    is_log_concave = _FAMILY.is_log_concave
 
     def __init__(
         self,
@@ -51,7 +52,7 @@ class MixtureGLMM(FormulaModel):
     ) -> None:
         count = whole_number(components, "components")
         table = data_or_simulation(data, simulate, _simulate, 500)
-        design = build_design(table, formula or "y ~ 0 + . + (1 | subject)", "binary")
+        design = build_design(table, formula or "y ~ 0 + . + (1 | subject)", _FAMILY.response)
         if design.random_names != ["Intercept"]:
             raise InputError(f"mixture_glmm takes one random term, (1 | group); not {formula!r}.")
         kept = [j for j, name in enumerate(design.fixed_names) if name != "Intercept"]
@@ -74,10 +75,10 @@ class MixtureGLMM(FormulaModel):
         self.ordered_by = "mu"
         self._define(
             declarations,
-            Formulas(law, bernoulli_log_density(RESPONSE, linear_predictor(design))),
+            Formulas(law, row_log_density(_FAMILY, design, {})),
             row_columns(design),
             design=fixed[:, None, :],
             groups=(design.group_codes, design.group_labels),
             latent_names=design.random_names,
         )
-        warn_if_unsettled(design, "bernoulli", declarations, spread="precision")
+        warn_if_unsettled(design, _FAMILY, declarations, spread="precision")

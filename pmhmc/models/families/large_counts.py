@@ -63,16 +63,14 @@ class _PoissonGain(Composite):
         )
 
 
-def poisson(y: Expression, _: Expression, eta: Expression, __: None) -> Expression:
-    return _PoissonGain(y, eta) - _excess(y)
+def poisson(y: Expression, log_mean: Expression) -> Expression:
+    return _PoissonGain(y, log_mean) - _excess(y)
 
 
-def binomial(y: Expression, trials: Expression, eta: Expression, _: None) -> Expression:
-    return _Gain(y, trials - y, eta) + _excess(trials) - _excess(y) - _excess(trials - y)
+def binomial(y: Expression, trials: Expression, log_odds: Expression) -> Expression:
+    return _Gain(y, trials - y, log_odds) + _excess(trials) - _excess(y) - _excess(trials - y)
 
 
-def negative_binomial(
-    y: Expression, _: Expression, eta: Expression, size: Expression
-) -> Expression:
-    """It is size / (y + size) times the binomial density of y in y + size trials."""
-    return binomial(y, y + size, eta - sympy.log(size), None) - log1p(y / size)
+def negative_binomial(y: Expression, dispersion: Expression, log_odds: Expression) -> Expression:
+    """It is dispersion / (y + dispersion) times the density of y in y + dispersion trials."""
+    return binomial(y, y + dispersion, log_odds) - log1p(y / dispersion)

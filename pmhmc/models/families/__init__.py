@@ -1,0 +1,32 @@
+"""Response families for mixed models. A new one is a class in `catalogue`.
+
+Help texts list the families, so these modules import SymPy and SciPy only inside functions.
+"""
+
+import re
+
+from pmhmc.errors import InputError, suggest
+from pmhmc.models.families.catalogue import FAMILIES
+from pmhmc.models.families.family import Family, Row
+
+__all__ = ["FAMILIES", "Family", "Row", "family_named"]
+
+# Near in spelling to a family here, but other laws, so "did you mean" would mislead.
+_OTHER_LAWS = re.compile(
+    r"nb1|nbinom1|negbin1|probit|cloglog|quasi|beta|zero|hurdle|trunc|inverse|lognormal|gamma"
+    r"|^zi|student|^(gen|com)pois|multinomial"
+)
+
+
+def family_named(name: object) -> Family:
+    """Return a family, or raise an InputError that gives its name here."""
+    if isinstance(name, str) and name in FAMILIES:
+        return FAMILIES[name]
+    plain = re.sub(r"[^a-z0-9]", "", str(name).lower())
+    advice = suggest(name, FAMILIES)
+    if _OTHER_LAWS.search(plain):
+        advice = f"Write it as a LatentModel, or choose from: {', '.join(FAMILIES)}."
+    for ours, family in FAMILIES.items():
+        if plain in (ours.replace("_", ""), *family.other_names.split()):
+            advice = f"Its name here is {ours!r}."
+    raise InputError(f"There is no family {name!r}. {advice}")

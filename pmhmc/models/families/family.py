@@ -1,0 +1,107 @@
+"""What a family is: a density in named parameters, each with a link."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pmhmc.models.families.links import Forms, Link
+
+if TYPE_CHECKING:
+    from pmhmc.data.design import FormulaDesign, ResponseKind
+    from pmhmc.models.declarations import Declarations
+
+# The quick forms subtract terms of size count * log(count), and lose about 1e-10 at this count.
+LARGEST_ORDINARY_COUNT = 1e5
+
+
+class Row(NamedTuple):
+    """What is observed in a row: formulas for a density, or arrays over the rows."""
+
+    y: Any = None
+    trials: Any = 1
+
+    @classmethod
+    def observed_in(cls, design: "FormulaDesign") -> "Row":
+        from numpy import ones
+
+        trials = ones(len(design.response)) if design.trials is None else design.trials
+        return cls(design.response, trials)
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """The parameter that the model's formula predicts. Its prior is that of the coefficients."""
+
+    name: str
+    link: Link
+    # From the link, the rows and their offsets: the constant that would fit as linear predictor.
+    start: Callable[[Link, Row, Any], float]
+
+
+@dataclass(frozen=True)
+class Own:
+    """A further parameter of the family, whose link sets its range.
+
+    `prior` and `start` are functions of the unit: the size of a notable change in the linear
+    predictor, which is 1 unless the response is real.
+    """
+
+    name: str
+    link: Link
+    prior: Callable[[float], str]
+    start: Callable[[float], float]
+    # For a standard deviation, the name under which its square can take the prior.
+    variance_name: str | None = None
+    # Whether it spreads the rows as a random effect for each row would.
+    is_row_noise: bool = False
+
+    def declare(self, declarations: "Declarations", unit: float) -> Forms:
+        prior, start = self.prior(unit), self.start(unit)
+        if self.variance_name:
+            [value] = declarations.scales(self.name, {}, prior, start, self.variance_name)
+        else:
+            value = declarations.scalar(self.name, prior, start, domain=self.link.domain)
+        return self.link.forms_of_value(value)
+
+
+class Family(ABC):
+    """The law of a row's response. A subclass's docstring is its line in the help texts.
+
+    The methods read the parameters by name from `law`: as `Forms` in the densities, and as arrays
+    of values in `mean` and `simulate`.
+    """
+
+    name: str
+    # What R, brms, glmmTMB and statsmodels call it, in lower case and without punctuation.
+    other_names = ""
+    response: "ResponseKind"
+    predicted: Predicted
+    own: tuple[Own, ...] = ()
+    # Whether the log density is concave in the linear predictor, so that a group has one mode.
+    # Claimed wrongly, it turns off the search for other modes.
+    is_log_concave = False
+
+    @abstractmethod
+    def log_density(self, row: Row, law: Any) -> Any:
+        """Return the formula of a row's log density, with all its constants."""
+
+    def log_density_of_large_counts(self, row: Row, law: Any) -> Any:
+        """Return the same, in a form that may be slower but stays accurate for large counts."""
+        return self.log_density(row, law)
+
+    @abstractmethod
+    def mean(self, row: Row, law: Any) -> Any:
+        """Return the responses' expected values."""
+
+    @abstractmethod
+    def simulate(self, row: Row, law: Any, rng: Any) -> Any:
+        """Draw responses with a NumPy generator."""
+
+    def formula(self, row: Row, eta: Any, own: dict[str, Forms], observed: Row) -> Any:
+        """Return the quickest form of the log density that is accurate on the `observed` rows."""
+        law = SimpleNamespace(**{self.predicted.name: self.predicted.link.forms(eta)}, **own)
+        if max(observed.y.max(), observed.trials.max()) > LARGEST_ORDINARY_COUNT:
+            return self.log_density_of_large_counts(row, law)
+        return self.log_density(row, law)
