@@ -1,4 +1,16 @@
-"""Pseudo-marginal Hamiltonian Monte Carlo: exact posteriors of latent-variable models."""
+"""Pseudo-marginal Hamiltonian Monte Carlo: exact posteriors of latent-variable models.
+
+Build a model from `pmhmc.models` or with `load_model`, draw from its posterior with `sample`, and
+read the draws with `summary`.
+
+Examples
+--------
+>>> import pmhmc
+>>> model = pmhmc.models.Gaussian({"y": [0.4, 1.9, 1.1, 2.3]})
+>>> fit = pmhmc.sample(model, seed=1, progress=False)
+>>> list(pmhmc.summary(fit).index)
+['theta']
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -20,10 +20,39 @@ def check_gradients(
     seed: int = 0,
     tolerance: float = 1e-4,
 ) -> pd.DataFrame:
-    """Compare the slopes along each parameter, and along random directions of u, with differences.
+    """Compare the gradients of a model's log likelihood estimate with finite differences.
 
-    Returns the comparison, or raises `InputError` naming the slopes that are wrong. The point is
-    `init`, or a random one near the model's start, where no symmetry can hide a mistake.
+    Parameters
+    ----------
+    model : Model
+        Usually an `EstimatorModel`, whose gradients are written by hand.
+    n_particles : int, default 4
+        The number of particles in the estimate.
+    init : mapping, optional
+        The parameters' values, as for `sample`. By default they are random and near the model's
+        start, where no symmetry can hide a mistake.
+    seed : int, default 0
+        Fixes that point, the noise u and the directions in it.
+    tolerance : float, default 1e-4
+        The largest `error` that passes.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each parameter and for three directions of u, with the model's `gradient`, the
+        finite `difference`, and the `error`: their gap, over 1 + abs(difference).
+
+    Raises
+    ------
+    InputError
+        If a slope is wrong. The message names it.
+
+    Examples
+    --------
+    >>> import pmhmc
+    >>> model = pmhmc.models.Gaussian({"y": [0.4, 1.9, 1.1, 2.3]})
+    >>> list(pmhmc.check_gradients(model).index)
+    ['theta', 'u, direction 1', 'u, direction 2', 'u, direction 3']
     """
     rng, likelihood = np.random.default_rng(seed), model.likelihood(None, n_particles)
     nearby = [

@@ -73,7 +73,35 @@ class Summary(pd.DataFrame):
 
 
 def summary(fit: xr.DataTree) -> pd.DataFrame:
-    """Return each scalar's posterior mean, sd and quantiles, with convergence diagnostics."""
+    """Return each scalar's posterior mean, sd and quantiles, with convergence diagnostics.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+        The result of `sample`, fresh or reopened from disk.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each scalar, with `mean`, `sd`, the quantiles `q2.5`, `q50` and `q97.5`, the
+        mean's Monte Carlo error `mcse_mean`, the effective numbers of draws `ess_bulk` and
+        `ess_tail`, and `r_hat`, which is near 1 when the chains agree.
+
+    Raises
+    ------
+    InputError
+        If `fit` is not a tree with a posterior.
+
+    Examples
+    --------
+    >>> import pmhmc
+    >>> model = pmhmc.models.Gaussian({"y": [0.4, 1.9, 1.1, 2.3]})
+    >>> table = pmhmc.summary(pmhmc.sample(model, seed=1, progress=False))
+    >>> list(table.columns)
+    ['mean', 'sd', 'q2.5', 'q50', 'q97.5', 'mcse_mean', 'ess_bulk', 'ess_tail', 'r_hat']
+    >>> print(table.loc["theta", "q2.5"] > 0)
+    True
+    """
     if not isinstance(fit, xr.DataTree) or "posterior" not in fit.children:
         raise InputError("summary takes the result of pmhmc.sample.")
     names, draws = scalar_draws(fit["posterior"])

@@ -14,6 +14,7 @@ import numpy as np
 import psutil
 import xarray as xr
 
+from pmhmc.docstrings import listing
 from pmhmc.errors import InputError, SamplingWarning
 from pmhmc.fitting.advice import concerns
 from pmhmc.fitting.audit import missed_likelihood, missed_modes
@@ -21,6 +22,7 @@ from pmhmc.fitting.chains import ChainResult, run_chain
 from pmhmc.fitting.results import build_tree
 from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, Model
+from pmhmc.samplers.methods import METHODS
 from pmhmc.tuning.compiling import compile_routines
 from pmhmc.tuning.plan import Plan
 from pmhmc.tuning.settings import Settings, resolve_settings
@@ -92,6 +94,7 @@ def _fullest_rectangle(results: list[ChainResult]) -> list[ChainResult]:
     return [result for result in results if len(result.draws) >= max(shortest, 1)]
 
 
+@listing("methods", {name: method.summary for name, method in METHODS.items()})
 def sample(
     model: Model,
     method: str = "pm_hmc",
@@ -111,10 +114,73 @@ def sample(
 ) -> xr.DataTree:
     """Draw from a model's posterior.
 
-    An option that is given stays fixed, and the others are tuned in warm-up. The result has the
-    groups `posterior`, `sample_stats` and, with `latents`, `latent`; its attributes say what was
-    chosen. The same seed gives the same draws on any number of cores. Ctrl-C ends the run and
-    returns the draws made so far.
+    An option that is given stays fixed, and the others are tuned in warm-up. Ctrl-C ends the run
+    and returns the draws made so far.
+
+    Parameters
+    ----------
+    model : Model
+        One of `pmhmc.models`, or an instance of your own subclass.
+    method : str, default "pm_hmc"
+        The sampler:
+
+        {methods}
+    n_particles : int or "auto", default "auto"
+        N, the number of particles from which each group's likelihood is estimated. It affects
+        the speed, and not the posterior.
+    particles : {"auto", "independent", "lattice"}, optional
+        How a group's particles are placed. Left out, it is "independent" where N is given, and
+        else "auto".
+    proposal : str, default "fitted"
+        The particles' law: "fitted" to each group, "prior", or a fixed law like "normal(0, 3)".
+    draws : int, default 1000
+        The number of draws kept from each chain.
+    warmup : int, default 500
+        The number of tuning iterations. The default sampler's chains share one warm-up, whose
+        length grows with this.
+    chains : int, default 4
+        The number of chains.
+    cores : int, optional
+        How many chains run at once; by default one a core. The draws do not depend on it.
+    seed : int, optional
+        The same seed gives the same draws on the same kind of processor.
+    init : mapping, optional
+        Where to start, as in `{"beta[time]": 0, "sd": 1}`; by default near the mode.
+    progress : bool, default True
+        Whether to show a bar on standard error.
+    latents : bool, default False
+        Whether to draw each group's latent variable too.
+    **method_options
+        HMC takes `step_size`, `n_steps`, `mass` ("dense", "diag" or "unit"), `target_acceptance`,
+        `hops`, and `integrator` ("strang" or "exponential"), or for "pm_nose_hoover" `thermostat`
+        ("both" or "theta"). Random walks take `scale`, and "correlated_pm_mh" also `correlation`.
+        "pm_slice" and "particle_gibbs" take `theta_update` ("joint", "one_at_a_time", "hmc" or
+        "slice"), with that move's options.
+
+    Returns
+    -------
+    xarray.DataTree
+        In ArviZ's schema, with the groups `posterior`, `sample_stats` and, with `latents`,
+        `latent`. Its attributes say what was chosen, such as `n_particles` and `seed`.
+
+    Raises
+    ------
+    InputError
+        If an option is unknown, out of range or does not suit the model, if the run would not fit
+        in memory, or if the likelihood is not finite at the start.
+
+    Warns
+    -----
+    SamplingWarning
+        If the draws may not represent the posterior. The message says what to try.
+
+    Examples
+    --------
+    >>> import pmhmc
+    >>> model = pmhmc.models.Gaussian({"y": [0.4, 1.9, 1.1, 2.3]})
+    >>> fit = pmhmc.sample(model, chains=2, seed=1, progress=False)
+    >>> fit["posterior"]["theta"].shape
+    (2, 1000)
     """
     common = {"n_particles": n_particles, "proposal": proposal, "draws": draws, "warmup": warmup}
     settings = resolve_settings(

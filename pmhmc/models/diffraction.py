@@ -1,4 +1,4 @@
-"""The paper's diffraction model, whose joint posterior is ragged.
+"""The paper's diffraction model, whose joint posterior has many modes.
 
     x ~ normal(mu, sigma),    g(y | x) = sinc((y - x) / lambda)^2 / (pi lambda)
 
@@ -96,7 +96,33 @@ def _log_marginal(marginal: _Marginal, _: int) -> float:
 
 
 class Diffraction(FormulaModel):
-    """One latent position for each value in column `y`, seen through a diffraction pattern."""
+    """The paper's diffraction model, in which each latent position has many modes.
+
+    The positions are normal with mean `mu` and sd `sigma`. Each is seen once, through a sinc^2
+    pattern of width `lambda`.
+
+    Parameters
+    ----------
+    data : path, DataFrame or mapping of columns
+        The values seen, in a column `y`.
+    priors : mapping of str to str, optional
+        Laws that replace the defaults, for a variable or one of its cells, as in
+        `{"lambda": "log_normal(0, 1)"}`.
+    simulate : mapping, optional
+        `{"seed": 0, "n_groups": 100}` simulates the paper's data, in place of `data`.
+
+    Raises
+    ------
+    InputError
+        If the data, a prior or another argument cannot be used, or unless exactly one of
+        `data` and `simulate` is given.
+
+    Examples
+    --------
+    >>> from pmhmc.models import Diffraction
+    >>> Diffraction(simulate={"seed": 1, "n_groups": 20}).parameter_names
+    ['mu', 'sigma', 'lambda']
+    """
 
     kind = "diffraction"
 

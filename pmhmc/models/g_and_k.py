@@ -42,7 +42,32 @@ def _rough_inverse(standardised: Expression, g: Expression, k: Expression) -> Ex
 
 
 class GAndK(FormulaModel):
-    """The values in column `y`. The default bandwidth is a tenth of their robust sd."""
+    """Approximate Bayesian computation for the g-and-k law.
+
+    Its parameters are the location `a`, the scale `b`, the skewness `g` and the tails' weight `k`.
+
+    Parameters
+    ----------
+    data : path, DataFrame or mapping of columns
+        The values, in a column `y`.
+    bandwidth : float, optional
+        The sd of the normal kernel that compares each value with a simulated one. By default it
+        is a tenth of the values' robust sd.
+    priors : mapping of str to str, optional
+        Laws that replace the defaults, for a variable or one of its cells, as in
+        `{"g": "normal(0, 1)"}`.
+
+    Raises
+    ------
+    InputError
+        If the data, a prior or another argument cannot be used.
+
+    Examples
+    --------
+    >>> from pmhmc.models import GAndK
+    >>> GAndK({"y": [2.1, 3.0, 3.4, 7.9]}, bandwidth=0.2).parameter_names
+    ['a', 'b', 'g', 'k']
+    """
 
     kind = "g_and_k"
 

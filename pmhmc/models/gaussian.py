@@ -18,7 +18,37 @@ from pmhmc.symbolic.formulas import Component, Formulas, column, latent, normal_
 
 
 class Gaussian(FormulaModel):
-    """One latent variable for each value in column `y`, with both variances known."""
+    """The paper's Gaussian model, whose posterior is known.
+
+    Each value y is normal about its own latent x, which is normal about the one parameter, `theta`.
+
+    Parameters
+    ----------
+    data : path, DataFrame or mapping of columns
+        The values, in a column `y`.
+    priors : mapping of str to str, optional
+        Laws that replace the defaults, for a variable or one of its cells, as in
+        `{"theta": "normal(0, 1)"}`.
+    latent_variance : float, default 0.1
+        The variance of x.
+    noise_variance : float, default 1
+        The variance of y, given x.
+    simulate : mapping, optional
+        `{"seed": 0, "n_groups": 30}` simulates the paper's data, in place of `data`.
+
+    Raises
+    ------
+    InputError
+        If the data, a prior or another argument cannot be used, or unless exactly one of
+        `data` and `simulate` is given.
+
+    Examples
+    --------
+    >>> from pmhmc.models import Gaussian
+    >>> means, sds = Gaussian({"y": [0.4, 1.9, 1.1, 2.3]}).exact_moments()
+    >>> print(means.round(2), sds.round(2))
+    [1.39] [0.52]
+    """
 
     kind = "gaussian"
     is_log_concave = True

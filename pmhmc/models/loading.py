@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any
 
 from pmhmc.data import read_table
+from pmhmc.docstrings import listing
 from pmhmc.errors import InputError, suggest
 from pmhmc.models.base import Model
 from pmhmc.models.diffraction import Diffraction
@@ -81,8 +82,35 @@ def _check_arguments(function: Any, arguments: Mapping[str, Any], what: str) -> 
             raise InputError(f"{what} needs the argument {key!r}.")
 
 
+@listing("kinds", {kind: f"`pmhmc.models.{model.__name__}`" for kind, model in KINDS.items()})
 def load_model(spec: Mapping[str, Any]) -> Model:
-    """Build a model from `kind` and that class's arguments. `read` holds options for the data."""
+    """Build a model from a mapping, as a config does.
+
+    Parameters
+    ----------
+    spec : mapping
+        `kind`, and the arguments of that kind's class. `read` may hold options for the data file:
+        `sep`, `decimal`, `encoding`, `sheet` and `missing`. The kind is "path/to/file.py:Name"
+        or "package.module:Name" for a class of your own, or one of:
+
+        {kinds}
+
+    Returns
+    -------
+    Model
+        Ready for `sample`.
+
+    Raises
+    ------
+    InputError
+        If the kind or an argument is unknown or missing, or if the model refuses them.
+
+    Examples
+    --------
+    >>> import pmhmc
+    >>> pmhmc.load_model({"kind": "gaussian", "simulate": {"seed": 1, "n_groups": 20}})
+    <Gaussian: 20 rows, 20 groups, 1 parameters>
+    """
     if not isinstance(spec, Mapping) or "kind" not in spec:
         raise InputError(f"A model is a mapping with a kind: one of {', '.join(KINDS)}.")
     arguments = dict(spec)

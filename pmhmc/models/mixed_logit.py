@@ -45,7 +45,49 @@ def _log_probability(design: ChoiceDesign) -> tuple[Expression, np.ndarray]:
 
 
 class MixedLogit(FormulaModel):
-    """A long table, with one row for each alternative in each choice situation."""
+    """A model of repeated choices, in which each person has their own coefficients.
+
+    A fit reports the `mean` and `sd` of the random coefficients, which are independent within a
+    component, the shared coefficients `beta`, and a mixture's `weight`.
+
+    Parameters
+    ----------
+    data : path, DataFrame or mapping of columns
+        A long table, with a row for each alternative in each choice situation.
+    choice : str
+        The yes-or-no column that marks the chosen alternative.
+    person : str
+        The column that says who chose.
+    situation : str
+        The column that tells a person's choice situations apart.
+    random : sequence of str
+        The attributes whose coefficients vary between people: columns, or terms like `factor(alt)`.
+    fixed : sequence of str, optional
+        The attributes whose coefficients everybody shares.
+    components : int, default 1
+        The number of normal laws in the random coefficients' mixture.
+    priors : mapping of str to str, optional
+        Laws that replace the defaults, for a variable or one of its cells, as in
+        `{"mean[price]": "normal(-1, 1)"}`.
+
+    Raises
+    ------
+    InputError
+        If the data, a prior or another argument cannot be used.
+
+    Examples
+    --------
+    >>> from pmhmc.models import MixedLogit
+    >>> data = {
+    ...     "who": [1, 1, 1, 1, 2, 2, 2, 2],
+    ...     "trip": [1, 1, 2, 2, 3, 3, 4, 4],
+    ...     "price": [3, 5, 4, 2, 6, 1, 2, 3],
+    ...     "chosen": [1, 0, 1, 0, 0, 1, 1, 0],
+    ... }
+    >>> model = MixedLogit(data, choice="chosen", person="who", situation="trip", random=["price"])
+    >>> model.parameter_names
+    ['mean[price]', 'sd[price]']
+    """
 
     kind = "mixed_logit"
     is_log_concave = True

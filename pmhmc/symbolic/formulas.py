@@ -66,21 +66,76 @@ class Formulas:
 
 
 class softplus(sympy.Function):
-    """log(1 + exp(s)), for any s."""
+    """log(1 + exp(s)), without overflow.
+
+    Parameters
+    ----------
+    s : formula
+        Any real number.
+
+    Returns
+    -------
+    sympy.Expr
+        A formula for a `LatentModel`.
+
+    Examples
+    --------
+    >>> from sympy import Symbol
+    >>> from pmhmc.models import softplus
+    >>> softplus(Symbol("s")).diff()
+    expit(s)
+    """
 
     def fdiff(self, argindex: int = 1) -> Expression:
         return expit(self.args[0])
 
 
 class expit(sympy.Function):
-    """1 / (1 + exp(-s)), for any s."""
+    """1 / (1 + exp(-s)), the inverse of the logit, without overflow.
+
+    Parameters
+    ----------
+    s : formula
+        The log odds.
+
+    Returns
+    -------
+    sympy.Expr
+        A formula for a `LatentModel`.
+
+    Examples
+    --------
+    >>> from sympy import Symbol
+    >>> from pmhmc.models import expit
+    >>> expit(Symbol("s")).diff()
+    expit(-s)*expit(s)
+    """
 
     def fdiff(self, argindex: int = 1) -> Expression:
         return self * expit(-self.args[0])
 
 
 class log_normal_cdf(sympy.Function):
-    """log P(Z < z) for a standard normal Z, accurate far into both tails."""
+    """log P(Z < z) for a standard normal Z, accurate far into both tails.
+
+    Parameters
+    ----------
+    z : formula
+        Any real number.
+
+    Returns
+    -------
+    sympy.Expr
+        A formula for a `LatentModel`.
+
+    Examples
+    --------
+    >>> from sympy import Symbol, lambdify
+    >>> from pmhmc.models import log_normal_cdf
+    >>> z = Symbol("z")
+    >>> print(lambdify(z, log_normal_cdf(z))(-40.0).round(1))
+    -804.6
+    """
 
     nargs = 1
     _imp_ = staticmethod(special.log_ndtr)  # how `lambdify` computes it on columns
@@ -102,10 +157,52 @@ class Largest(sympy.Function):
 
 
 def log_sum_exp(*terms: Expression) -> Expression:
-    """log(exp(a) + exp(b) + ...), without overflow."""
+    """log(exp(a) + exp(b) + ...), without overflow.
+
+    Parameters
+    ----------
+    *terms : formulas
+        The logs of what is to be added.
+
+    Returns
+    -------
+    sympy.Expr
+        A formula for a `LatentModel`.
+
+    Examples
+    --------
+    A Poisson count of 0, which is certain with chance `extra`:
+
+    >>> from sympy import log, symbols
+    >>> from pmhmc.models import log_sum_exp
+    >>> extra, mean = symbols("extra mean")
+    >>> log_chance_of_zero = log_sum_exp(log(extra), log(1 - extra) - mean)
+    """
     shift = Largest(*terms)
     return shift + sympy.log(sum(sympy.exp(term - shift) for term in terms))
 
 
 def normal_log_density(y: Expression, mean: Expression, sd: Expression) -> Expression:
+    """The log density of a normal law, with its constant.
+
+    Parameters
+    ----------
+    y : formula
+        The value.
+    mean : formula
+        The mean of the law.
+    sd : formula
+        Its standard deviation, which must be positive.
+
+    Returns
+    -------
+    sympy.Expr
+        A formula for a `LatentModel`.
+
+    Examples
+    --------
+    >>> from pmhmc.models import normal_log_density
+    >>> round(float(normal_log_density(1, 0, 2)), 3)
+    -1.737
+    """
     return -(((y - mean) / sd) ** 2) / 2 - sympy.log(sd) - sympy.log(2 * sympy.pi) / 2

@@ -83,6 +83,10 @@ class Family(ABC):
     # Claimed wrongly, it turns off the search for other modes.
     is_log_concave = False
 
+    @property
+    def summary(self) -> str:
+        return f"{self.__doc__} The link is the {self.predicted.link.name}."
+
     @abstractmethod
     def log_density(self, row: Row, law: Any) -> Any:
         """Return the formula of a row's log density, with all its constants."""

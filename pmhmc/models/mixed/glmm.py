@@ -8,9 +8,10 @@ import numpy as np
 import sympy
 
 from pmhmc.data import FormulaDesign, build_design, read_table
+from pmhmc.docstrings import listing
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations
-from pmhmc.models.families import Family, Row, family_named
+from pmhmc.models.families import FAMILIES, Family, Row, family_named
 from pmhmc.models.families.links import Forms
 from pmhmc.models.mixed.coefficients import declare_coefficients
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
@@ -43,8 +44,44 @@ def row_log_density(family: Family, design: FormulaDesign, own: dict[str, Forms]
     return family.formula(_ROW, _linear_predictor(design), own, Row.observed_in(design))
 
 
+@listing("families", {name: family.summary for name, family in FAMILIES.items()})
 class GLMM(FormulaModel):
-    """A mixed model in lme4's notation, such as `y ~ dose * time + (1 + time | patient)`."""
+    """A generalised linear mixed model with one grouping factor.
+
+    A fit reports the coefficients `beta`, the random effects' `sd` and `corr`, and the family's own
+    parameters. The default priors are weak, and ignore the covariates' origins and units.
+
+    Parameters
+    ----------
+    data : path, DataFrame or mapping of columns
+        A row for each observation. A file can be CSV, TSV, xlsx or parquet.
+    formula : str
+        In lme4's notation, such as "y ~ dose * time + (1 + time | patient)".
+    family : str
+        The law of the response:
+
+        {families}
+    priors : mapping of str to str, optional
+        Laws that replace the defaults, for a variable or one of its cells, as in
+        `{"beta": "normal(0, 10)", "sd[Intercept]": "half_normal(2)"}`.
+
+    Raises
+    ------
+    InputError
+        If the data, a prior or another argument cannot be used.
+
+    Warns
+    -----
+    DataWarning
+        If rows are dropped, or if the data leave a parameter to its prior.
+
+    Examples
+    --------
+    >>> from pmhmc.models import GLMM
+    >>> data = {"y": [2, 3, 0, 1, 5, 9], "time": [0, 1] * 3, "patient": list("aabbcc")}
+    >>> GLMM(data, "y ~ time + (1 | patient)", "poisson").parameter_names
+    ['beta[Intercept]', 'beta[time]', 'sd[Intercept]']
+    """
 
     kind = "glmm"
 

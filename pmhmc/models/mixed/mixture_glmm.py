@@ -36,7 +36,42 @@ def _simulate(rng: np.random.Generator, n_groups: int) -> pd.DataFrame:
 
 
 class MixtureGLMM(FormulaModel):
-    """A binary response. The components' means take the place of an intercept."""
+    """A logistic mixed model whose random intercept is a mixture of normal laws.
+
+    A fit reports `beta` and each component's `mu`, `precision` and `weight`, in order of `mu`. The
+    components' means take the place of an intercept. The default priors are the paper's.
+
+    Parameters
+    ----------
+    data : path, DataFrame or mapping of columns
+        A row for each yes-or-no observation.
+    formula : str, default "y ~ 0 + . + (1 | subject)"
+        In lme4's notation, with a random intercept as its only random term.
+    components : int, default 2
+        The number of normal laws in the mixture.
+    priors : mapping of str to str, optional
+        Laws that replace the defaults, for a variable or one of its cells, as in
+        `{"precision": "gamma(2, 1)"}`.
+    simulate : mapping, optional
+        `{"seed": 0, "n_groups": 500}` simulates the paper's data, in place of `data`.
+
+    Raises
+    ------
+    InputError
+        If the data, a prior or another argument cannot be used, or unless exactly one of
+        `data` and `simulate` is given.
+
+    Warns
+    -----
+    DataWarning
+        If rows are dropped, or if the data leave a parameter to its prior.
+
+    Examples
+    --------
+    >>> from pmhmc.models import MixtureGLMM
+    >>> MixtureGLMM(simulate={"seed": 1, "n_groups": 50})
+    <MixtureGLMM: 300 rows, 50 groups, 13 parameters>
+    """
 
     kind = "mixture_glmm"
     is_log_concave = _FAMILY.is_log_concave

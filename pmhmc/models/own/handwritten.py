@@ -21,12 +21,52 @@ from pmhmc.numerics.routines import C_SIGNATURE, Bound
 
 
 class EstimatorModel(Model):
-    """Subclass this with `priors`, `noise_shape` and `estimate`.
+    """The base of a model whose likelihood estimator you write in Python, with its gradients.
 
-    priors: the parameters' names and default priors, in the order in which theta holds them.
-    start: rough values for parameters, where the priors' centres would be hopeless.
-    columns: the columns to read into `self.data`, a mapping of arrays.
-    group: a column of labels, to read into `self.data` as codes 0, 1, ...
+    A subclass sets `priors`, and defines `noise_shape` and `estimate`. `pmhmc.check_gradients`
+    tests the gradients. A biased estimate gives a wrong posterior, which nothing can detect.
+
+    Parameters
+    ----------
+    data : path, DataFrame or mapping of columns, optional
+        Needed if the class names `columns` or a `group`.
+    priors : mapping of str to str, optional
+        Laws that replace those of the class.
+
+    Attributes
+    ----------
+    priors : mapping of str to str
+        The parameters' names and default priors, in the order in which theta holds them.
+    columns : sequence of str, optional
+        The columns to read into `self.data`, a mapping of arrays.
+    group : str, optional
+        A column of labels, to read into `self.data` as codes 0, 1, ...
+    start : mapping of str to float, optional
+        Rough values for parameters, where the priors' centres would be hopeless.
+
+    Raises
+    ------
+    InputError
+        If a member is misspelt, or the data, a column or the priors are missing.
+
+    Examples
+    --------
+    >>> import numpy as np, pmhmc
+    >>> class Shifted(pmhmc.models.EstimatorModel):
+    ...     columns = ["y"]
+    ...     priors = {"mean": "normal(0, 10)"}
+    ...
+    ...     def noise_shape(self, n_particles):
+    ...         return len(self.data["y"]), n_particles
+    ...
+    ...     def estimate(self, theta, u):
+    ...         gaps = self.data["y"][:, None] - (theta[0] + u)
+    ...         weights = np.exp(-(gaps**2) / 2)
+    ...         slopes = gaps * weights / weights.sum(axis=1, keepdims=True)
+    ...         return np.log(weights.mean(axis=1)).sum(), np.array([slopes.sum()]), slopes
+    >>> table = pmhmc.check_gradients(Shifted({"y": [0.4, 1.9, 1.1]}))
+    >>> print(table["error"].max() < 1e-6)
+    True
     """
 
     columns: ClassVar[Sequence[str]] = ()
@@ -36,11 +76,37 @@ class EstimatorModel(Model):
 
     @abstractmethod
     def noise_shape(self, n_particles: int) -> tuple[int, ...]:
-        """Return the shape of u, an array of independent standard normal variables."""
+        """Return the shape of u, an array of independent standard normal variables.
+
+        Parameters
+        ----------
+        n_particles : int
+            N. The estimate should grow more precise with it.
+
+        Returns
+        -------
+        tuple of int
+            The shape of the `u` that `estimate` is given.
+        """
 
     @abstractmethod
     def estimate(self, theta: np.ndarray, u: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Return the log of an unbiased likelihood estimate, and its gradients in theta and u."""
+        """Return the log of an unbiased estimate of the likelihood, and its gradients.
+
+        Parameters
+        ----------
+        theta : ndarray
+            The parameters' natural values, in the order of `priors`.
+        u : ndarray
+            The standard normal variables, in the shape that `noise_shape` gave.
+
+        Returns
+        -------
+        log_estimate : float
+            An `ArithmeticError`, or a result that is not finite, rejects the proposal.
+        grad_theta, grad_u : ndarray
+            The gradients of that log, in the shapes of `theta` and `u`.
+        """
 
     def __init__(self, data: Any = None, *, priors: Priors = None) -> None:
         check_members(self, EstimatorModel, ("priors", "group", "columns", "start"))

@@ -30,9 +30,26 @@ _INDEXING_ADVICE = (
 
 @dataclass(frozen=True)
 class Normal:
-    """A normal latent variable, or a vector of them if `mean` is a list.
+    """A normal latent variable, or a vector of them, for `LatentModel.latent` to return.
 
-    `sd` is a formula for each variable; for correlated ones, a row of the lower Cholesky factor.
+    Parameters
+    ----------
+    mean : formula, or list of formulas
+        A list makes the latent variable a vector, of at most 64.
+    sd : formula, or list
+        One for each mean. For correlated variables, give the rows of the lower Cholesky factor.
+
+    Raises
+    ------
+    InputError
+        When the model is built, if the sds do not match the means.
+
+    Examples
+    --------
+    >>> from pmhmc.models import Normal
+    >>> Normal(0, 2)
+    Normal(mean=0, sd=2)
+    >>> correlated = Normal([0, 0], [[1], [0.6, 0.8]])
     """
 
     mean: Any
@@ -55,7 +72,27 @@ class Normal:
 
 @dataclass(frozen=True)
 class Mixture:
-    """Normal laws with weights, which are divided by their sum."""
+    """A mixture of normal laws, for `LatentModel.latent` to return.
+
+    The component's label is summed out. Components are reported as sampled, and not put in order.
+
+    Parameters
+    ----------
+    weights : sequence of formulas
+        One for each component. They are divided by their sum.
+    components : sequence of Normal
+        All of one dimension.
+
+    Raises
+    ------
+    InputError
+        When the model is built, if the weights or the dimensions do not match.
+
+    Examples
+    --------
+    >>> from pmhmc.models import Mixture, Normal
+    >>> with_outliers = Mixture([0.9, 0.1], [Normal(0, 1), Normal(0, 5)])
+    """
 
     weights: Sequence[Any]
     components: Sequence[Normal]
@@ -97,13 +134,49 @@ def _components(law: Any) -> tuple[Component, ...]:
 
 
 class LatentModel(FormulaModel):
-    """Subclass this with `priors`, `latent` and `log_density`; pmhmc derives the rest.
+    """The base of a model that you write as formulas, which pmhmc differentiates and compiles.
 
-    priors: the parameters' names and default priors, whose supports are their ranges.
-    group: the column whose rows share a latent variable; without it each row has its own.
-    predictors: right-hand sides of formulas. `{"beta": "1 + dose"}` makes `beta` a vector of
-        coefficients and `row.beta` the row's linear predictor.
-    start: rough values for parameters, where the priors' centres would be hopeless.
+    A subclass sets `priors`, and defines `latent` and `log_density`.
+
+    Parameters
+    ----------
+    data : path, DataFrame or mapping of columns
+        The columns that the formulas read hold numbers, or yes and no.
+    priors : mapping of str to str, optional
+        Laws that replace those of the class.
+
+    Attributes
+    ----------
+    priors : mapping of str to str
+        The parameters' names and default priors, whose supports are their ranges.
+    group : str, optional
+        The column whose rows share a latent variable. Without it, each row has its own.
+    predictors : mapping of str to str, optional
+        Right-hand sides of formulas. `{"beta": "1 + dose"}` makes `beta` a vector of
+        coefficients, and `row.beta` the row's linear predictor.
+    start : mapping of str to float, optional
+        Rough values for parameters, where the priors' centres would be hopeless.
+
+    Raises
+    ------
+    InputError
+        If a member is misspelt, a column or a prior is missing, or a formula cannot be compiled.
+
+    Examples
+    --------
+    >>> from sympy import exp
+    >>> from pmhmc.models import LatentModel, Normal
+    >>> class Counts(LatentModel):
+    ...     group = "site"
+    ...     priors = {"level": "normal(0, 5)", "spread": "half_normal(1)"}
+    ...
+    ...     def latent(self, theta):
+    ...         return Normal(theta.level, theta.spread)
+    ...
+    ...     def log_density(self, theta, x, row):
+    ...         return row.y * x - exp(x)
+    >>> Counts({"y": [2, 3, 0, 1], "site": list("aabb")})
+    <Counts: 4 rows, 2 groups, 2 parameters>
     """
 
     priors: ClassVar[Mapping[str, str]] = {}
@@ -113,11 +186,39 @@ class LatentModel(FormulaModel):
 
     @abstractmethod
     def latent(self, theta: Any) -> Normal | Mixture:
-        """Return the law of a group's latent variable."""
+        """Return the law of a group's latent variable.
+
+        Parameters
+        ----------
+        theta : namespace
+            The scalar parameters as symbols: `theta.name`.
+
+        Returns
+        -------
+        Normal or Mixture
+            Any other law is a function of a normal one, applied in `log_density`.
+        """
 
     @abstractmethod
     def log_density(self, theta: Any, x: Any, row: Any) -> Expression:
-        """Return a row's log density, as a SymPy formula."""
+        """Return a row's log density, given its group's latent variable.
+
+        It is called on symbols, and not on each row, so it branches with `sympy.Piecewise`.
+
+        Parameters
+        ----------
+        theta : namespace
+            The scalar parameters as symbols: `theta.name`.
+        x : symbol, or tuple of symbols
+            The latent variable; a tuple if its mean is a list.
+        row : namespace
+            The columns and linear predictors as symbols: `row.dose`, or `row["dose in mg"]`.
+
+        Returns
+        -------
+        sympy.Expr
+            Continuous in `theta` and `x`. Constants may be left out.
+        """
 
     def __init__(self, data: Any, *, priors: Priors = None) -> None:
         check_members(self, LatentModel, ("priors", "group", "predictors", "start"))
