@@ -60,7 +60,7 @@ def _model_class(kind: Any) -> type[Model]:
         raise InputError(f"{place} could not be loaded: {type(error).__name__}: {error}") from error
     models = {
         key: item
-        for key, item in vars(module).items()
+        for key, item in inspect.getmembers(module)
         if isinstance(item, type) and issubclass(item, Model)
     }
     if name not in models:
