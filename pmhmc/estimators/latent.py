@@ -2,16 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
-import sympy
-from scipy import special
 
 from pmhmc.estimators import importance
 from pmhmc.estimators.blocks import Layout
 from pmhmc.estimators.fixed_proposal import bind_fixed_proposal
+from pmhmc.estimators.generated import Generated
 from pmhmc.estimators.group_peaks import Peaks, climb, new_peaks
 from pmhmc.estimators.lattice import on_lattices
 from pmhmc.estimators.law import Law, build_law
@@ -23,25 +21,8 @@ from pmhmc.numerics.lanes import lane_zeros
 from pmhmc.numerics.routines import Bound, Routine, call
 from pmhmc.numerics.structs import Struct
 from pmhmc.numerics.vector import WIDTH
-from pmhmc.symbolic import codegen
-from pmhmc.symbolic.formulas import Expression, Formulas, column, indices_of
-from pmhmc.symbolic.rewriting import lift_data, sinc, stabilised
 
 _USUAL_NEWTON_STEPS = 3  # for counting work
-_ON_ARRAYS = {
-    "softplus": lambda s: np.logaddexp(0, s),
-    "expit": special.expit,
-    "loggamma": special.gammaln,
-    "Largest": lambda *terms: np.maximum.reduce(np.broadcast_arrays(*terms)),
-}
-
-
-@cache
-def _split_off_data(log_density: Expression, n_columns: int) -> tuple[Expression, Any]:
-    density, columns = lift_data(stabilised(log_density))
-    columns = [part.replace(sinc, sympy.sinc) for part in columns]
-    symbols = [column(j) for j in range(n_columns)]
-    return density, sympy.lambdify(symbols, columns, [_ON_ARRAYS, "scipy", "numpy"])
 
 
 @dataclass(kw_only=True)
@@ -69,32 +50,28 @@ class LatentEstimators:
 
     def __init__(
         self,
-        formulas: Formulas,
+        generated: Generated,
         n_values: int,
         group_codes: np.ndarray,
         columns: np.ndarray,
         design: np.ndarray,
     ) -> None:
-        self.n_values, self.dimension = n_values, formulas.dimension
-        self.n_components = len(formulas.components)
+        self.generated, self.row_code, self.n_values = generated, generated.rows, n_values
+        self.dimension, self.n_components = generated.dimension, generated.n_components
+        self.scalar_positions, self.law_positions = (
+            generated.scalar_positions,
+            generated.law_positions,
+        )
         self.layout = Layout(group_codes)
         self.refitting_particles = _USUAL_NEWTON_STEPS * (self.dimension + 1)
         self.n_predictors, n_coefficients = design.shape[1:]
         self.coefficients_per_row = n_coefficients
 
-        density, compute_columns = _split_off_data(formulas.log_density, columns.shape[1])
         with np.errstate(all="ignore"):
-            lifted = np.array(compute_columns(*columns.T), float).reshape(-1, len(columns)).T
+            lifted = np.array(generated.lift_columns(*columns.T), float).reshape(-1, len(columns)).T
         self._columns = self.layout.pack_rows(lifted)
         packed = self.layout.pack_rows(design)
         self._design = packed.reshape(len(packed) * self.n_predictors, n_coefficients, WIDTH)
-        self.scalar_positions = np.array(indices_of("v", density), np.int64)
-        law = [e for c in formulas.components for e in (*c.mean, *sum(c.scale, ()))]
-        self.law_positions = np.array(indices_of("v", *map(sympy.sympify, law)), np.int64)
-
-        self._law_code = codegen.law_module(formulas.components)
-        self.row_code = codegen.rows_module(density, self.dimension, self.n_predictors)
-        self.generated = (self._law_code.__name__, self.row_code.__name__)
 
     def flat_sites(self) -> Sites:
         return Sites.flat(self.layout.n_groups, self.n_components, self.dimension)
@@ -122,7 +99,7 @@ class LatentEstimators:
         )
 
     def new_law(self, values: np.ndarray, gradient: np.ndarray) -> tuple[Law, Bound]:
-        formulas = self._law_code.law_formulas
+        formulas = self.generated.law.law_formulas
         return build_law(formulas, values, gradient, self.n_components, self.dimension)
 
     def likelihood(

@@ -52,7 +52,7 @@ def _check_request(model: Model, settings: Settings, chains: int, latents: bool)
     if latents:
         if not isinstance(model, FormulaModel) or settings.method == "marginal_hmc":
             raise InputError("Latent draws need a model's formulas, and a method with particles.")
-        needed += 24 * chains * settings.draws * model.n_groups * model.formulas.dimension
+        needed += 24 * chains * settings.draws * model.n_groups * model.dimension
     if needed > psutil.virtual_memory().total:
         raise InputError(
             f"This run needs about {needed / 2**30:.3g} GiB, more than the machine has. "

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import sympy
 
+from pmhmc.estimators.generated import generate
 from pmhmc.estimators.latent import LatentEstimators
 from pmhmc.estimators.proposals import Proposal
 from pmhmc.estimators.target import Likelihood
@@ -131,6 +132,7 @@ class FormulaModel(Model):
         self._group_codes = groups[0] if groups else np.arange(n_rows)
         self.group_labels: list = groups[1] if groups else list(range(n_rows))
         self.formulas, self._columns = formulas, columns
+        self.dimension, self.n_components = formulas.dimension, len(formulas.components)
         self._design = design if design is not None and design.size else np.zeros((n_rows, 0, 0))
         self.latent_names = latent_names or ["x"]
         self._declare(declarations, len(self.group_labels), n_rows)
@@ -143,7 +145,8 @@ class FormulaModel(Model):
     @cached_property
     def estimators(self) -> LatentEstimators:
         arrays = (self._group_codes, self._columns, self._design)
-        return LatentEstimators(self.formulas, len(self.parameters), *arrays)
+        generated = generate(self.formulas, self._columns.shape[1], self._design.shape[1])
+        return LatentEstimators(generated, len(self.parameters), *arrays)
 
     def likelihood(self, proposal: Proposal | None, n_particles: int) -> Likelihood:
         return self.estimators.likelihood(proposal, n_particles)

@@ -77,7 +77,7 @@ def describe_faults(model: Model, values: np.ndarray) -> str | None:
     if not np.isfinite(points).all():
         return "The latent variable's mean or sd is not finite."
     arrays = np.arange(model.n_rows), model._columns, model._design
-    estimators = LatentEstimators(model.formulas, len(values), *arrays)
+    estimators = LatentEstimators(model.estimators.generated, len(values), *arrays)
     usable, infinite = np.zeros((2, model.n_rows), bool)
     smooth = np.zeros((model.n_rows, points.shape[1] + len(values)), bool)
     for some in np.array_split(points, len(points) // 4):  # a few at a time, to spare memory

@@ -139,7 +139,7 @@ first_lane = lanewise(lambda x: x.lane(0), types.float64)
 def address_of(array: np.ndarray) -> int:
     """Return where a contiguous array's data lie. NumPy's own ways take several times as long."""
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # it is read-only, or empty
         return array.ctypes.data
 

@@ -54,7 +54,7 @@ class Settings:
         if self.method == "marginal_hmc":
             count = 2 * _TYPICAL_PARTICLES
         if isinstance(model, FormulaModel) and not isinstance(self.proposal, FixedLaw):
-            count *= len(model.formulas.components)
+            count *= model.n_components
         return count
 
     def estimated_cost(self, model: Model) -> float:
@@ -74,7 +74,7 @@ class Settings:
         per_particle = 6 * model.n_groups
         if isinstance(model, FormulaModel):
             padded_groups = WIDTH * lanes_to_hold(model.n_groups)
-            per_particle = 6 * padded_groups * model.formulas.dimension + model.scratch_per_particle
+            per_particle = 6 * padded_groups * model.dimension + model.scratch_per_particle
         per_draw = 4 * len(model.parameter_names) + 16
         return 8 * (per_particle * self._particles_per_group(model) + per_draw * self.draws)
 
@@ -115,7 +115,7 @@ def _check_method_applies(method: str, model: Model) -> None:
         raise InputError(
             f"{method} needs a model's formulas, which a hand-written estimator lacks."
         )
-    dimension = model.formulas.dimension if isinstance(model, FormulaModel) else 0
+    dimension = model.dimension if isinstance(model, FormulaModel) else 0
     if method == "marginal_hmc" and dimension > MOST_QUADRATURE_DIMENSIONS:
         raise InputError(
             f"marginal_hmc integrates by quadrature, in at most {MOST_QUADRATURE_DIMENSIONS} "
