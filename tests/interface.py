@@ -55,7 +55,8 @@ def _config_keys():
     schema = import_module(f"{home}.schema")
     for section in ("Grid", "ModelEntry", "MethodEntry", "ReferenceFile", "Study", "Limits"):
         yield from _keys(f"config {section}", getattr(schema, section))
-    for kind, record in schema.CLUSTER_KINDS.items():
+    clusters = schema if hasattr(schema, "CLUSTER_KINDS") else import_module(f"{home}.clusters")
+    for kind, record in clusters.CLUSTER_KINDS.items():
         yield from _keys(f"config cluster {kind}", record)
 
 

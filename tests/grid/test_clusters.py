@@ -17,7 +17,7 @@ from pmhmc import InputError
 from pmhmc.grid.cluster.dispatch import Dispatcher
 from pmhmc.grid.cluster.opening import open_cluster
 from pmhmc.grid.cluster.queues import job_script
-from pmhmc.grid.config import schema
+from pmhmc.grid.config import clusters, schema
 from pmhmc.grid.config.loading import Request, load_config
 from pmhmc.grid.running import sample_grid
 from pmhmc.grid.store.cube import assemble_cube
@@ -86,7 +86,7 @@ def test_a_local_cluster_stays_on_loopback_and_runs_the_longest_cell_first(tmp_p
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     plan = plan_of(write_config(tmp_path, seeds=1, n_particles=[1, 2, 64], methods="pm_hmc"))
     tasks = [plan.tasks[cell.key] for cell in plan.manifest.cells]
-    with open_cluster(schema.LocalCluster(), 1, tmp_path) as cluster:
+    with open_cluster(clusters.LocalCluster(), 1, tmp_path) as cluster:
         outcomes = Dispatcher(cluster, tasks, schema.Limits()).outcomes()
         assert [task.settings.n_particles for task, _ in outcomes] == [64, 2, 1]
         assert cluster.client.submit(os.getenv, "OPENBLAS_NUM_THREADS").result() == "1"

@@ -14,7 +14,7 @@ from distributed import Client, Future, KilledWorker, LocalCluster
 
 from pmhmc.errors import InputError
 from pmhmc.grid.cluster.queues import JobPool, open_job_pool
-from pmhmc.grid.config import schema
+from pmhmc.grid.config import clusters
 
 # One chain a core: threads inside a BLAS call would only fight the other chains.
 _ONE_THREAD = {
@@ -69,15 +69,15 @@ class Cluster:
 
 
 @contextmanager
-def open_cluster(config: schema.ClusterConfig, cores: int, logs: Path) -> Iterator[Cluster]:
+def open_cluster(config: clusters.ClusterConfig, cores: int, logs: Path) -> Iterator[Cluster]:
     """`cores` sizes a local cluster. A queue gets jobs when `Cluster.match_demand` is called."""
     os.environ |= _ONE_THREAD  # workers inherit it; Snakemake has set it to the rule's threads
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_DASK_SETTINGS))
-        if isinstance(config, schema.AddressCluster):
+        if isinstance(config, clusters.AddressCluster):
             client = stack.enter_context(_connect(config))
             yield Cluster(client, config.wait, "Start some with `dask worker ADDRESS`.")
-        elif isinstance(config, schema.QueueCluster):
+        elif isinstance(config, clusters.QueueCluster):
             jobs = stack.enter_context(open_job_pool(config, logs / "jobs"))
             client = stack.enter_context(Client(jobs.cluster, set_as_default=False))
             advice = "See whether the jobs are still queued, and read their logs."
@@ -101,7 +101,7 @@ def _local_cluster(cores: int) -> LocalCluster:
     )
 
 
-def _connect(config: schema.AddressCluster) -> Client:
+def _connect(config: clusters.AddressCluster) -> Client:
     target = config.address or config.scheduler_file
     try:
         if config.scheduler_file is not None:

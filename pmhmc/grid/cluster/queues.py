@@ -25,8 +25,8 @@ import dask
 import psutil
 
 from pmhmc.errors import InputError, suggest
+from pmhmc.grid.config.clusters import QueueCluster
 from pmhmc.grid.config.document import Document
-from pmhmc.grid.config.schema import QueueCluster
 
 # Importing dask-jobqueue turns Ctrl-C into sys.exit(0), so the handler has to be put back.
 _ON_CTRL_C = signal.getsignal(signal.SIGINT)

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from pmhmc.errors import InputError, suggest
-from pmhmc.grid.config import schema
+from pmhmc.grid.config import clusters, schema
 from pmhmc.grid.config.document import Document, Place, plain_value, read_document
 from pmhmc.grid.store.folder import ROOT_NAMES
 
@@ -48,7 +48,7 @@ class Request:
 class Config:
     name: str
     grid: schema.Grid
-    cluster: schema.ClusterConfig
+    cluster: clusters.ClusterConfig
     document: Document
 
     def resolve(self, path: str) -> Path:
@@ -127,23 +127,23 @@ def _validated(form: type[Schema], content: Any, document: Document, at: Place) 
     raise document.mistake((*at, *place), message)
 
 
-def _cluster(content: Any, document: Document) -> schema.ClusterConfig:
+def _cluster(content: Any, document: Document) -> clusters.ClusterConfig:
     content = {"kind": content} if isinstance(content, str) else content or {}
     if not isinstance(content, dict):
         raise document.mistake(("cluster",), "expected a mapping, such as {kind: local}.")
     kind = str(content.get("kind", "local"))
-    if kind not in schema.CLUSTER_KINDS:
+    if kind not in clusters.CLUSTER_KINDS:
         raise document.mistake(
-            ("cluster", "kind"), f"unknown kind {kind!r}. {suggest(kind, schema.CLUSTER_KINDS)}"
+            ("cluster", "kind"), f"unknown kind {kind!r}. {suggest(kind, clusters.CLUSTER_KINDS)}"
         )
-    cluster = _validated(schema.CLUSTER_KINDS[kind], content, document, ("cluster",))
-    if isinstance(cluster, schema.AddressCluster):
+    cluster = _validated(clusters.CLUSTER_KINDS[kind], content, document, ("cluster",))
+    if isinstance(cluster, clusters.AddressCluster):
         if (cluster.address is None) == (cluster.scheduler_file is None):
             raise document.mistake(("cluster",), "give either `address` or `scheduler_file`.")
         if cluster.scheduler_file is not None:
             path = document.path.absolute().parent / Path(cluster.scheduler_file).expanduser()
             cluster.scheduler_file = str(path)
-    if isinstance(cluster, schema.QueueCluster):
+    if isinstance(cluster, clusters.QueueCluster):
         from pmhmc.grid.cluster.queues import check_queue_options
 
         check_queue_options(cluster, document)

@@ -2,7 +2,7 @@
 
 import re
 from itertools import pairwise
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -141,35 +141,6 @@ class Limits(Closed):
     memory_per_cell: Memory = 4 * 2**30
     timeout: Duration | None = None
     retries: Whole = 2
-
-
-class LocalCluster(Closed):
-    kind: Literal["local"] = "local"
-    wait: Duration = 300
-
-
-class AddressCluster(Closed):
-    kind: Literal["address"]
-    address: str | None = None
-    scheduler_file: str | None = None
-    wait: Duration = 60
-
-
-class QueueCluster(BaseModel):
-    """Keys other than these go to dask-jobqueue."""
-
-    model_config = ConfigDict(extra="allow")
-    kind: Literal["slurm", "pbs", "sge", "lsf"]
-    max_jobs: Count = 10
-    wait: Duration = 3600
-
-
-ClusterConfig = LocalCluster | AddressCluster | QueueCluster
-CLUSTER_KINDS: dict[str, type[ClusterConfig]] = {
-    "local": LocalCluster,
-    "address": AddressCluster,
-    **dict.fromkeys(["slurm", "pbs", "sge", "lsf"], QueueCluster),
-}
 
 
 class Grid(ChainOptions, Closed):
