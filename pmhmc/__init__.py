@@ -23,11 +23,13 @@ if TYPE_CHECKING:
     from pmhmc.fitting.results import summary
     from pmhmc.fitting.sampling import sample
     from pmhmc.models.loading import load_model
+    from pmhmc.samplers.own import Sampler
 
 __version__ = "0.1.0"
 __all__ = [
     "DataWarning",
     "InputError",
+    "Sampler",
     "SamplingWarning",
     "check_gradients",
     "load_model",
@@ -38,6 +40,7 @@ __all__ = [
 
 # Loaded on first use, so that commands which do not sample start without Numba and SymPy.
 _HOMES = {
+    "Sampler": "pmhmc.samplers.own",
     "check_gradients": "pmhmc.fitting.gradient_check",
     "load_model": "pmhmc.models.loading",
     "sample": "pmhmc.fitting.sampling",

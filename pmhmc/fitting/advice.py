@@ -6,7 +6,6 @@ import numpy as np
 
 from pmhmc.fitting import diagnostics
 from pmhmc.fitting.chains import ChainResult
-from pmhmc.samplers.methods import METHODS
 from pmhmc.tuning.plan import Plan
 
 _HIGHEST_R_HAT, _FEWEST_EFFECTIVE_PER_CHAIN = 1.02, 100
@@ -15,10 +14,12 @@ _LEAST_MORE_DRAWS, _MOST_MORE_DRAWS = 4, 50
 
 
 def _smaller_steps(plan: Plan) -> str:
+    if plan.settings.definition.sampler:
+        return "smaller steps"
     if step_size := getattr(plan.options, "step_size", None):
         return f"a smaller step (step_size={step_size / 4:.2g}), or leave the step to be tuned"
     given = getattr(plan.settings.options, "target_acceptance", None) or 0.0
-    if plan.schedule is None and METHODS[plan.settings.method].can_blend and not given:
+    if plan.schedule is None and plan.settings.definition.can_blend and not given:
         return "the default settings, or target_acceptance=0.99"
     if given < 0.95:
         return "target_acceptance=0.95"
@@ -39,6 +40,8 @@ def concerns(plan: Plan, results: Sequence[ChainResult]) -> Iterator[str]:
     factor = min(max(2 * wanted / effective.min(), _LEAST_MORE_DRAWS), _MOST_MORE_DRAWS)
     more_draws = int(float(f"{max(factor * settings.draws, 500):.1g}"))
     longer = f"draws={more_draws} and warmup={max(2 * settings.warmup, 500)}{defaults}"
+    if settings.budget is not None:
+        longer = f"budget={factor * settings.budget:.2g}{defaults}"
     if settings.init:
         longer = f"leaving out init, which may lie in a minor mode, or {longer}"
 
@@ -49,7 +52,7 @@ def concerns(plan: Plan, results: Sequence[ChainResult]) -> Iterator[str]:
             f"Try {longer if is_default else defaults.removeprefix(', or ')}."
         )
     if diverged := sum(np.sum(result.stats.get("diverging", 0)) for result in results):
-        made = sum(np.count_nonzero(result.stats["n_steps"]) for result in results)
+        made = sum(np.count_nonzero(r.stats.get("n_steps", np.ones(len(r.draws)))) for r in results)
         yield (
             f"{diverged} of {made} trajectories diverged, so a narrow part of "
             f"the posterior may be under-explored. Try {_smaller_steps(plan)}."

@@ -12,8 +12,7 @@ from pmhmc.estimators.latent import ParticleLikelihood
 from pmhmc.estimators.target import VALUE
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.parameters.scalars import to_values
-from pmhmc.samplers.chain import Chain, OnBlock, Trace
-from pmhmc.samplers.methods import METHODS
+from pmhmc.samplers.chain import Chain, OnBlock, SelfTuningChain, Trace
 from pmhmc.tuning.compiling import compile_routines
 from pmhmc.tuning.modes import not_finite_error
 from pmhmc.tuning.plan import Plan
@@ -57,7 +56,8 @@ def _run_with_latents(
 
 
 def _last_estimates(chain: Chain, plan: Plan) -> np.ndarray | None:
-    if plan.settings.method == "particle_gibbs":  # its target holds x itself, and no estimate
+    # Particle Gibbs's target holds x itself, and no estimate.
+    if plan.settings.method == "particle_gibbs" or not chain.knows_u:
         return None
     chain.state.target.evaluate(VALUE)
     return chain.likelihood.group_log_estimates
@@ -69,13 +69,18 @@ def run_chain(
     rng: np.random.Generator,
     on_block: OnBlock | None = None,
     with_latents: bool = False,
+    seconds_spent: float = 0.0,
 ) -> ChainResult:
+    """`seconds_spent` on the plan come out of a budget, which only ever cuts the kept draws."""
     began, settings = time.perf_counter(), plan.settings
+    deadline = began - seconds_spent + (settings.budget or math.inf)
     parts = plan.assembly(plan.starts[index], rng)
-    chain = METHODS[settings.method].build(parts, plan.options)
+    chain = settings.definition.build(parts, plan.options)
     if not math.isfinite(chain.state.log_density):
         raise not_finite_error(plan.model, to_values(plan.parameters, parts.theta))
-    if plan.schedule or settings.options.is_all_given:
+    if isinstance(chain, SelfTuningChain):
+        finished = chain.warm_up(settings.warmup, plan.covariance, on_block)
+    elif plan.schedule or settings.options.is_all_given:
         finished = len(chain.run(plan.burn_in, on_block).theta) == plan.burn_in
     else:
         finished = tune_in_windows(chain, settings.warmup, plan.centre, plan.covariance, on_block)
@@ -84,7 +89,7 @@ def run_chain(
     if with_latents and finished:
         trace, latents = _run_with_latents(chain, plan, rng, on_block)
     else:
-        trace = chain.run(settings.draws if finished else 0, on_block)
+        trace = chain.run(settings.draws if finished else 0, on_block, deadline=deadline)
     return ChainResult(
         draws=plan.model.report(to_values(plan.parameters, trace.theta)),
         stats=trace.statistics,
@@ -105,6 +110,6 @@ def run_single_chain(
     compile_routines(model, settings)
     began, rng = time.perf_counter(), np.random.default_rng(seed)
     plan = make_plan(model, settings, 1, rng, on_block and (lambda _: on_block(0)))
-    result = run_chain(plan, 0, rng, on_block)
+    result = run_chain(plan, 0, rng, on_block, seconds_spent=time.perf_counter() - began)
     particle_evals = result.particle_evals + int(plan.tally[0])
     return replace(result, seconds=time.perf_counter() - began, particle_evals=particle_evals)

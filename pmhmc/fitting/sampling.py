@@ -23,10 +23,22 @@ from pmhmc.fitting.results import build_tree
 from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.samplers.methods import METHODS
+from pmhmc.samplers.own import Sampler
 from pmhmc.tuning.compiling import compile_routines
 from pmhmc.tuning.plan import Plan
 from pmhmc.tuning.settings import Settings, resolve_settings
 from pmhmc.tuning.warm_up import make_plan
+
+
+class _DefaultText(str):
+    """A default that shows in the signature, and can be told from the same value given."""
+
+
+class _DefaultCount(int):
+    """Likewise."""
+
+
+_FITTED, _USUAL_DRAWS = _DefaultText("fitted"), _DefaultCount(1000)
 
 
 @contextmanager
@@ -50,6 +62,8 @@ def _available_cores() -> int:
 def _check_request(model: Model, settings: Settings, chains: int, latents: bool) -> None:
     needed = chains * settings.estimated_bytes(model)
     if latents:
+        if settings.definition.sampler or settings.budget:
+            raise InputError("Latent draws need a compiled method, and draws in place of a budget.")
         if not isinstance(model, FormulaModel) or settings.method == "marginal_hmc":
             raise InputError("Latent draws need a model's formulas, and a method with particles.")
         needed += 24 * chains * settings.draws * model.n_groups * model.dimension
@@ -61,7 +75,12 @@ def _check_request(model: Model, settings: Settings, chains: int, latents: bool)
 
 
 def _run_chains(
-    plan: Plan, rngs: list, cores: int, show: Callable[..., None], latents: bool
+    plan: Plan,
+    rngs: list,
+    cores: int,
+    show: Callable[..., None],
+    latents: bool,
+    seconds_spent: float,
 ) -> tuple[list[ChainResult], bool]:
     """Return the chains' results, and whether Ctrl-C cut them short."""
     stop, interrupted = threading.Event(), False
@@ -75,7 +94,9 @@ def _run_chains(
         futures = []
         try:
             for index, rng in enumerate(rngs):
-                futures.append(pool.submit(run_chain, plan, index, rng, on_block, latents))
+                futures.append(
+                    pool.submit(run_chain, plan, index, rng, on_block, latents, seconds_spent)
+                )
             while (state := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:
                 if any(future.exception() for future in state.done):
                     break
@@ -97,12 +118,13 @@ def _fullest_rectangle(results: list[ChainResult]) -> list[ChainResult]:
 @listing("methods", {name: method.summary for name, method in METHODS.items()})
 def sample(
     model: Model,
-    method: str = "pm_hmc",
+    method: str | Sampler = "pm_hmc",
     *,
     n_particles: int | str = "auto",
     particles: str | None = None,
-    proposal: str = "fitted",
-    draws: int = 1000,
+    proposal: str = _FITTED,
+    draws: int = _USUAL_DRAWS,
+    budget: float | None = None,
     warmup: int = 500,
     chains: int = 4,
     cores: int | None = None,
@@ -121,8 +143,9 @@ def sample(
     ----------
     model : Model
         One of `pmhmc.models`, or an instance of your own subclass.
-    method : str, default "pm_hmc"
-        The sampler:
+    method : str or Sampler, default "pm_hmc"
+        A `pmhmc.Sampler` of your own, its name as "path/to/file.py:Name" or
+        "package.module:Name", or one of:
 
         {methods}
     n_particles : int or "auto", default "auto"
@@ -135,13 +158,17 @@ def sample(
         The particles' law: "fitted" to each group, "prior", or a fixed law like "normal(0, 3)".
     draws : int, default 1000
         The number of draws kept from each chain.
+    budget : float, optional
+        Seconds for each chain, warm-up included, in place of `draws`. The chains are cut to the
+        shortest, and end early at two million draws.
     warmup : int, default 500
         The number of tuning iterations. The default sampler's chains share one warm-up, whose
         length grows with this.
     chains : int, default 4
         The number of chains.
     cores : int, optional
-        How many chains run at once; by default one a core. The draws do not depend on it.
+        How many chains run at once; by default one a core, or one in all for a `Sampler`, which
+        holds Python's lock. The draws do not depend on it.
     seed : int, optional
         The same seed gives the same draws on the same kind of processor.
     init : mapping, optional
@@ -155,7 +182,7 @@ def sample(
         `hops`, and `integrator` ("strang" or "exponential"), or for "pm_nose_hoover" `thermostat`
         ("both" or "theta"). Random walks take `scale`, and "correlated_pm_mh" also `correlation`.
         "pm_slice" and "particle_gibbs" take `theta_update` ("joint", "one_at_a_time", "hmc" or
-        "slice"), with that move's options.
+        "slice"), with that move's options. A `Sampler` that is named takes its constructor's.
 
     Returns
     -------
@@ -182,12 +209,22 @@ def sample(
     >>> fit["posterior"]["theta"].shape
     (2, 1000)
     """
-    common = {"n_particles": n_particles, "proposal": proposal, "draws": draws, "warmup": warmup}
-    settings = resolve_settings(
-        model, method, common | {"init": init, "particles": particles} | method_options
-    )
+    common: dict[str, Any] = {
+        "n_particles": n_particles,
+        "proposal": proposal,
+        "draws": draws,
+        "warmup": warmup,
+    }
+    common |= {"init": init, "particles": particles, "budget": budget}
+    given = {
+        key: item
+        for key, item in common.items()
+        if not isinstance(item, (_DefaultText, _DefaultCount))
+    }
+    settings = resolve_settings(model, method, given | method_options)
     chains = whole_number(chains, "chains")
-    cores = min(chains, _available_cores() if cores is None else whole_number(cores, "cores"))
+    usual_cores = 1 if settings.definition.sampler else _available_cores()
+    cores = min(chains, usual_cores if cores is None else whole_number(cores, "cores"))
     entropy = np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
     shared_rng, *rngs = map(np.random.default_rng, entropy.spawn(chains + 1))
     _check_request(model, settings, chains, latents)
@@ -200,19 +237,21 @@ def sample(
         plan = make_plan(model, settings, chains, shared_rng)
         show(
             description=f"Sampling, N = {plan.particles.count}",
-            total=chains * (plan.burn_in + settings.draws),
+            total=None if settings.budget else chains * (plan.burn_in + settings.draws),
         )
-        results, interrupted = _run_chains(plan, rngs, cores, show, latents)
+        results, interrupted = _run_chains(
+            plan, rngs, cores, show, latents, time.perf_counter() - began
+        )
         ended = time.perf_counter()
 
-    kept = _fullest_rectangle(results)
+    kept = _fullest_rectangle(results) if interrupted else results
     attributes = {
-        "method": method,
+        "method": settings.method,
         "n_particles": plan.particles.count,
         "n_particles_reason": plan.particles.reason,
         "particles": plan.particles.kind,
         "seed": str(entropy.entropy),
-        "settings": json.dumps(settings.canonical()),
+        "settings": json.dumps(settings.canonical(), default=repr),
         "tuning": json.dumps([result.tuning for result in kept]),
         "seconds": ended - began,
         "compile_seconds": began - asked,

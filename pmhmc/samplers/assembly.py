@@ -50,6 +50,13 @@ class Assembly:
         assert self.exact_likelihood is not None
         return self.exact_likelihood()
 
+    def is_noise(self, likelihood: Likelihood) -> np.ndarray:
+        """Mark, in the shape of u, the entries that do more than pad its lanes."""
+        u = likelihood.u
+        if isinstance(self.model, FormulaModel):
+            return np.broadcast_to(self.model.estimators.layout.real[:, None, None] > 0, u.shape)
+        return np.arange(u.size).reshape(u.shape) < likelihood.particles
+
     def target(self, likelihood: Likelihood) -> Target:
         target = build_target(self.parameters, likelihood, self.tally)
         target.theta[:] = self.theta

@@ -1,9 +1,10 @@
 """A chain: moves applied in turn, in compiled blocks short enough to interrupt."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from pmhmc.samplers.moves import Move, State
 STATISTICS = {"acceptance_rate": float, "lp": float, "nonfinite": bool}
 HAMILTONIAN_STATISTICS = {"diverging": bool, "energy": float, "n_steps": int, "step_size": float}
 JUMP_STATISTICS = {"jump_rate": float}
-_BLOCK_SECONDS = 0.1
+BLOCK_SECONDS = 0.1
+# A run makes this many draws even if its deadline has passed.
+FEWEST_TIMED_DRAWS = 20
 
 OnBlock = Callable[[int], None]
 
@@ -55,18 +58,22 @@ def _advance(run: _Run, count: int) -> float:
     return 0.0
 
 
-def in_blocks(routine: Bound, count: int, longest: int = 10**6) -> Iterator[int]:
+def in_blocks(
+    routine: Bound, count: int, longest: int = 10**6, deadline: float = math.inf
+) -> Iterator[int]:
     """Call a routine with numbers that add up to `count`, and yield each when it is done.
 
-    The size of a block follows the clock, and has no effect on the draws.
+    The size of a block follows the clock, and has no effect on the draws. They end early at the
+    `deadline`, a time of `perf_counter`.
     """
-    block = 1
-    while count:
-        block, began = min(block, count, longest), time.monotonic()
+    block, done = 1, 0
+    while done < count and (done < FEWEST_TIMED_DRAWS or time.perf_counter() < deadline):
+        block, began = min(block, count - done, longest), time.perf_counter()
         routine(block)
-        fitting = block * _BLOCK_SECONDS / max(time.monotonic() - began, 1e-9)
+        ended = time.perf_counter()
+        fitting = block * min(BLOCK_SECONDS, deadline - ended) / max(ended - began, 1e-9)
         yield block
-        count, block = count - block, max(1, int(min(fitting, 16 * block)))
+        done, block = done + block, max(1, int(min(fitting, 16 * block)))
 
 
 @dataclass
@@ -81,13 +88,21 @@ class Chain:
     likelihood: Likelihood
     theta_move: Move
     other_move: Move | None = None
+    # Whether the state holds the chain's own u between draws.
+    knows_u: ClassVar[bool] = True
 
     def set_shape(self, centre: np.ndarray, covariance: np.ndarray) -> None:
         for move in filter(None, (self.theta_move, self.other_move)):
             move.set_shape(centre, covariance)
 
-    def run(self, count: int, on_block: OnBlock | None = None, one_by_one: bool = False) -> Trace:
-        """Make `count` draws. If `on_block` raises `StopIteration`, return those made so far."""
+    def run(
+        self,
+        count: int,
+        on_block: OnBlock | None = None,
+        one_by_one: bool = False,
+        deadline: float = math.inf,
+    ) -> Trace:
+        """Make `count` draws, or fewer if `on_block` raises `StopIteration` or time runs out."""
         names = STATISTICS | HAMILTONIAN_STATISTICS | JUMP_STATISTICS
         statistics: dict[str, Any] = {name: np.empty(count) for name in names}
         run = _Run(
@@ -98,7 +113,7 @@ class Chain:
             theta=np.empty((count, len(self.state.target.theta))),
             **statistics,
         )
-        for block in in_blocks(_advance.bind(run), count, 1 if one_by_one else count):
+        for block in in_blocks(_advance.bind(run), count, 1 if one_by_one else count, deadline):
             self.likelihood.raise_errors()
             try:
                 if on_block:
@@ -112,3 +127,11 @@ class Chain:
             kinds |= JUMP_STATISTICS
         kept = {name: statistics[name][: run.done].astype(kind) for name, kind in kinds.items()}
         return Trace(run.theta[: run.done], kept)
+
+
+class SelfTuningChain(Chain):
+    """A chain with a warm-up of its own, in place of the usual windows."""
+
+    def warm_up(self, iterations: int, covariance: np.ndarray, on_block: OnBlock | None) -> bool:
+        """Tune from a guess at theta's covariance, and freeze. Return False if interrupted."""
+        raise NotImplementedError

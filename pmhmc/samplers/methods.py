@@ -20,6 +20,7 @@ from pmhmc.samplers.elliptical import SliceOfTheta, slice_of_u
 from pmhmc.samplers.hamiltonian import HamiltonianMove
 from pmhmc.samplers.hops import Hops
 from pmhmc.samplers.moves import Move, State
+from pmhmc.samplers.own import Sampler
 from pmhmc.samplers.random_walk import RandomWalk
 
 # The variance of the log estimate's change, in a proposal, that correlated chains aim for.
@@ -28,7 +29,7 @@ _CHANGE_VARIANCE = 1.8
 _LEAST_ROUGHNESS, _HIGHEST_CORRELATION = 1e-9, 1 - 1e-9
 # The variances of the log estimate at which N is set. A fresh u needs a quiet estimate; the less of
 # u a move changes, the more noise it bears, and particle Gibbs keeps x itself.
-_FRESH_U_NOISE, _SLICED_U_NOISE, _CORRELATED_U_NOISE, _GIBBS_NOISE = 1.5, 4.0, 6.0, 50.0
+FRESH_U_NOISE, _SLICED_U_NOISE, _CORRELATED_U_NOISE, _GIBBS_NOISE = 1.5, 4.0, 6.0, 50.0
 
 
 def _integrator(options: known.HamiltonianOptions) -> Routine:
@@ -116,6 +117,7 @@ class Method:
     needs_formulas: bool = False
     can_blend: bool = False  # whether, left to tuning, it rotates theta and jumps
     summary: str = ""  # its line in `help(sample)`
+    sampler: type[Sampler] | None = None  # the class, if it is written in Python
 
 
 METHODS = {
@@ -146,7 +148,7 @@ METHODS = {
     "pm_mh": Method(
         pm_mh,
         known.WalkOptions,
-        noise=_FRESH_U_NOISE,
+        noise=FRESH_U_NOISE,
         summary="A random walk, with fresh particles in each proposal.",
     ),
     "correlated_pm_mh": Method(

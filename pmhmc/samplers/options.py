@@ -22,12 +22,17 @@ class Options(BaseModel):
     @property
     def is_all_given(self) -> bool:
         """Whether the moves need no knowledge of the posterior's shape."""
-        raise NotImplementedError
+        return False
 
     @property
     def keeps_plain_scales(self) -> bool:
         """Whether an option is in units of theta, which must then be the plain log or logit."""
-        raise NotImplementedError
+        return True
+
+    @property
+    def needs_gradients(self) -> bool:
+        """Whether that is known beforehand. If not, the first gradient asked for tells."""
+        return False
 
     @property
     def leaves_all_to_tuning(self) -> bool:
@@ -36,6 +41,12 @@ class Options(BaseModel):
 
     def for_rival_latent_modes(self, n_parameters: int) -> Self:
         return self
+
+
+class Arguments(Options):
+    """For a `Sampler`, whose constructor checks them."""
+
+    model_config = ConfigDict(extra="allow", frozen=True)
 
 
 class TrajectoryOptions(Options):
@@ -52,6 +63,10 @@ class TrajectoryOptions(Options):
     @property
     def keeps_plain_scales(self) -> bool:
         return self.mass == "unit"
+
+    @property
+    def needs_gradients(self) -> bool:
+        return True
 
     def for_rival_latent_modes(self, n_parameters: int) -> Self:
         """Near a zero of the density no step is small enough, so a high rate costs too much."""
@@ -112,6 +127,10 @@ class BlockOptions(HamiltonianOptions):
     @property
     def keeps_plain_scales(self) -> bool:
         return super().keeps_plain_scales or self.scale is not None
+
+    @property
+    def needs_gradients(self) -> bool:
+        return self.theta_update == "hmc"
 
 
 class GibbsOptions(BlockOptions):

@@ -11,7 +11,7 @@ from pmhmc.samplers.atlas import Atlas, Region, Student, Territory
 from pmhmc.samplers.blend import Schedule
 from pmhmc.samplers.charts import Chart
 from pmhmc.samplers.jumps import survey_points
-from pmhmc.samplers.methods import METHODS, pm_hmc
+from pmhmc.samplers.methods import pm_hmc
 from pmhmc.samplers.options import HamiltonianOptions
 from pmhmc.tuning.initial import initial_values
 from pmhmc.tuning.settings import Settings
@@ -32,11 +32,12 @@ def _any_schedule(theta: np.ndarray) -> Schedule:
 
 def compile_routines(model: Model, settings: Settings) -> None:
     """Build the run in miniature."""
-    method, options = METHODS[settings.method], settings.options
+    method, options = settings.definition, settings.options
     fixed = settings.proposal if isinstance(settings.proposal, FixedLaw) else None
     code = model.estimators.generated if isinstance(model, FormulaModel) else None
     model.report(np.zeros((0, len(model.parameters))))
-    if (key := (type(model), code, method, options, fixed, settings.particles)) in _DONE:
+    moves = method.sampler or (method, repr(options))
+    if (key := (type(model), code, moves, fixed, settings.particles)) in _DONE:
         return
     theta = to_theta(model.parameters, initial_values(model, settings.init))
     parts = Assembly(model, model.parameters, fixed, 1, theta, np.random.default_rng(0))

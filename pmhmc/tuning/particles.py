@@ -10,7 +10,7 @@ import numpy as np
 from pmhmc.estimators.lattice import usual_widening
 from pmhmc.estimators.proposals import Base, Lattice, Proposal, Refitted
 from pmhmc.models.base import FormulaModel
-from pmhmc.samplers.methods import METHODS, pm_hmc
+from pmhmc.samplers.methods import Method, pm_hmc
 from pmhmc.samplers.options import HamiltonianOptions
 from pmhmc.tuning import work
 from pmhmc.tuning.noise import Gauge, Noise
@@ -246,11 +246,11 @@ class Chooser:
         return best
 
     def choose(
-        self, method: str, covariance: np.ndarray, has_several_modes: bool
+        self, method: Method, covariance: np.ndarray, has_several_modes: bool
     ) -> ParticleChoice:
         """Choose N too."""
         rivals = ", and to average over groups' several modes" if self.has_rivals else ""
-        variance = METHODS[method].noise or (None if self._dimension() else _HANDWRITTEN_NOISE)
+        variance = method.noise or (None if self._dimension() else _HANDWRITTEN_NOISE)
         if variance is not None:
             reason = f"the fewest to bring the variance of the log estimate to {variance:g}{rivals}"
             return replace(self._fewest_for(variance), reason=reason)

@@ -54,7 +54,7 @@ class Planner:
             base = self.refitted
         chooser = Chooser(gauge, base, settings.particles, plan.has_rivals, holds_u)
         if settings.n_particles == "auto":
-            particles = chooser.choose(settings.method, plan.covariance, len(plan.modes) > 1)
+            particles = chooser.choose(settings.definition, plan.covariance, len(plan.modes) > 1)
         else:
             particles = chooser.with_count(settings.n_particles)
         self.plan = replace(plan, particles=particles)

@@ -1,7 +1,8 @@
 """Everything that decides a chain besides the model and the seed, checked before any work."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -12,12 +13,17 @@ from pmhmc.models.base import FormulaModel, Model
 from pmhmc.numerics.lanes import lanes_to_hold
 from pmhmc.numerics.vector import WIDTH
 from pmhmc.parameters.laws import parse_law
-from pmhmc.samplers.methods import METHODS
-from pmhmc.samplers.options import Count, Number, Options, TrajectoryOptions
+from pmhmc.samplers.kinds import checked_arguments, method_named, method_of, without_path
+from pmhmc.samplers.methods import Method
+from pmhmc.samplers.options import Count, Number, Options, Positive, TrajectoryOptions
+from pmhmc.samplers.own import Sampler
 from pmhmc.tuning.initial import flatten_init, initial_values
 
 MOST_QUADRATURE_DIMENSIONS = 3
 _TYPICAL_PARTICLES, _TYPICAL_STEPS = 16, 8
+# A budget ends early at this many draws, or at as many as fill this much memory.
+MOST_TIMED_DRAWS, _MOST_TIMED_BYTES = 2_000_000, 2**29
+_OPERATIONS_A_SECOND = 3e8  # only to rank chains with a budget among the others
 
 
 class _Common(BaseModel):
@@ -27,27 +33,55 @@ class _Common(BaseModel):
     particles: Literal["independent", "lattice", "auto"] | None = None
     proposal: str = "fitted"
     draws: Count = 1000
+    budget: Positive | None = None
     warmup: Annotated[int, Field(ge=0, le=2**40), Number] = 500
     init: Any = None
 
 
 @dataclass(frozen=True)
 class Settings:
+    """Plain data, unless it holds an `instance`: a method's classes are found by its name.
+
+    With a `budget`, in seconds, `draws` is the most that are made.
+    """
+
     method: str
-    options: Options
+    arguments: dict[str, Any]  # the method's own options
     n_particles: int | Literal["auto"]
     particles: str
     proposal: str | FixedLaw
     draws: int
     warmup: int
     init: dict[str, float]
+    budget: float | None = None
+    instance: Sampler | None = None
+
+    @cached_property
+    def definition(self) -> Method:
+        return method_named(self.method) if self.instance is None else method_of(self.instance)
+
+    @cached_property
+    def options(self) -> Options:
+        return self.definition.options(**self.arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def canonical(self) -> dict[str, Any]:
         """Return the settings as JSON data, the same however they were spelt."""
         proposal = self.proposal
         if isinstance(proposal, FixedLaw):
             proposal = f"normal({proposal.mean!r}, {proposal.sd!r})"
-        return vars(self) | {"options": self.options.model_dump(), "proposal": proposal}
+        return {
+            "method": without_path(self.method),
+            "options": dict(self.arguments),
+            "n_particles": self.n_particles,
+            "particles": self.particles,
+            "proposal": proposal,
+            **({"draws": self.draws} if self.budget is None else {"budget": self.budget}),
+            "warmup": self.warmup,
+            "init": self.init,
+        }
 
     def _particles_per_group(self, model: Model) -> int:
         count = _TYPICAL_PARTICLES if self.n_particles == "auto" else self.n_particles
@@ -59,6 +93,8 @@ class Settings:
 
     def estimated_cost(self, model: Model) -> float:
         """Return a rough count of operations, for running long chains first."""
+        if self.budget is not None:
+            return self.budget * _OPERATIONS_A_SECOND
         update = getattr(self.options, "theta_update", None)
         evaluations = 1.0 if update is None else 4.0
         if isinstance(self.options, TrajectoryOptions) and update in (None, "hmc"):
@@ -75,8 +111,12 @@ class Settings:
         if isinstance(model, FormulaModel):
             padded_groups = WIDTH * lanes_to_hold(model.n_groups)
             per_particle = 6 * padded_groups * model.dimension + model.scratch_per_particle
-        per_draw = 4 * len(model.parameter_names) + 16
-        return 8 * (per_particle * self._particles_per_group(model) + per_draw * self.draws)
+        for_particles = 8 * per_particle * self._particles_per_group(model)
+        return for_particles + _bytes_per_draw(model) * self.draws
+
+
+def _bytes_per_draw(model: Model) -> int:
+    return 8 * (4 * len(model.parameter_names) + 16)
 
 
 def _validated(schema: type[BaseModel], given: Mapping[str, Any], method: str) -> Any:
@@ -92,6 +132,8 @@ def _validated(schema: type[BaseModel], given: Mapping[str, Any], method: str) -
     )
     if not place:
         raise InputError(f"For {method}, {reasons}.")
+    if place[0] not in given:
+        raise InputError(f"{method} needs the option {place[0]!r}.")
     wanted = reasons.removeprefix("it should be ").split(", unable")[0]
     raise InputError(f"{place[0]} is {given[str(place[0])]!r}, but should be {wanted}.")
 
@@ -110,8 +152,8 @@ def _proposal(text: str, model: Model) -> str | FixedLaw:
     return FixedLaw(*numbers[:2])  # type: ignore[arg-type]
 
 
-def _check_method_applies(method: str, model: Model) -> None:
-    if METHODS[method].needs_formulas and not isinstance(model, FormulaModel):
+def _check_method_applies(method: str, definition: Method, model: Model) -> None:
+    if definition.needs_formulas and not isinstance(model, FormulaModel):
         raise InputError(
             f"{method} needs a model's formulas, which a hand-written estimator lacks."
         )
@@ -123,24 +165,43 @@ def _check_method_applies(method: str, model: Model) -> None:
         )
 
 
-def resolve_settings(model: Model, method: str, options: Mapping[str, Any]) -> Settings:
-    if not isinstance(model, Model):
-        raise InputError(f"Expected a model, not {type(model).__name__}; see pmhmc.load_model.")
-    if not isinstance(method, str) or method not in METHODS:
-        raise InputError(f"There is no method {method!r}. {suggest(method, METHODS)}")
-    _check_method_applies(method, model)
-    schema = METHODS[method].options
-    known = [*schema.model_fields, *_Common.model_fields]
-    for key in options:
+def _own_arguments(method: str, definition: Method, given: Mapping[str, Any]) -> dict[str, Any]:
+    if definition.sampler:
+        return checked_arguments(definition.sampler, given, list(_Common.model_fields))
+    known = [*definition.options.model_fields, *_Common.model_fields]
+    for key in given:
         if key not in known:
             raise InputError(f"{method} has no option {key!r}. {suggest(key, known)}")
+    return _validated(definition.options, given, method).model_dump()
+
+
+def resolve_settings(model: Model, method: str | Sampler, options: Mapping[str, Any]) -> Settings:
+    """`options` holds the common ones, `budget` in seconds among them, and the method's own."""
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a model, not {type(model).__name__}; see pmhmc.load_model.")
     shared = {key: item for key, item in options.items() if key in _Common.model_fields}
+    own = {key: item for key, item in options.items() if key not in shared}
+    if isinstance(method, Sampler):
+        instance, definition, method = method, method_of(method), type(method).__name__
+        for key in own:
+            raise InputError(
+                f"There is no option {key!r} here: a sampler's own go to {method}(...). "
+                + suggest(key, _Common.model_fields)
+            )
+    else:
+        instance, definition = None, method_named(method)
+        _check_method_applies(method, definition, model)
+        own = _own_arguments(method, definition, own)
     common = _validated(_Common, shared, method)
-    own = _validated(schema, {key: options[key] for key in options.keys() - shared.keys()}, method)
+    draws = common.draws
+    if common.budget is not None:
+        if "draws" in shared:
+            raise InputError("A budget stands in place of draws. Give one of the two.")
+        draws = min(MOST_TIMED_DRAWS, _MOST_TIMED_BYTES // _bytes_per_draw(model))
 
     n_particles, proposal = common.n_particles, _proposal(common.proposal, model)
     particles = common.particles or ("auto" if n_particles == "auto" else "independent")
-    if not METHODS[method].has_particles:
+    if not definition.has_particles:
         particles = "independent"
         n_particles, proposal = 1, "prior" if method == "joint_hmc" else "fitted"
     if not isinstance(model, FormulaModel):
@@ -152,5 +213,14 @@ def resolve_settings(model: Model, method: str, options: Mapping[str, Any]) -> S
     init = flatten_init(model, common.init)
     initial_values(model, init)
     return Settings(
-        method, own, n_particles, particles, proposal, common.draws, common.warmup, init
+        method,
+        own,
+        n_particles,
+        particles,
+        proposal,
+        draws,
+        common.warmup,
+        init,
+        common.budget,
+        instance,
     )

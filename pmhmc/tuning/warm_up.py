@@ -10,7 +10,6 @@ from pmhmc.estimators.target import new_tally
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.parameters.scalars import Parameter, to_theta, to_values
 from pmhmc.samplers.chain import OnBlock
-from pmhmc.samplers.methods import METHODS
 from pmhmc.tuning.initial import initial_values
 from pmhmc.tuning.marginal import exact_likelihood
 from pmhmc.tuning.modes import Mode, find_modes, shares_of
@@ -161,7 +160,7 @@ def make_plan(
     weighed = [
         _weighed(model, parameters, *pair) for pair in zip(modes, shares_of(modes), strict=True)
     ]
-    blends = METHODS[settings.method].can_blend and options.leaves_all_to_tuning
+    blends = settings.definition.can_blend and options.leaves_all_to_tuning
     is_apart = _are_apart(weighed) if blends else [True] * len(modes)
     neighbours = [mode for mode, apart in zip(weighed, is_apart, strict=True) if not apart]
     neighbours += [

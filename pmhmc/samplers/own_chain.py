@@ -1,0 +1,156 @@
+"""Driving a `Sampler`'s generator as a chain, and checking what it yields."""
+
+import math
+import time
+from array import array
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from pmhmc.errors import InputError
+from pmhmc.samplers.assembly import Assembly
+from pmhmc.samplers.chain import (
+    BLOCK_SECONDS,
+    FEWEST_TIMED_DRAWS,
+    STATISTICS,
+    OnBlock,
+    SelfTuningChain,
+    Trace,
+)
+from pmhmc.samplers.moves import Move
+from pmhmc.samplers.own import FlatTarget, Sampler
+
+# The fit's dimensions and a cell's array of draws have these names.
+_TAKEN_NAMES = ("chain", "draw", "draws")
+_FLAGS = ("nonfinite", "diverging")
+
+
+class _Halt(BaseException):
+    """Carries what `on_block` raised through the user's code, past any `except Exception`."""
+
+
+class OwnChain(SelfTuningChain):
+    knows_u = False
+
+    def __init__(self, sampler: Sampler, parts: Assembly) -> None:
+        likelihood = parts.estimator()
+        state = parts.state(likelihood)
+        super().__init__(state, likelihood, Move(state.target.evaluate))
+        self._sampler, self._name, self._parts = sampler, type(sampler).__name__, parts
+        self._draws: Iterator[Any] = iter(())
+        self._theta, self._made, self._met_nonfinite = parts.theta.copy(), 0, False
+        self._on_block: OnBlock | None = None
+        self._reported, self._next_report = 0, 0.0
+
+    def warm_up(self, iterations: int, covariance: np.ndarray, on_block: OnBlock | None) -> bool:
+        is_noise = self._parts.is_noise(self.likelihood)
+        target = FlatTarget(
+            self.state.target, self.likelihood, is_noise, covariance, iterations, self._evaluated
+        )
+        self._draws = self._sampler.chain(target, self._parts.rng)
+        if not isinstance(self._draws, Iterator):
+            raise InputError(
+                f"{self._name}.chain must yield its draws one by one; "
+                f"it returned {type(self._draws).__name__}."
+            )
+        return len(self.run(iterations, on_block).theta) == iterations
+
+    def run(
+        self,
+        count: int,
+        on_block: OnBlock | None = None,
+        one_by_one: bool = False,
+        deadline: float = math.inf,
+    ) -> Trace:
+        theta, done = np.empty((count, len(self._theta))), 0
+        columns = {name: array("d") for name in STATISTICS}
+        self._on_block = on_block
+        try:
+            while done < count and (done < FEWEST_TIMED_DRAWS or time.perf_counter() < deadline):
+                statistics = self._advance()
+                for name in statistics:
+                    if name not in columns:
+                        columns[name] = array("d", [math.nan]) * done
+                for name, column in columns.items():
+                    column.append(statistics.get(name, math.nan))
+                theta[done] = self._theta
+                done += 1
+                self._report(is_due=done == count)
+        except _Halt as halt:
+            if not isinstance(halt.args[0], StopIteration):
+                raise halt.args[0] from None
+        finally:
+            self._on_block = None
+        kept = {name: np.array(column) for name, column in columns.items()}
+        return Trace(theta[:done], kept | {name: kept[name] > 0 for name in _FLAGS if name in kept})
+
+    def _evaluated(self, is_finite: bool) -> None:
+        """Reporting from here too lets a draw that never ends be interrupted."""
+        self._met_nonfinite |= not is_finite
+        self._report()
+
+    def _report(self, is_due: bool = False) -> None:
+        if self._on_block and (is_due or time.perf_counter() >= self._next_report):
+            count, self._reported = self._made - self._reported, self._made
+            try:
+                self._on_block(count)
+            except Exception as error:
+                raise _Halt(error) from None
+            self._next_report = time.perf_counter() + BLOCK_SECONDS
+
+    def _advance(self) -> dict[str, float]:
+        """Move to the next draw, and return its statistics."""
+        self._met_nonfinite = False
+        try:
+            draw = next(self._draws)
+        except StopIteration:
+            raise InputError(
+                f"{self._name}.chain ended after {self._made} draws. It must yield for as long as "
+                "it is asked, as in `while True:`."
+            ) from None
+        except Exception as error:
+            error.add_note(f"Raised in {self._name}.chain, after {self._made} draws.")
+            raise
+        given, statistics = draw if isinstance(draw, tuple) and len(draw) == 2 else (draw, {})
+        statistics, theta = self._checked_statistics(statistics), self._checked_theta(given)
+        has_moved = theta.tobytes() != self._theta.tobytes()
+        self._theta, self._made = theta, self._made + 1
+        return {"acceptance_rate": has_moved, "nonfinite": self._met_nonfinite} | statistics
+
+    def _checked_theta(self, given: Any) -> np.ndarray:
+        try:
+            theta = np.array(given, float)
+        except (TypeError, ValueError):
+            theta = None
+        if theta is None or theta.shape != self._theta.shape:
+            shape = f" of shape {theta.shape}" if theta is not None and theta.ndim else ""
+            raise InputError(
+                f"{self._name}.chain must yield a theta of shape {self._theta.shape}; "
+                f"it gave {type(given).__name__}{shape}."
+            )
+        if not np.isfinite(theta).all():
+            raise InputError(
+                f"{self._name}.chain gave a theta that is not finite, after {self._made} draws: "
+                f"{theta}. Reject a proposal whose log density is -inf."
+            )
+        return theta
+
+    def _checked_statistics(self, given: Any) -> dict[str, float]:
+        if not isinstance(given, Mapping):
+            raise InputError(
+                f"{self._name}.chain must yield theta, or theta and a mapping of statistics; "
+                f"the second of its pair is {type(given).__name__}."
+            )
+        statistics = {}
+        for name, value in given.items():
+            if not (isinstance(name, str) and name.isidentifier()) or name in _TAKEN_NAMES:
+                raise InputError(f"{self._name}.chain cannot call a statistic {name!r}. Rename it.")
+            try:
+                statistics[name] = float(value)
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"{self._name}.chain gave the statistic {name} as {type(value).__name__}; "
+                    "it must be one number."
+                ) from None
+        return statistics

@@ -1,0 +1,74 @@
+"""A budget of seconds in place of draws, on a clock that the tests drive."""
+
+import time
+
+import numpy as np
+import pytest
+
+import pmhmc
+from pmhmc.fitting.chains import run_single_chain
+from pmhmc.samplers.chain import FEWEST_TIMED_DRAWS
+from pmhmc.samplers.methods import METHODS
+from pmhmc.tuning import settings as settings_module
+from pmhmc.tuning.settings import resolve_settings
+
+SECONDS_A_DRAW, WARMUP = 1e-3, 60
+
+
+class Noise(pmhmc.Sampler):
+    def chain(self, target, rng):
+        while True:
+            yield rng.normal(size=1)
+
+
+@pytest.fixture
+def model():
+    return pmhmc.models.Gaussian({"y": [0.4, 1.9, 1.1]})
+
+
+@pytest.fixture
+def run(model, monkeypatch):
+    """Run a chain on a machine where time passes only as draws are reported."""
+    now = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr("pmhmc.samplers.own_chain.BLOCK_SECONDS", 0.0)
+    monkeypatch.setattr("pmhmc.samplers.chain.BLOCK_SECONDS", 0.0)
+
+    def on_block(count):
+        now[0] += SECONDS_A_DRAW * count
+
+    def chain(method, **options):
+        settings = resolve_settings(model, method, {"warmup": WARMUP} | options)
+        return run_single_chain(model, settings, np.random.SeedSequence(3), on_block)
+
+    return chain
+
+
+@pytest.mark.parametrize("method", [*METHODS, Noise()], ids=lambda m: m if m in METHODS else "own")
+def test_a_budget_buys_a_prefix_of_the_same_stream(run, method):
+    spent, short, counted = (
+        run(method, **length) for length in ({"budget": 1e-6}, {"budget": 1}, {"draws": 1100})
+    )
+    assert short.seconds == pytest.approx(1, abs=2 * SECONDS_A_DRAW)
+    assert len(spent.draws) == FEWEST_TIMED_DRAWS < len(short.draws) < 1100
+    for chain in (spent, short):
+        assert np.array_equal(chain.draws, counted.draws[: len(chain.draws)])
+
+
+def test_the_draws_are_capped(run, monkeypatch):
+    monkeypatch.setattr(settings_module, "MOST_TIMED_DRAWS", 70)
+    assert len(run("pm_mh", budget=1e6).draws) == len(run(Noise(), budget=1e6).draws) == 70
+
+
+@pytest.mark.parametrize(
+    "options", [{"budget": 0}, {"budget": np.inf}, {"budget": True}, {"budget": 1, "draws": 1000}]
+)
+def test_a_bad_budget_is_refused(model, options):
+    with pytest.raises(pmhmc.InputError, match="budget"):
+        pmhmc.sample(model, **options)
+
+
+def test_sample_takes_a_budget(model):
+    with pytest.warns(pmhmc.SamplingWarning, match="Try budget="):
+        fit = pmhmc.sample(model, "pm_mh", budget=1e-9, seed=1, progress=False)
+    assert dict(fit["posterior"].sizes) == {"chain": 4, "draw": FEWEST_TIMED_DRAWS}
