@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from benchmarks.datasets import reference_posterior
-from pmhmc.report.accuracy import MEAN_TOLERANCE, SD_TOLERANCE
-from pmhmc.report.over_seeds import MAX_R_HAT, MIN_ESS
+from pmhmc.grid.store.accuracy import MEAN_TOLERANCE, SD_TOLERANCE
+from pmhmc.grid.store.judging import MAX_R_HAT, MIN_ESS
 
 Summary = Mapping[str, Mapping[str, float]]
 Run = dict[str, Any]

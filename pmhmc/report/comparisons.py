@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
-from pmhmc.report.over_seeds import PASSING
+from pmhmc.grid.store.judging import PASSING
 from pmhmc.report.style import INK, label_log_axis
 from pmhmc.report.text import shorten
 

@@ -1,16 +1,20 @@
 """Read a result cube. Summaries are loaded whole; draws only one chain at a time."""
 
+import json
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pmhmc.errors import InputError
+from pmhmc.grid.store.folder import CELL_DIMS
+from pmhmc.grid.store.judging import judgements
 
-FORMAT_VERSION = 1
-CELL_DIMS = ["model", "method", "N", "seed"]
+FORMAT_VERSIONS = (1, 2)
+DATA_SEED = "data_seed"
 
 
 class Cube:
@@ -21,12 +25,13 @@ class Cube:
         except (OSError, KeyError, ValueError) as error:
             raise InputError(f"{path}: not a result cube. Run the grid to make one.") from error
         version = root.attrs.get("format_version")
-        if version != FORMAT_VERSION:
+        if version not in FORMAT_VERSIONS:
             raise InputError(
-                f"{path}: the cube has format version {version}, and this pmhmc reads version "
-                f"{FORMAT_VERSION}. Upgrade pmhmc, or run the grid again."
+                f"{path}: the cube has format version {version}, and this pmhmc reads up to "
+                f"{FORMAT_VERSIONS[-1]}. Upgrade pmhmc, or run the grid again."
             )
-        self.root = root.load()
+        self.root = _upgraded(root.load())
+        self._groups: dict[str, xr.Dataset] = {}
         self.methods = [str(label) for label in root["method"].values]
 
     @cached_property
@@ -43,6 +48,43 @@ class Cube:
         columns["r_hat"] = self.root["r_hat"].transpose(*CELL_DIMS[:3]).values[positions[:3]]
         return pd.DataFrame(columns)
 
+    @cached_property
+    def judgements(self) -> pd.DataFrame:
+        """`verdict` and `why`, indexed by model, method and N. A stored verdict stands."""
+        judged = judgements(self.root, {model: self.group(model) for model in self.models})
+        if "verdict" in self.root:
+            stored = self.root["verdict"].reset_coords(drop=True)
+            judged["why"] = judged["why"].where(judged["verdict"] == stored, "")
+            judged["verdict"] = stored
+        return judged.to_dataframe(CELL_DIMS[:3])
+
+    def base(self, dim: str, label: str) -> str:
+        """The config's name for the model or method that a sweep made this one from."""
+        name = f"base_{dim}"
+        return str(self.root[name].sel({dim: label}).item()) if name in self.root else label
+
+    def swept(self, dim: str, label: str) -> dict[str, Any]:
+        """The values of the swept keys that apply to a model or method."""
+        keys = json.loads(self.root.attrs.get(f"swept_{dim}_keys", "[]"))
+        values = {key: self.root[key].sel({dim: label}).item() for key in keys}
+        return {
+            key: int(value) if isinstance(value, float) and value.is_integer() else value
+            for key, value in values.items()
+            if not (pd.isna(value) or value == "")
+        }
+
+    @cached_property
+    def problems(self) -> dict[str, str]:
+        """Each model's problem: a label shared by those that differ only in their data's seed."""
+        labels = {}
+        for model in self.models:
+            swept = self.swept("model", model)
+            if swept.pop(DATA_SEED, None) is None:
+                labels[model] = model
+            else:
+                labels[model] = with_keys(self.base("model", model), swept)
+        return labels
+
     @property
     def models(self) -> list[str]:
         return list(self.cells["model"].unique())
@@ -55,7 +97,29 @@ class Cube:
 
     def group(self, model: str) -> xr.Dataset:
         """The model's draws and per-parameter statistics, not yet loaded."""
-        return xr.open_zarr(self.path, group=model, chunks=None)
+        if model not in self._groups:
+            self._groups[model] = xr.open_zarr(self.path, group=model, chunks=None)
+        return self._groups[model]
+
+
+def with_keys(label: str, values: dict[str, Any]) -> str:
+    keys = ",".join(f"{key}={value}" for key, value in values.items())
+    return f"{label}[{keys}]" if keys else label
+
+
+def _upgraded(root: xr.Dataset) -> xr.Dataset:
+    """Derive what format 1 does not store."""
+    if "least_ess" in root:
+        return root
+    least = xr.ufuncs.fmin(root["ess_bulk"], root["ess_tail"])
+    in_halves = (root["n_draws"] // 2 * 2).clip(min=2)
+    cap = in_halves * xr.ufuncs.log10(in_halves)
+    return root.assign(
+        least_ess=least,
+        least_ess_per_second=least / root["seconds"].where(root["seconds"] > 0),
+        ess_is_capped=root["ess_bulk"] >= cap * (1 - 1e-9),
+        n_particles_used=root["N"].broadcast_like(least),
+    )
 
 
 def parameter_names(group: xr.Dataset) -> list[str]:

@@ -1,101 +1,91 @@
-"""Reduce the cube over seeds, and judge each setting: one model, method and N."""
+"""Reduce the cube over seeds, to a row for each setting: one model, method and N."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pmhmc.report.accuracy import MEAN_TOLERANCE, SD_TOLERANCE, STANDARD_ERRORS, Moments
+from pmhmc.grid.store.judging import VERDICTS
 from pmhmc.report.cube import Cube
 
-MAX_R_HAT = 1.05
-MIN_ESS = 100
-
 KEYS = ["model", "method", "N"]
-EFFICIENCIES = ["ess_bulk", "ess_tail", "ess_per_second", "ess_per_million_evals"]
+RANKED_BY = "least_ess_per_second"
+EFFICIENCIES = [
+    *("ess_bulk", "ess_tail", "ess_per_second", "ess_per_million_evals"),
+    *(RANKED_BY, "least_ess_per_million_evals"),
+]
 MEASURES = [
     *EFFICIENCIES,
-    "acceptance",
-    "error",
-    "seconds",
-    "particle_evals",
-    "divergences",
-    "nonfinite",
+    *("acceptance", "error", "seconds", "particle_evals", "divergences", "nonfinite"),
+    "n_particles_used",
 ]
-
-# From best to worst.
-VERDICTS = {
-    "right": (
-        f"Every posterior mean is within {MEAN_TOLERANCE} reference sd of the reference, every "
-        f"posterior sd is within a factor of {SD_TOLERANCE}, R-hat across seeds is at most "
-        f"{MAX_R_HAT}, and the seeds hold at least {MIN_ESS} effective draws together."
-    ),
-    "unchecked": "R-hat and ESS pass, but the model has no reference to compare with.",
-    "unconverged": (
-        "R-hat or ESS fails, or a mean or sd is outside its tolerance by no more than chance "
-        "explains. A longer run would tell."
-    ),
-    "wrong": (
-        f"A mean or sd is outside its tolerance, and more than {STANDARD_ERRORS} Monte Carlo "
-        "standard errors from the reference."
-    ),
-    "stuck": "At least one chain froze.",
-    "failed": "No seed finished.",
-}
-PASSING = ["right", "unchecked"]
+STATUSES = ["ok", "stuck", "failed"]
 
 
-def summarise(cube: Cube) -> pd.DataFrame:
-    """Return a row per setting: counts of seeds, each measure's mean and spread, the verdict."""
-    cells = cube.cells.copy()
-    evals = cells["particle_evals"]
-    cells["ess_per_million_evals"] = 1e6 * cells["ess_bulk"] / evals.where(evals > 0)
-    for status in ("ok", "stuck", "failed"):
+def summarise(cube: Cube, pool_data_sets: bool = False) -> pd.DataFrame:
+    """Return a row per setting: counts of cells, each measure's mean and spread, the verdict.
+
+    With `pool_data_sets`, models that differ only in their data's seed share their rows, under
+    the label of their problem, and with the worst of their verdicts.
+    """
+    cells = _measured(cube.cells).join(cube.judgements, on=KEYS)
+    cells["data_set"] = cells["model"]
+    if pool_data_sets:
+        cells["model"] = cells["model"].map(cube.problems)
+
+    columns = {"seeds": ("seed", "size"), "data_sets": ("data_set", "nunique")}
+    columns |= {status: (status, "sum") for status in STATUSES}
+    for name in MEASURES:
+        for suffix, statistic in (("", "mean"), ("_sd", "std"), ("_min", "min"), ("_max", "max")):
+            columns[name + suffix] = (name, statistic)
+    columns |= {"r_hat": ("r_hat", "max"), "capped": ("capped", "any")}
+    grouped = cells.groupby(KEYS, sort=False)
+    details = pd.DataFrame([_details(own) for _, own in grouped])
+    return grouped.agg(**columns).reset_index().join(details)
+
+
+def ranked(settings: pd.DataFrame) -> pd.DataFrame:
+    """Order by verdict, and within a verdict by the least of bulk and tail ESS per second."""
+    order = settings["verdict"].map(list(VERDICTS).index)
+    return settings.assign(order=order).sort_values(["order", RANKED_BY], ascending=[True, False])
+
+
+def _measured(cells: pd.DataFrame) -> pd.DataFrame:
+    cells = cells.copy()
+    millions = cells["particle_evals"].where(cells["particle_evals"] > 0) / 1e6
+    cells["ess_per_million_evals"] = cells["ess_bulk"] / millions
+    cells["least_ess_per_million_evals"] = cells["least_ess"] / millions
+    for status in STATUSES:
         cells[status] = cells["status"] == status
+    cells["capped"] = cells["ok"] & (cells["ess_is_capped"] == 1)
     cells[MEASURES] = cells[MEASURES].astype(float)
     # Leaving a frozen chain out would flatter its method.
     cells.loc[cells["stuck"], EFFICIENCIES] = 0.0
     cells.loc[cells["failed"], MEASURES] = np.nan
-
-    columns = {"seeds": ("seed", "size")}
-    columns |= {status: (status, "sum") for status in ("ok", "stuck", "failed")}
-    for name in MEASURES:
-        for suffix, statistic in (("", "mean"), ("_sd", "std"), ("_min", "min"), ("_max", "max")):
-            columns[name + suffix] = (name, statistic)
-    columns["r_hat"] = ("r_hat", "first")
-    settings = cells.groupby(KEYS, sort=False).agg(**columns).reset_index()
-
-    good_seeds = cells[cells["ok"]].groupby(KEYS, sort=False)["seed"].agg(list).to_dict()
-    settings["good_seeds"] = [good_seeds.get(tuple(key), []) for key in settings[KEYS].values]
-    judgements = []
-    for model, rows in settings.groupby("model", sort=False):
-        moments = Moments(cube.group(model)) if rows["ok"].any() else None
-        judgements += [_judge(row, moments) for row in rows.itertuples()]
-    settings[["verdict", "why"]] = pd.DataFrame(judgements, columns=["verdict", "why"])
-    return settings
+    return cells
 
 
-def ranked(settings: pd.DataFrame) -> pd.DataFrame:
-    """Order by verdict, and within a verdict by ESS per second."""
-    order = settings["verdict"].map(list(VERDICTS).index)
-    return settings.assign(order=order).sort_values(
-        ["order", "ess_per_second"], ascending=[True, False]
+def _details(cells: pd.DataFrame) -> dict[str, Any]:
+    """What one setting's cells give besides sums and means."""
+    judged = dict(
+        zip(cells["data_set"], zip(cells["verdict"], cells["why"], strict=True), strict=True)
     )
-
-
-def _judge(row: Any, moments: Moments | None) -> tuple[str, str]:
-    if row.stuck:
-        return "stuck", f"{row.stuck} of {row.ok + row.stuck} chains froze"
-    if moments is None or not row.ok:
-        return "failed", "no seed finished"
-    miss = moments.worst_miss(row.method, row.N, row.good_seeds)
-    if miss and miss.beyond_chance:
-        return "wrong", miss.description
-    if row.r_hat > MAX_R_HAT:
-        return "unconverged", f"R-hat is {row.r_hat:.3g}"
-    total_ess = np.nan_to_num(row.ess_bulk * row.ok)
-    if total_ess < MIN_ESS:
-        return "unconverged", f"only {int(total_ess)} effective draws"
-    if miss:
-        return "unconverged", miss.description
-    return ("right" if moments.checked.any() else "unchecked"), ""
+    tally = Counter(verdict for verdict, _ in judged.values())
+    verdict, why = max(judged.values(), key=lambda each: list(VERDICTS).index(each[0]))
+    if why and len(judged) > 1:
+        why = f"on {tally[verdict]} of {len(judged)} data sets; on one, {why}"
+    good_seeds: dict[str, list[int]] = {}
+    for data_set, seed, is_ok in zip(cells["data_set"], cells["seed"], cells["ok"], strict=True):
+        if is_ok:
+            good_seeds.setdefault(data_set, []).append(seed)
+    # Seeds on one data set are not independent evidence about the next data set.
+    unit = "data_set" if len(judged) > 1 else "seed"
+    replicates = cells[RANKED_BY].groupby(cells[unit]).mean().dropna()
+    return {
+        "verdict": verdict,
+        "why": why,
+        "tally": {name: tally[name] for name in VERDICTS if name in tally},
+        "good_seeds": good_seeds,
+        "replicates": replicates,
+    }

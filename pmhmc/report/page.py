@@ -11,9 +11,10 @@ import jinja2
 import pandas as pd
 from PIL import Image
 
+from pmhmc.grid.store.judging import VERDICTS
 from pmhmc.report.cube import Cube
 from pmhmc.report.figures import MAX_METHODS, MAX_MODELS, PlannedFigure, plan_figures
-from pmhmc.report.over_seeds import VERDICTS, ranked, summarise
+from pmhmc.report.over_seeds import ranked, summarise
 from pmhmc.report.style import method_colours
 from pmhmc.report.tables import TABLES, TEXT_COLUMNS
 from pmhmc.report.text import number, shorten

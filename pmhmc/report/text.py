@@ -36,6 +36,11 @@ def number(value: float, digits: int = 3) -> str:
     return f"{rounded:,.{decimals}f}"
 
 
+def particles(n_particles: int) -> str:
+    """The cube holds `n_particles: auto` as 0."""
+    return str(n_particles or "auto")
+
+
 def one_line(text: str) -> str:
     """Replace line breaks and control characters, which would break a row or drive a terminal."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)

@@ -6,10 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmhmc.report.accuracy import MEAN_TOLERANCE, STANDARD_ERRORS, Moments
+from pmhmc.grid.store.accuracy import MEAN_TOLERANCE, STANDARD_ERRORS, Moments
+from pmhmc.grid.store.judging import PASSING
 from pmhmc.report.cube import Cube
-from pmhmc.report.over_seeds import PASSING, ranked
-from pmhmc.report.text import shorten
+from pmhmc.report.lead import Lead, lead_over
+from pmhmc.report.over_seeds import ranked
+from pmhmc.report.text import particles, shorten
+
+# Below this, a pause of the machine or a cold cache decides the time.
+SHORTEST_TIMED_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,7 @@ class Verdict:
     model: str
     best: Any  # a row of the settings, or None
     runner_up: Any  # the best row of any other method, or None
+    lead: Lead | None
     findings: list[Finding]
     caveats: list[str]
 
@@ -43,16 +49,30 @@ def model_verdict(cube: Cube, model: str, settings: pd.DataFrame) -> Verdict:
     caveats = []
     if best and best.ok == 1:
         caveats.append("One seed gives no R-hat and no spread: run more before relying on this.")
-    if best and runner_up and runner_up.ess_per_second_max >= best.ess_per_second_min:
-        caveats.append("The seeds of the two leaders overlap, so their order may be chance.")
+    if any(row and row.capped for row in (best, runner_up)):
+        caveats.append(
+            "A leader's bulk ESS is at the cap of its estimator, so it is a lower bound."
+        )
+    if hasty := too_short(settings):
+        caveats.append(
+            f"Cells of under {SHORTEST_TIMED_SECONDS} s are too short to time. Give these more "
+            f"draws, or a budget: {shorten(', '.join(hasty), 200)}."
+        )
     if best:
         caveats += _unequal_time(best, settings)
     if best and best.verdict == "unchecked":
         caveats.append("Without a reference, a mode that every chain missed goes unnoticed.")
-        caveats += _disagreement(Moments(cube.group(model)), passing)
+        caveats += _disagreement(cube, passing)
     if failed := settings["failed"].sum():
         caveats.append(f"{failed} of {settings['seeds'].sum()} cells failed and are left out.")
-    return Verdict(model, best, runner_up, findings, caveats)
+    lead = lead_over(best.replicates, runner_up.replicates) if best and runner_up else None
+    return Verdict(model, best, runner_up, lead, findings, caveats)
+
+
+def too_short(settings: pd.DataFrame) -> list[str]:
+    """The methods whose place in the ranking rests on cells too short to time."""
+    passing = settings[settings["verdict"].isin(PASSING)]
+    return list(passing["method"][passing["seconds"] < SHORTEST_TIMED_SECONDS].unique())
 
 
 def _unequal_time(best: Any, settings: pd.DataFrame) -> list[str]:
@@ -71,17 +91,19 @@ def _unequal_time(best: Any, settings: pd.DataFrame) -> list[str]:
     ]
 
 
-def _disagreement(moments: Moments, passing: pd.DataFrame) -> list[str]:
+def _disagreement(cube: Cube, passing: pd.DataFrame) -> list[str]:
     """With no reference, the other converged settings are the only check on the winner."""
     best, *others = passing.itertuples()
-    mean, error, sd = moments.pooled(best.method, best.N, best.good_seeds)
-    for other in others:
-        other_mean, other_error, _ = moments.pooled(other.method, other.N, other.good_seeds)
-        allowed = np.maximum(MEAN_TOLERANCE * sd, STANDARD_ERRORS * np.hypot(error, other_error))
-        apart = np.flatnonzero(np.abs(other_mean - mean) > allowed)
-        if apart.size:
-            return [
-                f"{best.method} at N = {best.N} and {other.method} at N = {other.N} disagree on "
-                f"the mean of {moments.names[apart[0]]}, so at least one of them is wrong."
-            ]
+    for model, seeds in best.good_seeds.items():
+        moments = Moments(cube.group(model))
+        mean, error, sd = moments.pooled(best.method, best.N, seeds)
+        for other in (other for other in others if model in other.good_seeds):
+            its_mean, its_error, _ = moments.pooled(other.method, other.N, other.good_seeds[model])
+            allowed = np.maximum(MEAN_TOLERANCE * sd, STANDARD_ERRORS * np.hypot(error, its_error))
+            if (apart := np.flatnonzero(np.abs(its_mean - mean) > allowed)).size:
+                return [
+                    f"{best.method} at N = {particles(best.N)} and {other.method} at "
+                    f"N = {particles(other.N)} disagree on the mean of {moments.names[apart[0]]}, "
+                    "so at least one of them is wrong."
+                ]
     return []

@@ -48,13 +48,20 @@ def test_a_correct_but_slow_sampler_is_not_called_wrong(make_cube):
 
 
 def test_a_high_r_hat_is_unconverged(make_cube):
-    (row,) = summarise(Cube(make_cube(r_hat=1.2, **ONE_SETTING))).itertuples()
-    assert (row.verdict, row.why) == ("unconverged", "R-hat is 1.2")
+    (row,) = summarise(
+        Cube(make_cube(lambda *_: {"shift": 3}, r_hat=1.8, **ONE_SETTING))
+    ).itertuples()
+    assert (row.verdict, row.why) == ("unconverged", "R-hat is 1.8")
 
 
 def test_errors_that_cancel_over_seeds_are_not_right(make_cube):
     cube = make_cube(lambda *cell: {"shift": (-1) ** cell[3] * 2.0}, **ONE_SETTING)
     assert list(summarise(Cube(cube))["verdict"]) == ["wrong"]
+
+
+def test_a_noisy_sd_from_short_chains_is_not_called_wrong(make_cube):
+    cube = make_cube(lambda *_: {"scale": 0.7, "draws": 200}, seeds=[1], **ONE_SETTING)
+    assert list(summarise(Cube(cube))["verdict"]) == ["unconverged"]
 
 
 def test_the_fastest_method_does_not_win_when_it_is_wrong(make_cube):
@@ -96,7 +103,8 @@ def test_a_close_race_is_called_close(make_cube, handicap, is_close):
         return {"seconds": seed * (handicap if method == "pm_mh" else 1)}
 
     verdict = verdict_of(make_cube(cell))
-    assert any("overlap" in caveat for caveat in verdict.caveats) == is_close
+    assert verdict.lead.ratio == pytest.approx(handicap)
+    assert verdict.lead.is_clear != is_close
 
 
 @pytest.mark.parametrize(("seconds", "is_hurried"), [(0.1, True), (1.0, False)])

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from pmhmc.report.cube import parameter_names
-
 MEAN_TOLERANCE = 0.25  # reference standard deviations
 SD_TOLERANCE = 1.25  # a factor, either way
 STANDARD_ERRORS = 4  # chance alone passes this once in 16,000 comparisons
+# The error of an sd grows with the kurtosis, which is not stored. Scales have skewed posteriors, so
+# an exponential law's is assumed, not a normal's 3.
+KURTOSIS = 9
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Moments:
         def load(name: str) -> np.ndarray:
             return group[name].transpose("method", "N", "seed", "parameter").values
 
-        self.names = parameter_names(group)
+        self.names = [str(name) for name in group["parameter"].values]
         self.mean, self.sd, self.mcse = load("mean"), load("sd"), load("mcse_mean")
         self.ess = np.fmin(load("ess_bulk"), load("ess_tail"))
         self.reference_mean = group["reference_mean"].values
@@ -60,7 +61,7 @@ class Moments:
             ratio = sd / self.reference_sd
             log_ratio = np.abs(np.log(ratio))
             log_ratio_error = _standard_error(
-                np.log(self.sd[chains]), 1 / np.sqrt(2 * self.ess[chains])
+                np.log(self.sd[chains]), np.sqrt((KURTOSIS - 1) / (4 * self.ess[chains]))
             )
         # The comparisons are negated so that a NaN is a miss.
         misses = [
