@@ -1,11 +1,7 @@
 """Models from mappings, as configs write them."""
 
-import importlib
 import inspect
-import sys
 from collections.abc import Mapping
-from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from pmhmc.data import read_table
@@ -18,28 +14,15 @@ from pmhmc.models.gaussian import Gaussian
 from pmhmc.models.mixed.glmm import GLMM
 from pmhmc.models.mixed.mixture_glmm import MixtureGLMM
 from pmhmc.models.mixed_logit import MixedLogit
-from pmhmc.numerics.cache import digest
+from pmhmc.user_files import load_module
 
 KINDS: dict[str, type[Model]] = {
     model.kind: model for model in (Gaussian, Diffraction, MixtureGLMM, GLMM, MixedLogit, GAndK)
 }
 
 
-def _module_from_file(path: Path) -> ModuleType:
-    if not path.is_file():
-        raise InputError(f"The model file {path} does not exist.")
-    source = path.read_bytes()
-    name = f"pmhmc_user_{digest([str(path.resolve()), source.hex()])}"
-    if name not in sys.modules:
-        module = sys.modules[name] = ModuleType(name)
-        module.__file__ = str(path)
-        try:
-            # Compiled here because bytecode caches miss an edit made within the same second.
-            exec(compile(source, path, "exec"), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
+def _module_from_file(path: object) -> Any:
+    return load_module(str(path))
 
 
 def _model_class(kind: Any) -> type[Model]:
@@ -51,13 +34,7 @@ def _model_class(kind: Any) -> type[Model]:
             )
         return KINDS[kind]
     place, name = kind.rsplit(":", 1)
-    try:
-        is_file = place.endswith(".py")
-        module = _module_from_file(Path(place)) if is_file else importlib.import_module(place)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{place} could not be loaded: {type(error).__name__}: {error}") from error
+    module = load_module(place)
     models = {
         key: item
         for key, item in inspect.getmembers(module)
