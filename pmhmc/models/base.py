@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-import sympy
 
 from pmhmc.estimators.generated import generate
 from pmhmc.estimators.latent import LatentEstimators
@@ -15,7 +14,7 @@ from pmhmc.estimators.proposals import Proposal
 from pmhmc.estimators.target import Likelihood
 from pmhmc.models.declarations import Declarations
 from pmhmc.numerics.vector import WIDTH
-from pmhmc.symbolic.formulas import Formulas, value
+from pmhmc.symbolic.expressions import Formulas, evaluate
 
 Priors = Mapping[str, str] | None
 
@@ -40,8 +39,7 @@ class Model(ABC):
         return f"<{type(self).__name__}: {sizes}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        generated = ("estimators", "_reporter")
-        return {name: item for name, item in vars(self).items() if name not in generated}
+        return {name: item for name, item in vars(self).items() if name != "estimators"}
 
     @abstractmethod
     def likelihood(self, proposal: Proposal | None, n_particles: int) -> Likelihood:
@@ -72,16 +70,9 @@ class Model(ABC):
             digest.update(repr(part).encode())
         return digest.hexdigest()[:20]
 
-    @cached_property
-    def _reporter(self) -> Any:
-        expressions = [cell for variable in self.variables for cell in variable.expressions]
-        symbols = [value(j) for j in range(len(self.parameters))]
-        return sympy.lambdify(
-            [symbols], expressions, [{"sqrt": np.sqrt}], cse=True, docstring_limit=0
-        )
-
     def unordered_report(self, values: np.ndarray) -> np.ndarray:
-        return np.stack(self._reporter(np.moveaxis(values, -1, 0)), axis=-1)
+        cells = [cell for variable in self.variables for cell in variable.expressions]
+        return np.stack(evaluate(cells, np.moveaxis(values, -1, 0)), axis=-1)
 
     def latents_as_reported(self, x: np.ndarray) -> np.ndarray:
         """Map the last axis of `x` from the sampler's latent variables to the user's."""

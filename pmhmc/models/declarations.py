@@ -7,12 +7,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import sympy
 
 from pmhmc.errors import InputError, suggest
 from pmhmc.parameters.laws import POSITIVE, REAL, UNIT, parse_prior, single_number, typical_value
 from pmhmc.parameters.scalars import JointNormal, Parameter, Prior
-from pmhmc.symbolic.formulas import Expression, value
+from pmhmc.symbolic.expressions import Expression, sqrt, value
 
 Coordinates = dict[str, list]
 
@@ -139,7 +138,7 @@ class Declarations:
             key = next((key for key in self._keys[-4:] if key in self._priors), cell)
             prior = parse_prior(self._priors.get(key, law), key, POSITIVE)
             if key in (squared, variance):
-                sds.append(sympy.sqrt(self._add(squared, prior, guess**2, guess**2)))
+                sds.append(sqrt(self._add(squared, prior, guess**2, guess**2)))
             else:
                 sds.append(self._add(alias, prior, guess, guess))
             if key not in self._priors:
@@ -149,9 +148,10 @@ class Declarations:
     def weights(self, n_components: int) -> list[Expression]:
         """Declare a mixture's weights, by breaking a stick."""
         if n_components == 1:
-            return [sympy.S.One]
+            return [1]
         law = self._given("weight") or ("logit_normal(0, 10)", "dirichlet(1)")[n_components > 2]
-        weights, left = [], sympy.S.One
+        weights: list[Expression] = []
+        left: Expression = 1
         for k in range(n_components - 1):
             later = n_components - 1 - k
             if n_components == 2 and "dirichlet" not in str(law).lower():
@@ -166,13 +166,13 @@ class Declarations:
 
     def correlation_factor(
         self, names: Sequence[str], blocks: list[list[int]], start: np.ndarray
-    ) -> sympy.Matrix:
-        """Declare an LKJ correlation matrix for each block, and return their Cholesky factor.
+    ) -> np.ndarray:
+        """Declare an LKJ correlation matrix for each block, and return their factor, in formulas.
 
         Under that law the partial correlations of a C-vine are independent and beta-distributed.
         `start` is the Cholesky factor of a covariance to start from.
         """
-        factor, pairs = sympy.eye(len(names)), []
+        factor, pairs = np.eye(len(names), dtype=object), []
         for block in (sorted(block) for block in blocks if len(block) > 1):
             concentration = single_number(self._given("corr") or "lkj(1)", "lkj", "corr")
             for row, a in enumerate(block):
@@ -182,11 +182,11 @@ class Declarations:
                     guess = start[a, b] / np.linalg.norm(start[a, b:])
                     partial = self._add(f"partial_corr[{names[b]}, {names[a]}]", prior, guess)
                     factor[a, b] = factor[a, a] * partial
-                    factor[a, a] *= sympy.sqrt(1 - partial**2)
+                    factor[a, a] *= sqrt(1 - partial**2)
                     pairs.append((b, a))
         self._report(
             "corr",
-            [factor.row(a).dot(factor.row(b)) for a, b in pairs],
+            [factor[a] @ factor[b] for a, b in pairs],
             {"pair": [f"{names[a]}, {names[b]}" for a, b in pairs]},
         )
         return factor

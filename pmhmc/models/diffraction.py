@@ -25,7 +25,7 @@ from pmhmc.numerics.routines import Routine
 from pmhmc.numerics.structs import Floats, Lanes1, Struct
 from pmhmc.numerics.vector import WIDTH
 from pmhmc.parameters.laws import POSITIVE
-from pmhmc.symbolic.formulas import Component, Formulas, column, latent
+from pmhmc.symbolic.expressions import Component, Formulas, column, latent
 
 _NODES, _RADIANS_PER_PANEL, _MOST_PANELS = 32, 24.0, 500
 

@@ -18,7 +18,7 @@ from pmhmc.models.arguments import observations, positive_number, robust_spread
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations
 from pmhmc.parameters.laws import POSITIVE
-from pmhmc.symbolic.formulas import (
+from pmhmc.symbolic.expressions import (
     Component,
     Expression,
     Formulas,

@@ -14,7 +14,7 @@ from pmhmc.models.arguments import data_or_simulation, observations, positive_nu
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations
 from pmhmc.parameters.scalars import Density
-from pmhmc.symbolic.formulas import Component, Formulas, column, latent, normal_log_density
+from pmhmc.symbolic.expressions import Component, Formulas, column, latent, normal_log_density
 
 
 class Gaussian(FormulaModel):

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import sympy
 
 from pmhmc.data import ChoiceDesign, build_choice_design, read_table
 from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations, root_mean_squares, unit_information_sds
 from pmhmc.models.mixed.glmm import PRIOR_WIDTH
-from pmhmc.symbolic.formulas import (
+from pmhmc.symbolic.expressions import (
     Component,
     Expression,
     Formulas,
@@ -38,9 +37,7 @@ def _log_probability(design: ChoiceDesign) -> tuple[Expression, np.ndarray]:
         advantages.append(advantage)
     handicaps = np.where(design.available, 0.0, _UNAVAILABLE_UTILITY)
     columns = np.hstack([design.random.reshape(n_situations, -1), handicaps])
-    normaliser = (
-        softplus(advantages[0]) if n_rivals == 1 else log_sum_exp(sympy.S.Zero, *advantages)
-    )
+    normaliser = softplus(advantages[0]) if n_rivals == 1 else log_sum_exp(0, *advantages)
     return -normaliser, columns
 
 

@@ -6,7 +6,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -29,7 +29,8 @@ _ALSO_DECIDE = ("grid/computed_references.py", "grid/convergence.py")
 _COMPILED = re.compile(r"^@inline|^class \w+\((Struct|IntEnum)\)", re.MULTILINE)
 
 
-def _sources(folders: Iterable[str]) -> list[str]:
+def sources_in(folders: Iterable[str]) -> list[str]:
+    """Return the texts of the modules in some of our packages."""
     paths = (path for folder in folders for path in sorted((_PACKAGE / folder).rglob("*.py")))
     return [path.read_text(encoding="utf-8") for path in paths]
 
@@ -43,7 +44,7 @@ def digest(texts: Iterable[str]) -> str:
 def source_hash() -> str:
     """Identify the code that decides a chain's draws, a reference or a study."""
     others = [(_PACKAGE / name).read_text(encoding="utf-8") for name in _ALSO_DECIDE]
-    return digest(_sources(_DECIDES_DRAWS) + others)
+    return digest(sources_in(_DECIDES_DRAWS) + others)
 
 
 def _is_writable(folder: Path) -> bool:
@@ -63,11 +64,11 @@ def cache_folder() -> Path:
     """
     callees = [
         text
-        for text in _sources(("parameters", "estimators", "samplers"))
+        for text in sources_in(("parameters", "estimators", "samplers"))
         if _COMPILED.search(text)
     ]
     root = os.environ.get("PMHMC_CACHE") or platformdirs.user_cache_dir("pmhmc")
-    folder = Path(root).absolute() / digest(_sources(("numerics",)) + callees)
+    folder = Path(root).absolute() / digest(sources_in(("numerics",)) + callees)
     if not _is_writable(folder):
         folder = Path(tempfile.mkdtemp(prefix="pmhmc-"))
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -85,6 +86,18 @@ def cache_lock(name: str) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def remembered(name: str, make: Callable[[], str]) -> str:
+    """Return the text that is cached under a name, making it if it is missing or damaged."""
+    path = cache_folder() / name
+    with suppress(OSError, UnicodeError):
+        seal, _, text = path.read_bytes().decode().partition("\n")
+        if seal == digest([name, text]):
+            return text
+    text = make()
+    path.write_bytes(f"{digest([name, text])}\n{text}".encode())
+    return text
 
 
 def _checksum(files: Iterable[Path]) -> bytes:

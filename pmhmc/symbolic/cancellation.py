@@ -3,15 +3,13 @@
 from itertools import combinations
 
 import sympy
-from scipy import special
 from sympy.codegen.cfunctions import expm1, log1p
 
-from pmhmc.symbolic.formulas import Expression, expit, is_data, log_normal_cdf, softplus
+from pmhmc.symbolic.expressions import Expression
+from pmhmc.symbolic.formulas import expit, is_data, log_normal_cdf, softplus
 
 
 class normal_cdf(sympy.Function):
-    _imp_ = staticmethod(special.ndtr)
-
     def fdiff(self, argindex: int = 1) -> Expression:
         return sympy.exp(-(self.args[0] ** 2) / 2) / sympy.sqrt(2 * sympy.pi)
 

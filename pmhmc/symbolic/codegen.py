@@ -1,25 +1,20 @@
-"""From formulas to a Python module of routines, kept in the cache under a hash of its content.
+"""From formulas to the source of Python modules of routines.
 
 Only what depends on the formulas is generated: the latent law's parameters, and the rows' log
 densities with their derivatives. Proposals, weights and linear algebra are compiled once for all.
 """
 
-import sys
-import threading
+import inspect
 from functools import cache
-from types import ModuleType
+from typing import Any
 
 import sympy
 
-from pmhmc.numerics.cache import cache_folder, cache_lock, digest
-from pmhmc.symbolic.formulas import (
-    Component,
-    Expression,
-    indices_of,
-    value,
-)
+from pmhmc.symbolic.expressions import Component, Expression, Formulas, indices_of
+from pmhmc.symbolic.formulas import column, value
+from pmhmc.symbolic.on_arrays import ON_ARRAYS
 from pmhmc.symbolic.printing import block, routine, statements
-from pmhmc.symbolic.rewriting import stabilised
+from pmhmc.symbolic.rewriting import lift_data, sinc, stabilised
 from pmhmc.symbolic.row_code import RowCode
 from pmhmc.symbolic.zeros import slope_of
 
@@ -32,9 +27,9 @@ from pmhmc.numerics.elementary import *
 from pmhmc.numerics.lanes import *
 from pmhmc.numerics.routines import Routine
 """
-_LOADING = threading.Lock()
 
 
+@cache
 def _law_source(components: tuple[Component, ...]) -> str:
     entries = []
     for k, component in enumerate(components):
@@ -55,32 +50,32 @@ def _law_source(components: tuple[Component, ...]) -> str:
     lines = [f"v{j} = spread(law.values[{j}])" for j in used]
     lines += block("if pull_back:", statements(backward, "a"))
     lines += block("else:", statements(forward, "b"))
-    return routine("law_formulas", "law: Law, pull_back: int", lines)
-
-
-def _load(source: str) -> ModuleType:
-    name = f"pmhmc_generated_{digest([source])}"
-    path = cache_folder() / f"{name}.py"
-    with _LOADING, cache_lock(name):
-        if name not in sys.modules:
-            # Rewriting the file would change its time, and Numba would compile it again.
-            if not path.exists() or path.read_bytes() != source.encode():
-                path.write_bytes(source.encode())
-            # An import would trust a bytecode file, which may be damaged.
-            module = ModuleType(name)
-            module.__file__ = str(path)
-            exec(compile(source, path, "exec"), vars(module))
-            sys.modules[name] = module
-    return sys.modules[name]
+    return _HEADER + routine("law_formulas", "law: Law, pull_back: int", lines) + "\n"
 
 
 @cache
-def law_module(components: tuple[Component, ...]) -> ModuleType:
-    return _load(_HEADER + _law_source(components) + "\n")
-
-
-@cache
-def rows_module(density: Expression, dimension: int, n_predictors: int) -> ModuleType:
+def _rows_source(density: Expression, dimension: int, n_predictors: int) -> str:
     code = RowCode(density, dimension, n_predictors)
     routines = code.source("values_only", False) + code.source("values_and_slopes", True)
-    return _load(f"{_HEADER}\nN_ROW_TERMS = {code.n_row_terms}\n{routines}\n")
+    return f"{_HEADER}\nN_ROW_TERMS = {code.n_row_terms}\n{routines}\n"
+
+
+def print_code(
+    formulas: Formulas, n_columns: int, n_predictors: int
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return sources and positions that JSON can hold, and the globals of the source `columns`."""
+    density, columns = lift_data(stabilised(formulas.log_density))
+    lift_columns = sympy.lambdify(
+        [column(j) for j in range(n_columns)],
+        [part.replace(sinc, sympy.sinc) for part in columns],
+        [ON_ARRAYS, "scipy", "numpy"],
+    )
+    law = [entry for part in formulas.components for entry in part.mean_and_scale]
+    code = {
+        "law": _law_source(formulas.components),
+        "rows": _rows_source(density, formulas.dimension, n_predictors),
+        "columns": inspect.getsource(lift_columns),
+        "scalar_positions": indices_of("v", density),
+        "law_positions": indices_of("v", *map(sympy.sympify, law)),
+    }
+    return code, lift_columns.__globals__

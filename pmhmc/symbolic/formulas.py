@@ -1,68 +1,35 @@
-"""A latent-variable model as SymPy formulas.
-
-Each group has a latent vector x, drawn from a mixture of normal laws, and rows that are independent
-given x. Any other latent law is a function of a normal one, applied inside the row's log density.
-"""
-
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+"""The symbols and functions of a model's formulas, in SymPy."""
 
 import sympy
 from scipy import special
 
-Expression: TypeAlias = Any
+from pmhmc.symbolic import expressions
+from pmhmc.symbolic.expressions import Expression, indices_of
+
+
+def symbol(name: str) -> Expression:
+    return sympy.Symbol(name, real=True)
 
 
 def value(index: int) -> Expression:
-    """The natural value of the model's parameter at `index`."""
-    return sympy.Symbol(f"v{index}", real=True)
+    return symbol(expressions.value(index).name)
 
 
 def latent(index: int) -> Expression:
-    return sympy.Symbol(f"x{index}", real=True)
+    return symbol(expressions.latent(index).name)
 
 
 def column(index: int) -> Expression:
-    return sympy.Symbol(f"c{index}", real=True)
+    return symbol(expressions.column(index).name)
 
 
 def predictor(index: int) -> Expression:
-    """A linear predictor: a row of the design times the model's leading parameters."""
-    return sympy.Symbol(f"eta{index}", real=True)
-
-
-def indices_of(prefix: str, *expressions: Expression) -> list[int]:
-    """Return the indices of the symbols of one sort that occur in the expressions."""
-    names = {symbol.name for expression in expressions for symbol in expression.free_symbols}
-    return sorted(int(name.removeprefix(prefix)) for name in names if name.startswith(prefix))
+    return symbol(expressions.predictor(index).name)
 
 
 def is_data(node: Expression) -> bool:
     """Tell whether an expression holds nothing but columns and numbers."""
     return isinstance(node, sympy.Expr) and len(node.free_symbols) == len(indices_of("c", node))
-
-
-@dataclass(frozen=True)
-class Component:
-    """One normal law in the latent mixture. `scale` holds the rows of its Cholesky factor."""
-
-    weight: Expression
-    mean: tuple[Expression, ...]
-    scale: tuple[tuple[Expression, ...], ...]
-
-    @classmethod
-    def independent(cls, means: list, sds: list, weight: Expression = 1) -> "Component":
-        return cls(weight, tuple(means), tuple((0,) * d + (sd,) for d, sd in enumerate(sds)))
-
-
-@dataclass(frozen=True)
-class Formulas:
-    components: tuple[Component, ...]
-    log_density: Expression
-
-    @property
-    def dimension(self) -> int:
-        return len(self.components[0].mean)
 
 
 class softplus(sympy.Function):

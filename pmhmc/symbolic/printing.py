@@ -8,7 +8,7 @@ from textwrap import indent
 import sympy
 
 from pmhmc.errors import InputError
-from pmhmc.symbolic.formulas import Expression
+from pmhmc.symbolic.expressions import Expression
 from pmhmc.symbolic.rewriting import lowered
 
 # A statement with a `{}`, and the expression to put there.

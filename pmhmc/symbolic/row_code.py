@@ -2,7 +2,8 @@
 
 import sympy
 
-from pmhmc.symbolic.formulas import Expression, indices_of, latent, predictor, value
+from pmhmc.symbolic.expressions import Expression, indices_of
+from pmhmc.symbolic.formulas import latent, predictor, value
 from pmhmc.symbolic.printing import Output, block, routine, statements
 from pmhmc.symbolic.rewriting import SplitExponentials, product_form, separate_linear_terms
 from pmhmc.symbolic.zeros import slope_of

@@ -5,25 +5,17 @@ Where a factor can be infinite for such a reason, the product is one in which 0 
 left as they are, and cost nothing.
 """
 
-from functools import reduce
-
-import numpy as np
 import sympy
 from sympy.codegen.cfunctions import expm1, log1p
 
-from pmhmc.symbolic.formulas import Expression, is_data
+from pmhmc.symbolic.expressions import Expression
+from pmhmc.symbolic.formulas import is_data
 
 _BRANCHES = (sympy.Piecewise, sympy.Max, sympy.Min, sympy.Heaviside, sympy.sign)
 
 
-def _absorbing_on_arrays(*factors: np.ndarray) -> np.ndarray:
-    return reduce(lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b), factors)
-
-
 class Absorbing(sympy.Function):
     """A product that is 0 if any factor is."""
-
-    _imp_ = staticmethod(_absorbing_on_arrays)
 
     def _eval_derivative(self, symbol: Expression) -> Expression:
         slopes = enumerate(factor.diff(symbol) for factor in self.args)

@@ -8,7 +8,7 @@ import numpy as np
 from pmhmc.errors import InputError, suggest
 from pmhmc.models.base import Model
 from pmhmc.parameters.scalars import to_theta, to_values
-from pmhmc.symbolic.formulas import indices_of
+from pmhmc.symbolic.expressions import indices_of
 
 
 def flatten_init(model: Model, init: Any) -> dict[str, float]:

@@ -9,13 +9,15 @@ import pandas as pd
 import pytest
 import sympy
 
+from pmhmc.estimators.generated import generate
 from pmhmc.estimators.latent import LatentEstimators
 from pmhmc.estimators.target import GRADIENT
 from pmhmc.models import expit, log_normal_cdf, log_sum_exp
 from pmhmc.models.families import FAMILIES, Row, family_named
 from pmhmc.models.families.family import LARGEST_ORDINARY_COUNT
 from pmhmc.models.faults import rows_alone
-from pmhmc.symbolic.formulas import Component, Formulas, column, latent, predictor, value
+from pmhmc.symbolic.expressions import Component, Formulas
+from pmhmc.symbolic.formulas import column, latent, predictor, value
 from tests.fixtures.cases.models import Emax
 
 CASES = Path(__file__).parent.parent / "fixtures" / "cases"
@@ -32,7 +34,9 @@ def compiled(density, cells, eta, x, s):
     """Return each row's log density and its slopes in x, in eta's coefficient, and in s."""
     formulas = Formulas((Component.independent([0], [1]),), density)
     design = np.reshape(eta, (-1, 1, 1)).astype(float)
-    estimators = LatentEstimators(formulas, 2, np.arange(len(cells)), np.array(cells), design)
+    estimators = LatentEstimators(
+        generate(formulas, len(cells[0]), 1), 2, np.arange(len(cells)), np.array(cells), design
+    )
     logs, slopes = rows_alone(estimators, np.array([1.0, s]), np.array([[x]]))
     return logs[:, 0], *slopes[:, 0].T
 

@@ -38,7 +38,7 @@ def test_the_density_the_mean_and_the_simulator_agree(family):
         y, width = np.arange(200.0 if family.response == "count" else trials + 1), 1.0
     symbol = sympy.Symbol("y")
     formula = family.formula(Row(symbol, trials), eta, forms, Row(y, np.array(trials)))
-    masses = width * np.exp(sympy.lambdify(symbol, formula, FUNCTIONS)(y))
+    masses = width * np.exp(sympy.lambdify(symbol, sympy.sympify(formula), FUNCTIONS)(y))
 
     predicted = family.predicted.link.value_at(np.full(count, eta))
     law, rows = SimpleNamespace(**{family.predicted.name: predicted}, **own), Row(trials=trials)

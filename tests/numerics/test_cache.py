@@ -5,10 +5,10 @@ import uuid
 
 import pytest
 
+from pmhmc.estimators import generated
 from pmhmc.numerics import cache
 from pmhmc.numerics.routines import Routine
 from pmhmc.numerics.structs import Lanes1, Struct
-from pmhmc.symbolic import codegen
 
 DAMAGE = {
     "empty": lambda content: b"",
@@ -28,7 +28,7 @@ def halve(_: Unused, number: int) -> float:
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    for module in (cache, codegen):
+    for module in (cache, generated):
         monkeypatch.setattr(module, "cache_folder", lambda: tmp_path)
     return tmp_path
 
@@ -53,9 +53,9 @@ def test_damaged_machine_code_is_rebuilt_once(folder, pattern, damage):
 def test_a_damaged_generated_module_is_written_again(folder, monkeypatch, damage):
     monkeypatch.setattr(sys, "dont_write_bytecode", False)
     source = f"# {uuid.uuid4()}\nANSWER = 1234567890123\n"
-    del sys.modules[codegen._load(source).__name__]
+    del sys.modules[generated._load(source).__name__]
     for path in folder.rglob("*.py*"):
         path.write_bytes(DAMAGE[damage](path.read_bytes()))
-    assert codegen._load(source).ANSWER == 1234567890123
+    assert generated._load(source).ANSWER == 1234567890123
     (path,) = folder.rglob("*.py*")
     assert path.read_text() == source

@@ -1,6 +1,6 @@
 """Response families for mixed models. A new one is a class in `catalogue`.
 
-Help texts list the families, so these modules import SymPy and SciPy only inside functions.
+Help texts list the families, so these modules import NumPy and SciPy only inside functions.
 """
 
 import re

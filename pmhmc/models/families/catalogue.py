@@ -4,6 +4,7 @@ from typing import Any
 
 from pmhmc.models.families.family import Family, Own, Predicted, Row
 from pmhmc.models.families.links import IDENTITY, LOG, LOGIT, Link
+from pmhmc.symbolic.expressions import apply, log_gamma, normal_log_density, softplus
 
 FAMILIES: dict[str, Family] = {}
 
@@ -14,9 +15,7 @@ def register(family: type[Family]) -> type[Family]:
 
 
 def _log_factorial(n: Any) -> Any:
-    from sympy import loggamma
-
-    return loggamma(n + 1)
+    return log_gamma(n + 1)
 
 
 def _pooled_chance(link: Link, rows: Row, offset: Any) -> float:
@@ -67,9 +66,7 @@ class Binomial(Family):
         return y * law.chance.log_odds + trials * law.chance.log_complement + ways
 
     def log_density_of_large_counts(self, row: Row, law: Any) -> Any:
-        from pmhmc.models.families.large_counts import binomial
-
-        return binomial(row.y, row.trials, law.chance.log_odds)
+        return apply("large_binomial", row.y, row.trials, law.chance.log_odds)
 
     def mean(self, row: Row, law: Any) -> Any:
         return row.trials * law.chance
@@ -92,9 +89,7 @@ class Poisson(Family):
         return row.y * law.mean.log - law.mean.value - _log_factorial(row.y)
 
     def log_density_of_large_counts(self, row: Row, law: Any) -> Any:
-        from pmhmc.models.families.large_counts import poisson
-
-        return poisson(row.y, law.mean.log)
+        return apply("large_poisson", row.y, law.mean.log)
 
     def mean(self, row: Row, law: Any) -> Any:
         return law.mean
@@ -116,18 +111,17 @@ class NegativeBinomial(Family):
     )
 
     def log_density(self, row: Row, law: Any) -> Any:
-        from sympy import loggamma
-
-        from pmhmc.symbolic.formulas import softplus
-
         y, dispersion, log_odds = row.y, law.dispersion.value, law.mean.log - law.dispersion.log
-        ways = loggamma(y + dispersion) - loggamma(dispersion) - _log_factorial(y)
+        ways = log_gamma(y + dispersion) - log_gamma(dispersion) - _log_factorial(y)
         return y * log_odds - (y + dispersion) * softplus(log_odds) + ways
 
     def log_density_of_large_counts(self, row: Row, law: Any) -> Any:
-        from pmhmc.models.families.large_counts import negative_binomial
-
-        return negative_binomial(row.y, law.dispersion.value, law.mean.log - law.dispersion.log)
+        return apply(
+            "large_negative_binomial",
+            row.y,
+            law.dispersion.value,
+            law.mean.log - law.dispersion.log,
+        )
 
     def mean(self, row: Row, law: Any) -> Any:
         return law.mean
@@ -155,8 +149,6 @@ class Gaussian(Family):
     )
 
     def log_density(self, row: Row, law: Any) -> Any:
-        from pmhmc.symbolic.formulas import normal_log_density
-
         return normal_log_density(row.y, law.mean.value, law.sigma.value)
 
     def mean(self, row: Row, law: Any) -> Any:

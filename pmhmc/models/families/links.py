@@ -4,6 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+from pmhmc.symbolic.expressions import exp, expit, log, softplus
+
 
 class Forms(NamedTuple):
     """A parameter as formulas. A density takes the form that it needs, and so loses no digits.
@@ -35,8 +37,6 @@ class Link(ABC):
 
     def forms_of_value(self, value: Any) -> Forms:
         """Return a parameter that has no linear predictor, from the formula of its value."""
-        from sympy import log
-
         lower, upper = self.domain
         if lower < 0:
             return Forms(value)
@@ -62,18 +62,16 @@ class _Log(Link):
     name, domain = "log", (0.0, math.inf)
 
     def predictor_at(self, value: Any) -> Any:
-        from numpy import log
+        import numpy as np
 
-        return log(value)
+        return np.log(value)
 
     def value_at(self, eta: Any) -> Any:
-        from numpy import exp
+        import numpy as np
 
-        return exp(eta)
+        return np.exp(eta)
 
     def forms(self, eta: Any) -> Forms:
-        from sympy import exp
-
         return Forms(exp(eta), log=eta)
 
 
@@ -81,18 +79,16 @@ class _Logit(Link):
     name, domain = "logit", (0.0, 1.0)
 
     def predictor_at(self, value: Any) -> Any:
-        from scipy.special import logit
+        from scipy import special
 
-        return logit(value)
+        return special.logit(value)
 
     def value_at(self, eta: Any) -> Any:
-        from scipy.special import expit
+        from scipy import special
 
-        return expit(eta)
+        return special.expit(eta)
 
     def forms(self, eta: Any) -> Forms:
-        from pmhmc.symbolic.formulas import expit, softplus
-
         return Forms(expit(eta), log=-softplus(-eta), log_complement=-softplus(eta), log_odds=eta)
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import sympy
 
 from pmhmc.data import FormulaDesign, build_design, read_table
 from pmhmc.docstrings import listing
@@ -16,7 +15,7 @@ from pmhmc.models.families.links import Forms
 from pmhmc.models.mixed.coefficients import declare_coefficients
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
 from pmhmc.models.mixed.random_effects import RandomEffects
-from pmhmc.symbolic.formulas import Component, Expression, Formulas, column, latent, predictor
+from pmhmc.symbolic.expressions import Component, Expression, Formulas, column, latent, predictor
 
 # Default priors have this many times the sd that the information in a single row would leave.
 PRIOR_WIDTH = 5.0
@@ -31,7 +30,7 @@ def row_columns(design: FormulaDesign) -> np.ndarray:
 
 def _linear_predictor(design: FormulaDesign) -> Expression:
     """Return a row's linear predictor, leaving out the work for what is 0 or 1 throughout."""
-    total = predictor(0) if design.fixed_names else sympy.S.Zero
+    total = predictor(0) if design.fixed_names else 0
     if design.offset.any():
         total += _OFFSET
     for d, covariate in enumerate(design.random.T):

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import sympy
 from scipy.special import expit
 
 from pmhmc.data import build_design
@@ -18,7 +17,7 @@ from pmhmc.models.families import FAMILIES
 from pmhmc.models.mixed.glmm import row_columns, row_log_density
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
 from pmhmc.parameters.laws import POSITIVE
-from pmhmc.symbolic.formulas import Component, Formulas
+from pmhmc.symbolic.expressions import Component, Formulas, sqrt
 
 _PAPER_BETA = np.array([-1.1671, 2.4665, -0.1918, -1.0080, 0.6212, 0.6524, 1.5410, 0.2653])
 _ROWS_PER_SUBJECT = 6
@@ -104,7 +103,7 @@ class MixtureGLMM(FormulaModel):
         )
         weights = declarations.weights(count)
         law = tuple(
-            Component.independent([mean], [1 / sympy.sqrt(precision)], weight)
+            Component.independent([mean], [1 / sqrt(precision)], weight)
             for mean, precision, weight in zip(means, precisions, weights, strict=True)
         )
         self.ordered_by = "mu"

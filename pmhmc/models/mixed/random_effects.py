@@ -6,12 +6,10 @@ The sampler's latent variables multiply orthogonalised covariates. Results are m
 from collections.abc import Mapping
 
 import numpy as np
-import sympy
 
 from pmhmc.data import FormulaDesign
 from pmhmc.models.declarations import Declarations, root_mean_squares, unit_information_sds
-
-_DIGITS_OF_A_DOUBLE = 17
+from pmhmc.symbolic.expressions import sqrt
 
 
 def _orthogonalise(covariates: np.ndarray, pivots: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -76,10 +74,12 @@ class RandomEffects:
         first = len(declarations.parameters)
         laws, guesses = [f"half_normal({sd})" for sd in widths], np.linalg.norm(start, axis=1)
         sds = declarations.scales("sd", {"effect": names}, laws, guesses, sampled_as=sampled_names)
-        factor = sympy.diag(*sds) * declarations.correlation_factor(names, self._blocks, start)
+        factor = np.array(sds)[:, None] * declarations.correlation_factor(
+            names, self._blocks, start
+        )
         self.scale = tuple(tuple(factor[a, : a + 1]) for a in range(len(names)))
         self._places = slice(first, len(declarations.parameters))
-        self._is_variance = [not sd.is_Symbol for sd in sds]
+        self._is_variance = [bool(sd.arguments) for sd in sds]
         if any(name.startswith("orthogonal") for name in sampled_names):
             self._report_in_users_terms(declarations, factor)
 
@@ -91,18 +91,13 @@ class RandomEffects:
         """The correlated effects, in the order of `corr` and of the partial correlations."""
         return [(b, a) for block in self._blocks for a in block for b in block if b < a]
 
-    def _report_in_users_terms(self, declarations: Declarations, factor: sympy.Matrix) -> None:
-        unmixing = sympy.Matrix(np.linalg.inv(self.mixing)).applyfunc(
-            lambda entry: sympy.Float(float(entry), _DIGITS_OF_A_DOUBLE) if entry else 0
-        )
-        rows = (unmixing * factor).tolist()
-
-        def covariance(a: int, b: int) -> sympy.Expr:
-            return sympy.Add(*(left * right for left, right in zip(rows[a], rows[b], strict=True)))
-
-        sds = [sympy.Pow(covariance(a, a), sympy.S.Half, evaluate=False) for a in range(len(rows))]
+    def _report_in_users_terms(self, declarations: Declarations, factor: np.ndarray) -> None:
+        # A whole 0 drops its term, and with it the parameters that a cell does not depend on.
+        unmixing = [[entry or 0 for entry in row] for row in np.linalg.inv(self.mixing).tolist()]
+        rows = np.array(unmixing, object) @ factor
+        sds = [sqrt(row @ row) for row in rows]
         declarations.restate("sd", sds)
-        declarations.restate("corr", [covariance(a, b) / sds[a] / sds[b] for a, b in self._pairs])
+        declarations.restate("corr", [rows[a] @ rows[b] / sds[a] / sds[b] for a, b in self._pairs])
 
     def as_reported(self, x: np.ndarray) -> np.ndarray:
         return x @ np.linalg.inv(self.mixing).T

@@ -21,7 +21,7 @@ import sympy
 from sympy.logic.boolalg import Boolean, BooleanFunction
 
 from pmhmc.errors import InputError
-from pmhmc.symbolic.formulas import Expression
+from pmhmc.symbolic.expressions import Expression
 
 BRANCHING_ADVICE = (
     "Use Piecewise rather than if, as in sympy.Piecewise((a, sympy.Eq(row.y, 0)), (b, True)); "

@@ -20,7 +20,8 @@ from pmhmc.models.own.comparisons import (
     with_numbers_as_conditions,
 )
 from pmhmc.models.own.members import check_members
-from pmhmc.symbolic.formulas import Component, Expression, Formulas, column, latent, predictor
+from pmhmc.symbolic.expressions import Component, Expression, Formulas
+from pmhmc.symbolic.formulas import column, latent, predictor
 
 _INDEXING_ADVICE = (
     'For a coefficient at each level of a column, use predictors: {"b": "0 + factor(item)"} '
@@ -244,7 +245,7 @@ class LatentModel(FormulaModel):
             declarations.array(name, cells, self.priors[name], self.start.get(name), scales)
             matrices.append(matrix)
         scalars = {
-            name: declarations.scalar(name, self.priors[name], self.start.get(name))
+            name: sympy.sympify(declarations.scalar(name, self.priors[name], self.start.get(name)))
             for name in scalars
         }
         law, log_density, used = self._trace(scalars)
@@ -309,4 +310,4 @@ class LatentModel(FormulaModel):
 
 
 def _entries(component: Component) -> list:
-    return [component.weight, *component.mean, *(item for row in component.scale for item in row)]
+    return [component.weight, *component.mean_and_scale]

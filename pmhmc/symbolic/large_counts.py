@@ -7,7 +7,8 @@ are small near the peak, whereas the textbook terms are huge there and cancel.
 import sympy
 from sympy.codegen.cfunctions import expm1, log1p
 
-from pmhmc.symbolic.formulas import Expression, expit, softplus
+from pmhmc.symbolic.expressions import Expression
+from pmhmc.symbolic.formulas import expit, softplus
 from pmhmc.symbolic.rewriting import Composite, absolute, bracketed, less, where
 from pmhmc.symbolic.zeros import Absorbing
 

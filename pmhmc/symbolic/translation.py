@@ -1,0 +1,35 @@
+"""What the nodes of `expressions` mean in SymPy."""
+
+import operator
+from collections.abc import Callable, Sequence
+
+import sympy
+
+from pmhmc.symbolic import formulas, large_counts
+from pmhmc.symbolic.expressions import Expression
+
+_FUNCTIONS: dict[str, Callable[..., Expression]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "power": operator.pow,
+    "negative": operator.neg,
+    "exp": sympy.exp,
+    "log": sympy.log,
+    "sqrt": sympy.sqrt,
+    "log_gamma": sympy.loggamma,
+    "softplus": formulas.softplus,
+    "expit": formulas.expit,
+    "log_sum_exp": formulas.log_sum_exp,
+    "normal_log_density": formulas.normal_log_density,
+    "large_poisson": large_counts.poisson,
+    "large_binomial": large_counts.binomial,
+    "large_negative_binomial": large_counts.negative_binomial,
+}
+
+
+def in_sympy(name: str, arguments: Sequence[Expression]) -> Expression:
+    if not arguments:
+        return formulas.symbol(name)
+    return _FUNCTIONS[name](*(sympy.sympify(each, strict=True) for each in arguments))
