@@ -1,7 +1,13 @@
 """From a table as someone saved it to the arrays that a model needs."""
 
 from pmhmc.data.choice import ChoiceDesign, build_choice_design
-from pmhmc.data.design import FormulaDesign, build_design, formula_columns, linear_design
+from pmhmc.data.design import (
+    FormulaDesign,
+    build_design,
+    formula_columns,
+    formula_words,
+    linear_design,
+)
 from pmhmc.data.limits import MOST_LATENT_DIMENSIONS
 from pmhmc.data.reading import read_table
 from pmhmc.data.table import Table
@@ -14,6 +20,7 @@ __all__ = [
     "build_choice_design",
     "build_design",
     "formula_columns",
+    "formula_words",
     "linear_design",
     "read_table",
 ]

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pyarrow as pa
@@ -103,6 +103,7 @@ class Column:
     levels: list[str] | None  # of a categorical, in its own order
     source: str
     row_name: Callable[[int], str]
+    readings: dict[tuple[str, str], Any]  # where the table notes what its cells were taken to mean
 
     def reject(self, wrong: np.ndarray, problem: str) -> NoReturn:
         """Raise an error that points at the first of the flagged cells."""
@@ -144,7 +145,7 @@ class Column:
                 np.ones(len(self.cells), dtype=bool), f"is not a number but {quantity}{cure}"
             )
         if self.is_logical:
-            return _among(self._lower, _TRUE).astype(np.float64)
+            return self._noted(_among(self._lower, _TRUE).astype(np.float64))
         if not self._is_number.all():
             wrong = ~self._is_number
             if self._matches(_INFINITE)[np.argmax(wrong)]:
@@ -158,7 +159,11 @@ class Column:
         values = numerals.parse(self.cells, self._decimal_mark())
         if not np.isfinite(values).all():
             self.reject(~np.isfinite(values), "is too large. Rescale the column.")
-        return values
+        return self._noted(values)
+
+    def _noted(self, numbers: np.ndarray) -> np.ndarray:
+        self.readings[self.name, "numbers"] = numbers
+        return numbers
 
     def _decimal_mark(self) -> str:
         marks = [mark for mark, fit in self._fits.items() if fit.all()]
@@ -188,7 +193,7 @@ class Column:
             yes, no = _among(self._lower, [*_YES, "1"]), _among(self._lower, [*_NO, "0"])
         if not (yes | no).all():
             self.reject(~(yes | no), f"is none of 0/1, no/yes and false/true. Recode it.{cure}")
-        return yes.astype(np.float64)
+        return self._noted(yes.astype(np.float64))
 
     def is_factor(self) -> bool:
         """Tell labels from quantities. What is partly numbers never counts as labels."""
@@ -217,7 +222,9 @@ class Column:
             self._warn_of_doubtful_labels(ordered)
         code = {label: k for k, label in enumerate(ordered)}
         codes = np.array([code[label] for label in labels], dtype=np.int64)
-        return codes[encoded.indices.to_numpy()], ordered
+        codes = codes[encoded.indices.to_numpy()]
+        self.readings[self.name, "codes"], self.readings[self.name, "labels"] = codes, ordered
+        return codes, ordered
 
     def _number_labels(self, found: pa.Array) -> tuple[list[str], list[float]] | None:
         """Give numeric labels one spelling, keeping 007 apart from 7 and 1.10 from 1.1."""

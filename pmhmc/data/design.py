@@ -32,8 +32,11 @@ class FormulaDesign:
     group_name: str
 
 
-def build_design(table: Table, formula: str, response: ResponseKind) -> FormulaDesign:
-    """Evaluate a formula with one grouping factor, dropping incomplete rows and aliased columns."""
+def build_design(table: Table, formula: str, response: ResponseKind | None) -> FormulaDesign:
+    """Evaluate a formula with one grouping factor, dropping incomplete rows and aliased columns.
+
+    With no kind of `response`, the left side is not read, and zeros stand in for it.
+    """
     from pmhmc.data import grouping
     from pmhmc.data.matrices import design_matrix
     from pmhmc.data.response import evaluate_response, require_response
@@ -42,10 +45,14 @@ def build_design(table: Table, formula: str, response: ResponseKind) -> FormulaD
 
     parsed = Formula(formula, table)
     require_response(parsed)
+    if response is None:
+        parsed.response = None
     group_nodes = grouping.grouping_factor(parsed)
     table = table.complete(parsed.columns())
     variables = Variables(table, formula)
-    values, trials = evaluate_response(parsed.response, response, variables)
+    values, trials = np.zeros(len(table)), None
+    if response is not None:
+        values, trials = evaluate_response(parsed.response, response, variables)
     random, random_names, blocks = grouping.random_effects(parsed, variables)
     fixed, fixed_names = design_matrix(parsed, parsed.fixed, variables).without_aliased(
         table.source
@@ -81,6 +88,28 @@ def formula_columns(terms: str, table: Table) -> list[str]:
     from pmhmc.data.terms import Formula
 
     return Formula(terms, table).columns()
+
+
+def columns_by_role(formula: str) -> tuple[list[str], list[str], list[str]]:
+    """List the columns of a formula's successes and trials, of its covariates and of its groups."""
+    from pmhmc.data.reading import read_table
+    from pmhmc.data.response import PAIRS
+    from pmhmc.data.syntax import columns_in, function_of
+    from pmhmc.data.terms import Formula
+
+    parsed = Formula(formula, read_table({"": [0]}))  # no columns for a dot to stand for
+    counts = columns_in(parsed.response) if function_of(parsed.response) in PAIRS else []
+    grouping = [name for bar in parsed.fixed.bars for name in columns_in(bar.right)]
+    parsed.response = None
+    covariates = [name for name in parsed.columns() if name not in counts + grouping]
+    return list(dict.fromkeys(counts)), covariates, grouping
+
+
+def formula_words(formula: str) -> list[str]:
+    """Return a formula's names and signs, which are the same however it is spaced."""
+    from pmhmc.data.syntax import tokens_of
+
+    return [token.lexeme for token in tokens_of(formula)]
 
 
 def plain_terms(terms: str, table: Table) -> "Formula":

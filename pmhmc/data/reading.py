@@ -40,7 +40,7 @@ def read_table(
     values. The marker "" turns the usual ones, such as NA, off.
     """
     if isinstance(source, Table):
-        return source
+        return source.unread()
     if decimal not in (None, *DECIMAL_MARKS):
         raise InputError(f"The read option 'decimal' must be '.' or ',', not {decimal!r}.")
     conventions = Conventions(decimal=decimal, missing=_markers(missing))

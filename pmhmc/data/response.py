@@ -8,7 +8,7 @@ from pmhmc.data.table import not_counts
 from pmhmc.data.terms import Formula
 from pmhmc.data.variables import Variables
 
-_PAIRS = ("prop", "proportion", "cbind")
+PAIRS = ("prop", "proportion", "cbind")
 _BINOMIAL = "write prop(successes, trials) with the family binomial."
 
 
@@ -30,7 +30,7 @@ def evaluate_response(
     node: Node, kind: str, variables: Variables
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the response, and the numbers of trials if it is binomial."""
-    if function_of(node) in _PAIRS:
+    if function_of(node) in PAIRS:
         if kind != "binomial":
             raise formula_error(variables.formula, f"{show(node)} needs the family binomial.")
         return _successes_and_trials(node, variables)

@@ -46,7 +46,7 @@ def formula_error(formula: str, problem: str) -> InputError:
     return InputError(f"In the formula {shown!r}: {problem}")
 
 
-def _tokens(formula: str) -> list[Token]:
+def tokens_of(formula: str) -> list[Token]:
     """Scan here, since the library's scanner lacks ^, || and 1e-3, and hangs on a lone `."""
     tokens: list[Token] = []
     for match in _TOKEN.finditer(formula):
@@ -72,7 +72,7 @@ def parse(formula: str) -> Node:
     """Return the syntax tree of a formula or of its right-hand side."""
     if not isinstance(formula, str):
         raise InputError(f"A formula is text such as 'y ~ x + (1 | group)', not {formula!r}.")
-    tokens = _tokens(formula)
+    tokens = tokens_of(formula)
     parser = _Parser(tokens)
     try:
         tree = parser.parse()

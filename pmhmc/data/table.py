@@ -4,6 +4,7 @@ import datetime
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,6 +50,7 @@ class Table:
     _conventions: Conventions
     _rows: np.ndarray  # the positions still in use
     _cache: dict[str, _Cells] = field(default_factory=dict)
+    _readings: dict[tuple[str, str], Any] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[str]:
@@ -67,6 +69,23 @@ class Table:
 
     def select(self, keep: np.ndarray) -> "Table":
         return replace(self, _rows=self._rows[keep])
+
+    def with_constant(self, name: str, number: int) -> "Table":
+        """Add a column."""
+        added = pd.Series(np.full(len(self._row_labels), number))
+        names, raw = [*self._names, plain_text(name)], [*self._raw, added]
+        return replace(self, _names=names, _raw=raw, _cache=dict(self._cache))
+
+    def unread(self) -> "Table":
+        """Return the same table, with an `identity` that starts afresh."""
+        return replace(self, _readings={})
+
+    def identity(self) -> list[Any]:
+        """Return the numbers and labels that were read from this table and its selections.
+
+        They are parsed and not computed, so no processor, file format or other column affects them.
+        """
+        return [part for key in sorted(self._readings) for part in (key, self._readings[key])]
 
     def missing(self, column: str) -> np.ndarray:
         return self._cells(column).missing[self._rows]
@@ -125,7 +144,9 @@ class Table:
     def column(self, name: str) -> Column:
         cells = self._cells(name)
         text = cells.text if len(self) == len(cells.text) else cells.text.take(self._rows)
-        column = Column(name, text, cells.conventions, cells.levels, self.source, self.row_name)
+        column = Column(
+            name, text, cells.conventions, cells.levels, self.source, self.row_name, self._readings
+        )
         if (gaps := self.missing(name)).any():
             column.reject(gaps, "is a missing value. Fill it in, or remove the row.")
         return column

@@ -1,14 +1,12 @@
 """Checks on the arguments that models share."""
 
 import math
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pmhmc.data import Table, read_table
-from pmhmc.errors import InputError, suggest
+from pmhmc.data import Table
+from pmhmc.errors import InputError
 
 
 def positive_number(given: Any, name: str) -> float:
@@ -25,26 +23,6 @@ def whole_number(given: Any, name: str, minimum: int = 1) -> int:
     if isinstance(given, bool) or not isinstance(given, (int, np.integer)) or given < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {given!r}.")
     return int(given)
-
-
-def data_or_simulation(
-    data: Any,
-    simulate: Mapping[str, Any] | None,
-    simulator: Callable[[np.random.Generator, int], pd.DataFrame],
-    default_groups: int,
-) -> Table:
-    if (data is None) == (simulate is None):
-        raise InputError("Give the model either data or simulate: {seed: ..., n_groups: ...}.")
-    if simulate is None:
-        return read_table(data)
-    if not isinstance(simulate, Mapping):
-        raise InputError(f"simulate must look like {{seed: 1, n_groups: 100}}, not {simulate!r}.")
-    for key in simulate:
-        if key not in ("seed", "n_groups"):
-            raise InputError(f"simulate has no key {key!r}. {suggest(key, ['seed', 'n_groups'])}")
-    seed = whole_number(simulate.get("seed", 0), "simulate.seed", minimum=0)
-    n_groups = whole_number(simulate.get("n_groups", default_groups), "simulate.n_groups")
-    return read_table(simulator(np.random.default_rng(seed), n_groups))
 
 
 def observations(table: Table) -> np.ndarray:

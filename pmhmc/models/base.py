@@ -1,6 +1,5 @@
 """What samplers need from any model."""
 
-import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
@@ -13,6 +12,7 @@ from pmhmc.estimators.latent import LatentEstimators
 from pmhmc.estimators.proposals import Proposal
 from pmhmc.estimators.target import Likelihood
 from pmhmc.models.declarations import Declarations
+from pmhmc.models.identity import fingerprint_of
 from pmhmc.numerics.vector import WIDTH
 from pmhmc.symbolic.expressions import Formulas, evaluate
 
@@ -47,7 +47,7 @@ class Model(ABC):
 
     @abstractmethod
     def _content(self) -> list[Any]:
-        """Return the arrays and texts that define the likelihood."""
+        """Return the arrays and texts that were read and specified, and define the likelihood."""
 
     def _prior_content(self) -> list[Any]:
         return [(p.name, p.prior) for p in self.parameters]
@@ -62,13 +62,10 @@ class Model(ABC):
     @cached_property
     def fingerprint(self) -> str:
         """A hash of everything that the posterior depends on."""
-        digest = hashlib.sha256()
-        for part in (self._prior_content(), self.parameter_names, *self._content()):
-            if isinstance(part, np.ndarray):
-                digest.update(np.ascontiguousarray(part).tobytes())
-                part = part.shape
-            digest.update(repr(part).encode())
-        return digest.hexdigest()[:20]
+        parts = (self.kind, self._prior_content(), self.parameter_names, *self._content())
+        # A user's constructor may compute the data or constants that it hands on.
+        is_ours = type(self).__init__.__module__.startswith("pmhmc.")
+        return fingerprint_of(parts, roughly=not is_ours)
 
     def unordered_report(self, values: np.ndarray) -> np.ndarray:
         cells = [cell for variable in self.variables for cell in variable.expressions]
@@ -114,11 +111,16 @@ class FormulaModel(Model):
         formulas: Formulas,
         columns: np.ndarray,
         *,
+        identity: list[Any],
         design: np.ndarray | None = None,
         groups: tuple[np.ndarray, list[str]] | None = None,
         latent_names: list[str] | None = None,
     ) -> None:
-        """`design` is (row, predictor, coefficient); `groups` is the rows' codes, and labels."""
+        """`design` is (row, predictor, coefficient); `groups` is the rows' codes, and labels.
+
+        `identity` is all that was read and specified, apart from the priors in `declarations`.
+        """
+        self._identity, self._by_default = identity, declarations.by_default
         n_rows = len(columns)
         self._group_codes = groups[0] if groups else np.arange(n_rows)
         self.group_labels: list = groups[1] if groups else list(range(n_rows))
@@ -143,4 +145,8 @@ class FormulaModel(Model):
         return self.estimators.likelihood(proposal, n_particles)
 
     def _content(self) -> list[Any]:
-        return [self.formulas, self._group_codes, self._columns, self._design]
+        return self._identity
+
+    def _prior_content(self) -> list[Any]:
+        """Leave out the default priors, which may be computed from the data."""
+        return [(p.name, None if p.name in self._by_default else p.prior) for p in self.parameters]

@@ -16,9 +16,10 @@ import pandas as pd
 import sympy
 
 from pmhmc.estimators.target import Likelihood
-from pmhmc.models.arguments import data_or_simulation, observations, robust_spread
+from pmhmc.models.arguments import observations, robust_spread
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations
+from pmhmc.models.simulation import Simulation, data_or_simulation
 from pmhmc.numerics.elementary import exp, sincos_of_small_angle
 from pmhmc.numerics.lanes import lane_sum, spread
 from pmhmc.numerics.routines import Routine
@@ -40,9 +41,11 @@ def sinc_squared_variates(rng: np.random.Generator, count: int) -> np.ndarray:
     return kept[:count]
 
 
-def _simulate(rng: np.random.Generator, n_groups: int) -> pd.DataFrame:
-    x = rng.normal(1.0, 1.0, n_groups)
-    return pd.DataFrame({"y": x + 0.1 * sinc_squared_variates(rng, n_groups)})
+def _simulate(simulation: Simulation) -> pd.DataFrame:
+    rng, truth, count = simulation.rng, simulation.truth, simulation.sizes["n_groups"]
+    x = rng.normal(truth.scalar("mu", 1.0), truth.scalar("sigma", 1.0, POSITIVE), count)
+    width = truth.scalar("lambda", 0.1, POSITIVE)
+    return pd.DataFrame({"y": x + width * sinc_squared_variates(rng, count)})
 
 
 class _Marginal(Struct):
@@ -109,7 +112,8 @@ class Diffraction(FormulaModel):
         Laws that replace the defaults, for a variable or one of its cells, as in
         `{"lambda": "log_normal(0, 1)"}`.
     simulate : mapping, optional
-        `{"seed": 0, "n_groups": 100}` simulates the paper's data, in place of `data`.
+        `{"seed": 0, "n_groups": 100}` simulates the paper's data, in place of `data`. Its
+        `truth`, such as `{"lambda": 0.3}`, replaces the paper's values.
 
     Raises
     ------
@@ -127,9 +131,10 @@ class Diffraction(FormulaModel):
     kind = "diffraction"
 
     def __init__(
-        self, data: Any = None, *, priors: Priors = None, simulate: Mapping[str, int] | None = None
+        self, data: Any = None, *, priors: Priors = None, simulate: Mapping[str, Any] | None = None
     ) -> None:
-        self._y = observations(data_or_simulation(data, simulate, _simulate, 100))
+        table, read = data_or_simulation(data, simulate, _simulate, n_groups=100)
+        self._y = observations(table)
         spread_of_y = robust_spread(self._y)
         declarations = Declarations(priors)
         mu = declarations.scalar("mu", "normal(0, 10)", np.median(self._y), scale=spread_of_y)
@@ -142,7 +147,7 @@ class Diffraction(FormulaModel):
             (Component.independent([mu], [sigma]),),
             sympy.log(amplitude**2) - sympy.log(sympy.pi * width),
         )
-        self._define(declarations, formulas, self._y[:, None])
+        self._define(declarations, formulas, self._y[:, None], identity=read())
 
     def closed_form_likelihood(self) -> Likelihood:
         nodes, weights = np.polynomial.legendre.leggauss(_NODES)

@@ -72,7 +72,8 @@ class GAndK(FormulaModel):
     kind = "g_and_k"
 
     def __init__(self, data: Any, *, bandwidth: float | None = None, priors: Priors = None) -> None:
-        y = observations(read_table(data))
+        table = read_table(data)
+        y = observations(table)
         centre, unit = float(np.median(y)), robust_spread(y)
         self.bandwidth = unit / 10 if bandwidth is None else positive_number(bandwidth, "bandwidth")
         declarations = Declarations(priors)
@@ -87,4 +88,7 @@ class GAndK(FormulaModel):
         log_density = normal_log_density(column(0), simulated, self.bandwidth)
         log_density -= shift * (latent(0) + shift / 2)
         formulas = Formulas((Component.independent([0], [1]),), log_density)
-        self._define(declarations, formulas, y[:, None], latent_names=["z - guess"])
+        identity = [None if bandwidth is None else self.bandwidth, *table.identity()]
+        self._define(
+            declarations, formulas, y[:, None], identity=identity, latent_names=["z - guess"]
+        )

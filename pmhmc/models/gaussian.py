@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmhmc.models.arguments import data_or_simulation, observations, positive_number
+from pmhmc.models.arguments import observations, positive_number
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations
+from pmhmc.models.simulation import Simulation, data_or_simulation
 from pmhmc.parameters.scalars import Density
 from pmhmc.symbolic.expressions import Component, Formulas, column, latent, normal_log_density
 
@@ -34,7 +35,8 @@ class Gaussian(FormulaModel):
     noise_variance : float, default 1
         The variance of y, given x.
     simulate : mapping, optional
-        `{"seed": 0, "n_groups": 30}` simulates the paper's data, in place of `data`.
+        `{"seed": 0, "n_groups": 30}` simulates the paper's data, in place of `data`. Its
+        `truth`, such as `{"theta": 2}`, replaces a draw from the default prior.
 
     Raises
     ------
@@ -60,11 +62,12 @@ class Gaussian(FormulaModel):
         priors: Priors = None,
         latent_variance: float = 0.1,
         noise_variance: float = 1.0,
-        simulate: Mapping[str, int] | None = None,
+        simulate: Mapping[str, Any] | None = None,
     ) -> None:
         self._latent_sd = math.sqrt(positive_number(latent_variance, "latent_variance"))
         self._noise_sd = math.sqrt(positive_number(noise_variance, "noise_variance"))
-        self._y = observations(data_or_simulation(data, simulate, self._simulate, 30))
+        table, read = data_or_simulation(data, simulate, self._simulate, n_groups=30)
+        self._y = observations(table)
         declarations = Declarations(priors)
         theta = declarations.scalar(
             "theta", f"normal(0, {math.sqrt(10)})", self._y.mean(), scale=self._noise_sd
@@ -73,10 +76,12 @@ class Gaussian(FormulaModel):
             (Component.independent([theta], [self._latent_sd]),),
             normal_log_density(column(0), latent(0), self._noise_sd),
         )
-        self._define(declarations, formulas, self._y[:, None])
+        self._define(declarations, formulas, self._y[:, None], identity=[formulas, *read()])
 
-    def _simulate(self, rng: np.random.Generator, n_groups: int) -> pd.DataFrame:
-        x = rng.normal(rng.normal(0, math.sqrt(10)), self._latent_sd, n_groups)
+    def _simulate(self, simulation: Simulation) -> pd.DataFrame:
+        rng = simulation.rng
+        theta = simulation.truth.scalar("theta", rng.normal(0, math.sqrt(10)))
+        x = rng.normal(theta, self._latent_sd, simulation.sizes["n_groups"])
         return pd.DataFrame({"y": rng.normal(x, self._noise_sd)})
 
     def exact_moments(self) -> tuple[np.ndarray, np.ndarray] | None:

@@ -102,7 +102,8 @@ class MixedLogit(FormulaModel):
         priors: Priors = None,
     ) -> None:
         count = whole_number(components, "components")
-        design = build_choice_design(read_table(data), choice, person, situation, random, fixed)
+        table = read_table(data)
+        design = build_choice_design(table, choice, person, situation, random, fixed)
         n_fixed, dimension = len(design.fixed_names), len(design.random_names)
         contrasts = np.concatenate([design.fixed, design.random], axis=2)[design.available]
         laws = [f"normal(0, {2 * PRIOR_WIDTH * sd:.3g})" for sd in unit_information_sds(contrasts)]
@@ -130,6 +131,8 @@ class MixedLogit(FormulaModel):
             declarations,
             Formulas(law, log_probability),
             columns,
+            # The parameters' names spell the attributes out.
+            identity=[choice, person, situation, *table.identity()],
             design=design.fixed,
             groups=(design.group_codes, design.group_labels),
             latent_names=design.random_names,

@@ -20,6 +20,7 @@ _DECIDES_DRAWS = (
     "parameters",
     "symbolic",
     "estimators",
+    "data",
     "models",
     "samplers",
     "tuning",

@@ -28,8 +28,7 @@ class Density(IntEnum):
 class Prior:
     """A density between bounds. Build it with the class methods, and read its constants by name.
 
-    Its repr enters a model's fingerprint, and so the seeds of a grid's cells. That is why the
-    constants are stored as one tuple, whose order only this class knows.
+    The constants are stored as one tuple, whose order only this class knows.
     """
 
     density: Density

@@ -79,6 +79,8 @@ def test_sinc_squared_variates_have_their_law_and_its_tails():
 def test_simulated_data_depend_on_their_seed_alone(kind):
     first, again, other = (kind(simulate={"seed": seed, "n_groups": 40}) for seed in (1, 1, 2))
     assert first.n_groups == 40 and first.fingerprint == again.fingerprint != other.fingerprint
+    assert np.array_equal(first._columns, again._columns)
+    assert not np.array_equal(first._columns, other._columns)
 
 
 def test_the_mixture_simulator_has_the_papers_coefficients_and_components_come_ordered():

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pmhmc.data import FormulaDesign, build_design, read_table
+from pmhmc.data import FormulaDesign, build_design, formula_words, read_table
 from pmhmc.docstrings import listing
+from pmhmc.errors import InputError
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations
 from pmhmc.models.families import FAMILIES, Family, Row, family_named
@@ -15,6 +16,8 @@ from pmhmc.models.families.links import Forms
 from pmhmc.models.mixed.coefficients import declare_coefficients
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
 from pmhmc.models.mixed.random_effects import RandomEffects
+from pmhmc.models.mixed.simulated import simulated_design
+from pmhmc.models.simulation import NEEDS_A_SOURCE
 from pmhmc.symbolic.expressions import Component, Expression, Formulas, column, latent, predictor
 
 # Default priors have this many times the sd that the information in a single row would leave.
@@ -43,6 +46,18 @@ def row_log_density(family: Family, design: FormulaDesign, own: dict[str, Forms]
     return family.formula(_ROW, _linear_predictor(design), own, Row.observed_in(design))
 
 
+def _design(
+    data: Any, formula: str, family: Family, simulate: Any
+) -> tuple[FormulaDesign, list[Any]]:
+    """Return the design, and the identity of the data in it."""
+    if simulate is not None:
+        return simulated_design(data, formula, family, simulate)
+    if data is None:
+        raise InputError(NEEDS_A_SOURCE)
+    table = read_table(data)
+    return build_design(table, formula, family.response), table.identity()
+
+
 @listing("families", {name: family.summary for name, family in FAMILIES.items()})
 class GLMM(FormulaModel):
     """A generalised linear mixed model with one grouping factor.
@@ -63,6 +78,11 @@ class GLMM(FormulaModel):
     priors : mapping of str to str, optional
         Laws that replace the defaults, for a variable or one of its cells, as in
         `{"beta": "normal(0, 10)", "sd[Intercept]": "half_normal(2)"}`.
+    simulate : mapping, optional
+        `{"seed": 0, "n_groups": 100, "group_size": 8, "truth": {"beta[x]": 0.5, "sd": 2}}`
+        simulates standard normal covariates and a response. With `data`, it keeps that table's
+        covariates and groups. Where `truth` is silent, coefficients and correlations are 0, and
+        sds and the family's own parameters are 1.
 
     Raises
     ------
@@ -84,15 +104,25 @@ class GLMM(FormulaModel):
 
     kind = "glmm"
 
-    def __init__(self, data: Any, formula: str, family: str, *, priors: Priors = None) -> None:
+    def __init__(
+        self,
+        data: Any = None,
+        formula: str | None = None,
+        family: str | None = None,
+        *,
+        priors: Priors = None,
+        simulate: Mapping[str, Any] | None = None,
+    ) -> None:
+        if formula is None or family is None:
+            lacking = "formula" if formula is None else "family"
+            raise InputError(f"The model glmm needs the argument {lacking!r}.")
         response_family = family_named(family)
         self.is_log_concave = response_family.is_log_concave
-        design = build_design(read_table(data), formula, response_family.response)
+        design, read = _design(data, formula, response_family, simulate)
         declarations = Declarations(priors)
         unit = declare_coefficients(declarations, design, response_family, PRIOR_WIDTH)
         self._effects = RandomEffects(declarations, design, unit, PRIOR_WIDTH)
         own = {each.name: each.declare(declarations, unit) for each in response_family.own}
-        self._by_default, self._covariates = declarations.by_default, design.random
 
         sampled = replace(design, random=self._effects.columns)
         formulas = Formulas(
@@ -103,6 +133,7 @@ class GLMM(FormulaModel):
             declarations,
             formulas,
             row_columns(sampled),
+            identity=[formula_words(formula), family, *read],
             design=design.fixed[:, None, :],
             groups=(design.group_codes, design.group_labels),
             latent_names=design.random_names,
@@ -114,13 +145,3 @@ class GLMM(FormulaModel):
 
     def guess_values(self, reported: Mapping[str, float], values: np.ndarray) -> np.ndarray:
         return self._effects.values_reporting(reported, values)
-
-    # The default priors and the orthogonal columns follow from the data, with last bits that
-    # differ between machines. So the fingerprint takes the data in their place.
-
-    def _prior_content(self) -> list[Any]:
-        return [(p.name, None if p.name in self._by_default else p.prior) for p in self.parameters]
-
-    def _content(self) -> list[Any]:
-        as_given = np.column_stack([self._columns[:, :_FIRST_SLOPE], self._covariates])
-        return [as_given if part is self._columns else part for part in super()._content()]

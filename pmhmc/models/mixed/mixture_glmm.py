@@ -8,29 +8,52 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from pmhmc.data import build_design
+from pmhmc.data import build_design, formula_words
 from pmhmc.errors import InputError
-from pmhmc.models.arguments import data_or_simulation, whole_number
+from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations, root_mean_squares
 from pmhmc.models.families import FAMILIES
 from pmhmc.models.mixed.glmm import row_columns, row_log_density
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
-from pmhmc.parameters.laws import POSITIVE
+from pmhmc.models.simulation import Simulation, Truth, data_or_simulation
+from pmhmc.parameters.laws import POSITIVE, UNIT
 from pmhmc.symbolic.expressions import Component, Formulas, sqrt
 
 _PAPER_BETA = np.array([-1.1671, 2.4665, -0.1918, -1.0080, 0.6212, 0.6524, 1.5410, 0.2653])
-_ROWS_PER_SUBJECT = 6
+_PAPER_MIXTURE = {"mu": [0.0, 3.0], "precision": [10.0, 3.0], "weight": [0.8, 0.2]}
+_WEIGHT_TOLERANCE = 1e-6
 _FAMILY = FAMILIES["bernoulli"]
 
 
-def _simulate(rng: np.random.Generator, n_groups: int) -> pd.DataFrame:
-    first = rng.random(n_groups) < 0.8
-    x = rng.normal(np.where(first, 0.0, 3.0), np.where(first, 10.0, 3.0) ** -0.5)
-    subject = np.repeat(np.arange(n_groups), _ROWS_PER_SUBJECT)
-    z = rng.normal(size=(len(subject), len(_PAPER_BETA)))
-    y = rng.random(len(subject)) < expit(x[subject] + z @ _PAPER_BETA)
-    covariates = {f"z{j}": values for j, values in enumerate(z.T, 1)}
+def _true_mixture(truth: Truth) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the means, precisions and weights. The paper's fill the gaps, given two components."""
+    count = max(2, *map(truth.length, _PAPER_MIXTURE))
+    if count > 2 and not (truth.length("mu") and truth.length("precision")):
+        raise InputError(f"simulate.truth has {count} components, so it needs mu and precision.")
+    defaults = _PAPER_MIXTURE if count == 2 else dict.fromkeys(_PAPER_MIXTURE, 1 / count)
+    means = truth.array("mu", range(count), defaults["mu"])
+    precisions = truth.array("precision", range(count), defaults["precision"], POSITIVE)
+    weights = truth.array("weight", range(count), np.nan, UNIT)
+    if (free := np.isnan(weights)).all():
+        weights[:] = defaults["weight"]
+    elif free.any():
+        weights[free] = (1 - np.nansum(weights)) / free.sum()
+    if weights.min() <= 0 or abs(weights.sum() - 1) > _WEIGHT_TOLERANCE:
+        raise InputError("The weights in simulate.truth must add up to 1.")
+    return means, precisions, weights
+
+
+def _simulate(simulation: Simulation) -> pd.DataFrame:
+    rng, subject = simulation.rng, simulation.groups()
+    names = [f"z{j + 1}" for j in range(len(_PAPER_BETA))]
+    beta = simulation.truth.array("beta", names, _PAPER_BETA)
+    means, precisions, weights = _true_mixture(simulation.truth)
+    component = np.digitize(rng.random(simulation.sizes["n_groups"]), weights.cumsum()[:-1])
+    x = rng.normal(means[component], precisions[component] ** -0.5)
+    z = rng.normal(size=(len(subject), len(beta)))
+    y = rng.random(len(subject)) < expit(x[subject] + z @ beta)
+    covariates = dict(zip(names, z.T, strict=True))
     return pd.DataFrame({"subject": subject + 1, "y": y.astype(int), **covariates})
 
 
@@ -52,7 +75,8 @@ class MixtureGLMM(FormulaModel):
         Laws that replace the defaults, for a variable or one of its cells, as in
         `{"precision": "gamma(2, 1)"}`.
     simulate : mapping, optional
-        `{"seed": 0, "n_groups": 500}` simulates the paper's data, in place of `data`.
+        `{"seed": 0, "n_groups": 500, "group_size": 6}` simulates the paper's data, in place of
+        `data`. Its `truth`, such as `{"mu": [0, 5]}`, replaces the paper's values.
 
     Raises
     ------
@@ -82,11 +106,12 @@ class MixtureGLMM(FormulaModel):
         *,
         components: int = 2,
         priors: Priors = None,
-        simulate: Mapping[str, int] | None = None,
+        simulate: Mapping[str, Any] | None = None,
     ) -> None:
         count = whole_number(components, "components")
-        table = data_or_simulation(data, simulate, _simulate, 500)
-        design = build_design(table, formula or "y ~ 0 + . + (1 | subject)", _FAMILY.response)
+        table, read = data_or_simulation(data, simulate, _simulate, n_groups=500, group_size=6)
+        formula = formula or "y ~ 0 + . + (1 | subject)"
+        design = build_design(table, formula, _FAMILY.response)
         if design.random_names != ["Intercept"]:
             raise InputError(f"mixture_glmm takes one random term, (1 | group); not {formula!r}.")
         kept = [j for j, name in enumerate(design.fixed_names) if name != "Intercept"]
@@ -111,6 +136,7 @@ class MixtureGLMM(FormulaModel):
             declarations,
             Formulas(law, row_log_density(_FAMILY, design, {})),
             row_columns(design),
+            identity=[formula_words(formula), *read()],
             design=fixed[:, None, :],
             groups=(design.group_codes, design.group_labels),
             latent_names=design.random_names,

@@ -9,7 +9,13 @@ import numpy as np
 import sympy
 from scipy.linalg import block_diag
 
-from pmhmc.data import MOST_LATENT_DIMENSIONS, formula_columns, linear_design, read_table
+from pmhmc.data import (
+    MOST_LATENT_DIMENSIONS,
+    formula_columns,
+    formula_words,
+    linear_design,
+    read_table,
+)
 from pmhmc.errors import InputError, suggest
 from pmhmc.models.arguments import numbers_or_answers
 from pmhmc.models.base import FormulaModel, Priors
@@ -253,10 +259,14 @@ class LatentModel(FormulaModel):
         design = stacked.reshape(len(matrices), len(table), stacked.shape[1]).swapaxes(0, 1)
 
         dimension = len(law[0].mean)
+        terms_of = {name: formula_words(terms) for name, terms in self.predictors.items()}
+        priors_in_use = [parameter.prior for parameter in declarations.parameters]
+        specified = [law, log_density, used, self.group, terms_of, priors_in_use]
         self._define(
             declarations,
             Formulas(law, log_density),
             np.array([numbers_or_answers(table, name) for name in used]).reshape(-1, len(table)).T,
+            identity=[*specified, *table.identity()],
             design=design,
             groups=table.groups(self.group) if self.group else None,
             latent_names=[f"x{d}" for d in range(dimension)] if dimension > 1 else None,
