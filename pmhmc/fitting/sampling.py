@@ -156,6 +156,7 @@ def sample(
         else "auto".
     proposal : str, default "fitted"
         The particles' law: "fitted" to each group, "prior", or a fixed law like "normal(0, 3)".
+        "nuts" takes the non-centred form, unless it is given "fitted".
     draws : int, default 1000
         The number of draws kept from each chain.
     budget : float, optional
@@ -182,7 +183,8 @@ def sample(
         `hops`, and `integrator` ("strang" or "exponential"), or for "pm_nose_hoover" `thermostat`
         ("both" or "theta"). Random walks take `scale`, and "correlated_pm_mh" also `correlation`.
         "pm_slice" and "particle_gibbs" take `theta_update` ("joint", "one_at_a_time", "hmc" or
-        "slice"), with that move's options. A `Sampler` that is named takes its constructor's.
+        "slice"), with that move's options. "nuts" takes `target_acceptance` and `max_depth`. A
+        `Sampler` that is named takes its constructor's.
 
     Returns
     -------

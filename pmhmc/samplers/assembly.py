@@ -15,6 +15,7 @@ from pmhmc.samplers.moves import State
 
 # A chain's first u is resampled, group by group, from this many draws.
 _CANDIDATES_FOR_U = 16
+_TRIES_FOR_A_FINITE_START = 100
 # Roughness is measured on this many changes of u, each over a time short enough to be local.
 _ROUGHNESS_PROBES, _ROUGHNESS_TIME = 24, 0.02
 # Stands for the variance of changes that are not finite, so that u then hardly moves.
@@ -81,6 +82,12 @@ class Assembly:
                 best = np.fmax(best, scores)
             likelihood.u[:] = kept
         state.log_density = state.target.evaluate(VALUE)
+        # An estimate with a hard kernel is 0 for many u.
+        for _ in range(_TRIES_FOR_A_FINITE_START):
+            if state.log_density != -np.inf:
+                break
+            draw_u()
+            state.log_density = state.target.evaluate(VALUE)
         likelihood.raise_errors()
         return state
 

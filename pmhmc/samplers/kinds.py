@@ -1,28 +1,16 @@
 """From what a user calls a method, a built-in name or code of their own, to its `Method`."""
 
 import copy
-import importlib
 import inspect
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from pmhmc.errors import InputError, suggest
-from pmhmc.models.loading import _module_from_file
 from pmhmc.samplers.methods import FRESH_U_NOISE, METHODS, Method
 from pmhmc.samplers.options import Arguments
 from pmhmc.samplers.own import Sampler
 from pmhmc.samplers.own_chain import OwnChain
-
-
-def load_object(kind: str) -> Any:
-    place, name = kind.rsplit(":", 1)
-    try:
-        is_file = place.endswith(".py")
-        module = _module_from_file(Path(place)) if is_file else importlib.import_module(place)
-        return getattr(module, name)
-    except Exception as error:
-        raise InputError(f"{kind} could not be loaded: {type(error).__name__}: {error}") from error
+from pmhmc.user_files import load_object
 
 
 def method_named(kind: Any) -> Method:

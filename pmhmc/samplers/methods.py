@@ -20,6 +20,7 @@ from pmhmc.samplers.elliptical import SliceOfTheta, slice_of_u
 from pmhmc.samplers.hamiltonian import HamiltonianMove
 from pmhmc.samplers.hops import Hops
 from pmhmc.samplers.moves import Move, State
+from pmhmc.samplers.nuts import nuts
 from pmhmc.samplers.own import Sampler
 from pmhmc.samplers.random_walk import RandomWalk
 
@@ -133,6 +134,12 @@ METHODS = {
         known.HamiltonianOptions,
         has_particles=False,
         summary="HMC on theta and the non-centred latent variables.",
+    ),
+    "nuts": Method(
+        nuts,
+        known.NutsOptions,
+        has_particles=False,
+        summary="The no-U-turn sampler on the same space, with Stan's warm-up.",
     ),
     "marginal_hmc": Method(
         marginal_hmc,

@@ -90,6 +90,21 @@ class NoseHooverOptions(TrajectoryOptions):
     thermostat: Literal["both", "theta"] = "both"
 
 
+class NutsOptions(Options):
+    """Stan's defaults."""
+
+    target_acceptance: Annotated[float, Field(gt=0, lt=1)] = 0.8
+    max_depth: Annotated[int, Field(ge=1, le=20), Number] = 10
+
+    @property
+    def keeps_plain_scales(self) -> bool:
+        return False
+
+    @property
+    def needs_gradients(self) -> bool:
+        return True
+
+
 class WalkOptions(Options):
     scale: Positive | None = None
 

@@ -10,12 +10,13 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pmhmc.errors import InputError, suggest
 from pmhmc.estimators.proposals import FixedLaw
 from pmhmc.models.base import FormulaModel, Model
+from pmhmc.models.own.handwritten import lacks_gradients, no_gradients_error
 from pmhmc.numerics.lanes import lanes_to_hold
 from pmhmc.numerics.vector import WIDTH
 from pmhmc.parameters.laws import parse_law
 from pmhmc.samplers.kinds import checked_arguments, method_named, method_of, without_path
 from pmhmc.samplers.methods import Method
-from pmhmc.samplers.options import Count, Number, Options, Positive, TrajectoryOptions
+from pmhmc.samplers.options import Count, Number, NutsOptions, Options, Positive, TrajectoryOptions
 from pmhmc.samplers.own import Sampler
 from pmhmc.tuning.initial import flatten_init, initial_values
 
@@ -99,6 +100,8 @@ class Settings:
         evaluations = 1.0 if update is None else 4.0
         if isinstance(self.options, TrajectoryOptions) and update in (None, "hmc"):
             evaluations += 1.5 * (self.options.n_steps or _TYPICAL_STEPS)
+        elif isinstance(self.options, NutsOptions):
+            evaluations += 3 * _TYPICAL_STEPS
         elif update == "one_at_a_time" and self.method == "pm_slice":
             evaluations += len(model.parameters)
         per_evaluation = (model.n_rows + 2 * model.n_groups) * (
@@ -111,6 +114,10 @@ class Settings:
         if isinstance(model, FormulaModel):
             padded_groups = WIDTH * lanes_to_hold(model.n_groups)
             per_particle = 6 * padded_groups * model.dimension + model.scratch_per_particle
+        if isinstance(
+            self.options, NutsOptions
+        ):  # three vectors a level of its tree, and a dozen more
+            per_particle += (3 * self.options.max_depth + 15) * per_particle // 6
         for_particles = 8 * per_particle * self._particles_per_group(model)
         return for_particles + _bytes_per_draw(model) * self.draws
 
@@ -150,6 +157,12 @@ def _proposal(text: str, model: Model) -> str | FixedLaw:
     if not isinstance(model, FormulaModel):
         raise InputError("A hand-written estimator has its own proposal; leave that option out.")
     return FixedLaw(*numbers[:2])  # type: ignore[arg-type]
+
+
+def _proposal_without_particles(method: str, given: str | None) -> str:
+    """A grid's common proposal reaches these methods too, so one that is idle is no mistake."""
+    is_fitted = method == "marginal_hmc" or (method != "joint_hmc" and given == "fitted")
+    return "fitted" if is_fitted else "prior"
 
 
 def _check_method_applies(method: str, definition: Method, model: Model) -> None:
@@ -203,7 +216,7 @@ def resolve_settings(model: Model, method: str | Sampler, options: Mapping[str, 
     particles = common.particles or ("auto" if n_particles == "auto" else "independent")
     if not definition.has_particles:
         particles = "independent"
-        n_particles, proposal = 1, "prior" if method == "joint_hmc" else "fitted"
+        n_particles, proposal = 1, _proposal_without_particles(method, shared.get("proposal"))
     if not isinstance(model, FormulaModel):
         if particles == "lattice":
             raise InputError(
@@ -212,7 +225,7 @@ def resolve_settings(model: Model, method: str | Sampler, options: Mapping[str, 
         particles, proposal = "independent", "prior"
     init = flatten_init(model, common.init)
     initial_values(model, init)
-    return Settings(
+    settings = Settings(
         method,
         own,
         n_particles,
@@ -224,3 +237,6 @@ def resolve_settings(model: Model, method: str | Sampler, options: Mapping[str, 
         common.budget,
         instance,
     )
+    if settings.options.needs_gradients and lacks_gradients(model):
+        raise no_gradients_error(model, method)
+    return settings

@@ -10,11 +10,12 @@ from pmhmc.estimators.target import new_tally
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.parameters.scalars import Parameter, to_theta, to_values
 from pmhmc.samplers.chain import OnBlock
+from pmhmc.tuning.differences import objective_for
 from pmhmc.tuning.initial import initial_values
 from pmhmc.tuning.marginal import exact_likelihood
 from pmhmc.tuning.modes import Mode, find_modes, shares_of
 from pmhmc.tuning.noise import Point
-from pmhmc.tuning.objective import Objective, QuadratureObjective, new_objective
+from pmhmc.tuning.objective import Objective, QuadratureObjective
 from pmhmc.tuning.particles import ParticleChoice
 from pmhmc.tuning.plan import MOST_REGIONS, Plan, WeighedMode
 from pmhmc.tuning.planner import GAUGE_POINTS, Planner
@@ -153,7 +154,7 @@ def make_plan(
     ):
         return plan
 
-    objective = new_objective(model, tally)
+    objective = objective_for(model, tally)
     modes, is_search_unfinished = find_modes(objective, values, rng, lambda: on_block(0))
     if not options.keeps_plain_scales:
         parameters = stretched(parameters, objective, modes[0])

@@ -63,6 +63,7 @@ def test_gaussian_closed_form_with_nothing_given(method):
     [
         *((method, FIXED) for method in ("pm_hmc", "joint_hmc", "marginal_hmc", "pm_nose_hoover")),
         ("pm_hmc", {"mass": "diag", "n_steps": 3}),
+        ("nuts", {"max_depth": 2, "target_acceptance": 0.6}),
         ("pm_mh", {"scale": 0.4}),
         ("correlated_pm_mh", {"scale": 0.4, "correlation": 0.9}),
         ("pm_slice", {"scale": 100.0, "theta_update": "slice"}),
@@ -135,6 +136,8 @@ def geweke_draws(method, options, proposal, n_particles, count=30_000, rates=Non
         *((method, {}, "lattice", 2) for method in ("pm_hmc", "pm_mh", "particle_gibbs")),
         ("particle_gibbs", {}, Lattice(FixedLaw(0, 2), 1.0), 3),
         ("joint_hmc", {}, None, 1),
+        ("nuts", {}, None, 1),
+        ("nuts", {"max_depth": 2}, "fitted", 1),
         ("particle_gibbs", {}, None, 1),
     ],
     ids=label,

@@ -4,6 +4,7 @@ import _thread
 import json
 import pickle
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -283,3 +284,9 @@ def test_progress_counts_every_draw(model, walk):
     counts, settings = [], resolve_settings(model, walk, {"warmup": 7, "draws": 50})
     run_single_chain(model, settings, np.random.SeedSequence(1), counts.append)
     assert sum(counts) == 57
+
+
+def test_the_example_that_wraps_an_outside_library(model):
+    pytest.importorskip("mici")
+    kind = f"{Path(__file__).parents[2] / 'examples' / 'mici_hmc.py'}:MiciHMC"
+    assert_exact(draws_of(model, kind, n_particles=2, proposal="prior", warmup=200, draws=2500))

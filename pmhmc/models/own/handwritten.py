@@ -1,9 +1,10 @@
-"""Users' own estimators, written in Python with their gradients."""
+"""Users' own estimators, written in Python, with or without their gradients."""
 
 import inspect
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from pmhmc.data import read_table
 from pmhmc.errors import InputError
 from pmhmc.estimators.proposals import Proposal
-from pmhmc.estimators.target import Likelihood
+from pmhmc.estimators.target import GRADIENT, Likelihood
 from pmhmc.models.arguments import numbers_or_answers
 from pmhmc.models.base import Model, Priors
 from pmhmc.models.declarations import Declarations
@@ -19,12 +20,15 @@ from pmhmc.models.own.members import check_members
 from pmhmc.numerics.lanes import lane_zeros, lanes_to_hold
 from pmhmc.numerics.routines import C_SIGNATURE, Bound
 
+_PROBING_PARTICLES = 16
+
 
 class EstimatorModel(Model):
-    """The base of a model whose likelihood estimator you write in Python, with its gradients.
+    """The base of a model whose likelihood estimator you write in Python.
 
     A subclass sets `priors`, and defines `noise_shape` and `estimate`. `pmhmc.check_gradients`
-    tests the gradients. A biased estimate gives a wrong posterior, which nothing can detect.
+    tests the gradients, which only HMC and NUTS need. A biased estimate gives a wrong posterior,
+    which nothing can detect.
 
     Parameters
     ----------
@@ -90,7 +94,9 @@ class EstimatorModel(Model):
         """
 
     @abstractmethod
-    def estimate(self, theta: np.ndarray, u: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def estimate(
+        self, theta: np.ndarray, u: np.ndarray
+    ) -> float | tuple[float, np.ndarray, np.ndarray]:
         """Return the log of an unbiased estimate of the likelihood, and its gradients.
 
         Parameters
@@ -104,8 +110,9 @@ class EstimatorModel(Model):
         -------
         log_estimate : float
             An `ArithmeticError`, or a result that is not finite, rejects the proposal.
-        grad_theta, grad_u : ndarray
-            The gradients of that log, in the shapes of `theta` and `u`.
+        grad_theta, grad_u : ndarray, optional
+            The gradients of that log, in the shapes of `theta` and `u`. Without them, use a method
+            such as "pm_mh".
         """
 
     def __init__(self, data: Any = None, *, priors: Priors = None) -> None:
@@ -140,11 +147,14 @@ class EstimatorModel(Model):
     def checked_estimate(self, theta: np.ndarray, u: np.ndarray) -> tuple[float, Any, Any]:
         with np.errstate(all="ignore"):
             result = self.estimate(theta.copy(), u.copy())
+        if isinstance(result, Real) or (isinstance(result, np.ndarray) and not result.ndim):
+            return float(result), None, None
         shapes = [np.shape(part) for part in result] if isinstance(result, tuple) else None
         if shapes != [(), theta.shape, u.shape]:
             raise InputError(
-                f"{type(self).__name__}.estimate must return a number and gradients of shapes "
-                f"{theta.shape} and {u.shape}; it gave {shapes or type(result).__name__}."
+                f"{type(self).__name__}.estimate must return a number, alone or with "
+                f"gradients of shapes {theta.shape} and {u.shape}; "
+                f"it gave {shapes or type(result).__name__}."
             )
         return result
 
@@ -156,13 +166,15 @@ class EstimatorModel(Model):
         noise, by_noise = (lanes.reshape(-1)[:size].reshape(shape) for lanes in (u, grad_u))
         errors: list[BaseException] = []
 
-        def call_back(_: Any, __: int) -> float:
+        def call_back(_: Any, mode: int) -> float:
             if errors or not np.isfinite(values).all():
                 return math.nan
             try:
-                log_estimate, value_gradient[:], by_noise[...] = self.checked_estimate(
-                    values, noise
-                )
+                log_estimate, by_value, by_u = self.checked_estimate(values, noise)
+                if by_value is not None:
+                    value_gradient[:], by_noise[...] = by_value, by_u
+                elif mode == GRADIENT and math.isfinite(log_estimate):
+                    raise no_gradients_error(self, "this")
                 return float(log_estimate)
             except ArithmeticError:
                 return math.nan
@@ -172,3 +184,23 @@ class EstimatorModel(Model):
 
         estimate = Bound(C_SIGNATURE(call_back))
         return Likelihood(estimate, values, value_gradient, max(size, 1), u, grad_u, errors=errors)
+
+
+def lacks_gradients(model: Model) -> bool:
+    """Whether a hand-written estimator returns only its value, as one call at its start tells."""
+    if not isinstance(model, EstimatorModel):
+        return False
+    start = np.array([parameter.start for parameter in model.parameters], float)
+    u = np.random.default_rng(0).normal(size=model.noise_shape(_PROBING_PARTICLES))
+    try:
+        value, by_value, _ = model.checked_estimate(start, u)
+    except Exception:  # the run itself reports it, if it also happens where the run goes
+        return False
+    return by_value is None and math.isfinite(value)
+
+
+def no_gradients_error(model: Model, needing: str) -> InputError:
+    return InputError(
+        f"{type(model).__name__}.estimate returns no gradients, and {needing} needs them. Return "
+        "(log_estimate, grad_theta, grad_u), or use pm_mh, correlated_pm_mh or pm_slice."
+    )
