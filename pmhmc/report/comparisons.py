@@ -1,4 +1,4 @@
-"""Figures that set the methods of one model side by side: a measure against N or against cost."""
+"""Figures that set the methods of one model side by side: against N, cost or a swept key."""
 
 from dataclasses import dataclass
 
@@ -6,15 +6,18 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import NullLocator
 
 from pmhmc.grid.store.judging import PASSING
-from pmhmc.report.style import INK, label_log_axis
-from pmhmc.report.text import shorten
+from pmhmc.report import marks
+from pmhmc.report.over_seeds import RANKED_BY, ranked
+from pmhmc.report.style import Look, label_log_axis
+from pmhmc.report.sweeps import Sweep, are_numbers
+from pmhmc.report.text import number, particles, shorten
 
-MAX_N_TICKS = 8
+MAX_PANELS, PANELS_ACROSS = 9, 3
+LEAST_RATIO_FOR_LOG_AXIS = 4
 ERROR_LABEL = "squared error / posterior variance"
+EFFICIENCY_LABEL = "least of bulk and tail ESS / s"
 
 
 @dataclass(frozen=True)
@@ -23,12 +26,12 @@ class Comparison:
     title: str
     y: str
     y_label: str
-    x: str = "N"
+    x: str = "n_particles_used"
     x_label: str = "particles, N"
 
 
 COMPARISONS = (
-    Comparison("ess_per_second", "ESS per second", "ess_per_second", "bulk ESS / s"),
+    Comparison("ess_per_second", "ESS per second", RANKED_BY, EFFICIENCY_LABEL),
     Comparison(
         "ess_per_evaluation",
         "ESS per particle evaluation",
@@ -38,93 +41,156 @@ COMPARISONS = (
     Comparison("acceptance", "Acceptance", "acceptance", "acceptance rate"),
     Comparison("error_vs_n", "Error against N", "error", ERROR_LABEL),
     Comparison(
-        "error_vs_cost", "Error against cost", "error", ERROR_LABEL, "seconds", "seconds per chain"
+        "error_vs_cost",
+        "Error against cost",
+        "error",
+        ERROR_LABEL,
+        "seconds",
+        "seconds per chain; points are labelled with N",
     ),
 )
 
 
 def draw_comparison(
-    comparison: Comparison, model: str, settings: pd.DataFrame, colours: dict[str, str]
+    comparison: Comparison, settings: pd.DataFrame, looks: dict[str, Look]
 ) -> Figure:
+    """A panel for each problem, and a line for each method through its values of N."""
+    used = settings["n_particles_used"].round().clip(lower=1)
+    settings = settings.assign(n_particles_used=settings["N"].where(settings["N"] > 0, used))
     methods = list(settings["method"].unique())
-    legend_rows = -(-len(methods) // 2) + 1
-    figure = Figure(figsize=(4.6, 3.2 + 0.17 * legend_rows), layout="constrained")
-    axes = figure.subplots()
-    axes.set(xscale="log", xlabel=comparison.x_label, ylabel=comparison.y_label)
-    axes.set_title(f"{shorten(model, 28)}: {comparison.title}")
-    axes.grid(axis="y")
-    if comparison.y == "acceptance":
-        axes.set_ylim(-0.04, 1.04)
-    else:
-        _set_log_range(axes, settings, comparison.y)
-
-    for position, (method, rows) in enumerate(settings.groupby("method", sort=False)):
-        # A small sideways step keeps methods with equal values from hiding each other.
-        step = ((position + 0.5) / len(methods) - 0.5) * 0.045 * _n_span(settings)
-        x = rows[comparison.x].to_numpy(float) * (np.exp(step) if comparison.x == "N" else 1)
-        _draw_method(axes, x, rows, comparison.y, colours[method])
-
-    if comparison.x == "N":
-        _label_n_axis(axes, np.unique(settings["N"]))
-    else:
-        label_log_axis(axes.xaxis)
-    _add_legend(figure, {method: colours[method] for method in methods})
+    is_against_n = comparison.x == "n_particles_used"
+    figure, panels = _panels(settings, "model", comparison)
+    for axes, own in panels:
+        axes.set_xscale("log")
+        labels: list[marks.Label] = []
+        for method in own["method"].unique():
+            rows = own[own["method"] == method].sort_values("n_particles_used")
+            x = rows[comparison.x].to_numpy(float)
+            if is_against_n:
+                x = x * _sidestep(methods.index(method), len(methods), settings[comparison.x])
+            y = marks.draw_series(axes, x, rows, comparison.y, looks[method])
+            texts = ["" if is_against_n and count else particles(count) for count in rows["N"]]
+            labels += zip(x, y, texts, strict=True)
+        if is_against_n:
+            given = settings["N"][settings["N"] > 0].to_numpy()
+            marks.tick_at(axes, settings[comparison.x].dropna().to_numpy(), preferred=given)
+        else:
+            axes.set_xlim(marks.log_limits(settings, comparison.x))
+            label_log_axis(axes.xaxis)
+        marks.label_points(axes, labels)
+    marks.add_legend(figure, {name: looks[name] for name in methods}, list(settings["verdict"]))
     return figure
 
 
-def _n_span(settings: pd.DataFrame) -> float:
-    return max(1.0, np.log(settings["N"].max() / settings["N"].min()))
+def draw_sweep(sweep: Sweep, looks: dict[str, Look], most_lines: int) -> Figure:
+    """Each method at its best N. One without the key is a level line."""
+    lines = ranked(sweep.rows)["line"].unique()[:most_lines]
+    shown = sweep.rows[sweep.rows["line"].isin(lines)]
+    best = ranked(shown).drop_duplicates(["panel", "line", "place"])
+    best = shown.loc[shown.index.isin(best.index)]
+    line_looks = {row.line: looks[row.method] for row in shown.drop_duplicates("line").itertuples()}
+    counts = shown.groupby("line")["N"]
+    varied = set(shown["line"][(shown["N"] == 0) | (counts.transform("nunique") > 1)])
+    x_label = shorten(sweep.key, 24) + ("; points are labelled with N" if varied else "")
+    layout = Comparison(sweep.name, sweep.title, RANKED_BY, EFFICIENCY_LABEL, x_label=x_label)
+    figure, panels = _panels(best, "panel", layout)
+    for axes, own in panels:
+        positions = _swept_axis(axes, sweep.rows)
+        labels: list[marks.Label] = []
+        for line in own["line"].unique():
+            rows, look = own[own["line"] == line], line_looks[line]
+            if rows["swept"].isna().all():
+                _draw_level(axes, rows, look)
+                continue
+            rows = rows[rows["swept"].notna()]
+            x = positions[rows["place"]].to_numpy()
+            y = marks.draw_series(axes, x, rows, RANKED_BY, look)
+            texts = [f"{used:.0f}" if line in varied else "" for used in rows["n_particles_used"]]
+            labels += zip(x, y, texts, strict=True)
+        marks.label_points(axes, labels)
+    marks.add_legend(figure, line_looks, list(best["verdict"]))
+    return figure
 
 
-def _set_log_range(axes: Axes, settings: pd.DataFrame, measure: str) -> None:
-    values = settings[[measure, f"{measure}_min", f"{measure}_max"]].to_numpy()
-    values = values[np.isfinite(values) & (values > 0)].clip(1e-100, 1e100)
-    low, high = (values.min(), values.max()) if values.size else (1.0, 10.0)
-    axes.set(yscale="log", ylim=(low / 2, high * 2))
-    label_log_axis(axes.yaxis)
+def draw_ranking(settings: pd.DataFrame, looks: dict[str, Look]) -> Figure:
+    """A row for each method at its best N, with the winner on top."""
+    best = ranked(settings[settings["verdict"] != "failed"]).drop_duplicates("method")
+    figure = Figure(figsize=(5.2, 0.95 + 0.42 * len(best)), layout="constrained")
+    axes = figure.subplots()
+    axes.set(xscale="log", xlim=marks.log_limits(best, RANKED_BY), xlabel=EFFICIENCY_LABEL)
+    axes.set_title(f"{shorten(best['model'].iloc[0], 24)}: each at its best N")
+    label_log_axis(axes.xaxis)
+    axes.grid(axis="x")
+    names = []
+    for place, row in enumerate(best.itertuples()):
+        own, look = best.iloc[[place]], looks[row.method]
+        mean, low, high = marks.with_range(own, RANKED_BY, axes.get_xlim())
+        axes.hlines(place, low, high, color=look.colour, linewidth=1.3)
+        marks.draw_points(axes, mean, np.array([place]), own["verdict"], look)
+        text = number(getattr(row, RANKED_BY))
+        axes.annotate(
+            text, (mean[0], place), (0, 6), textcoords="offset points", ha="center", size=8
+        )
+        fault = "" if row.verdict in PASSING else f", {row.verdict}"
+        names.append(
+            f"{shorten(row.method, 30)}\nN = {particles(row.N, row.n_particles_used)}{fault}"
+        )
+    axes.set_yticks(range(len(best)), names)
+    axes.set_ylim(len(best) - 0.5, -0.7)
+    return figure
 
 
-def _draw_method(axes: Axes, x: np.ndarray, rows: pd.DataFrame, measure: str, colour: str) -> None:
-    # The zero ESS of a stuck chain has no place on a log axis, so it sits on the lower edge.
-    y, low, high = (
-        rows[measure + suffix].to_numpy().clip(*axes.get_ylim()) for suffix in ("", "_min", "_max")
-    )
-    axes.plot(x, y, color=colour, linewidth=1.3)
-    axes.vlines(x, low, high, color=colour, linewidth=0.8, alpha=0.7)
-    passing = rows["verdict"].isin(PASSING).to_numpy()
-    stuck = (rows["verdict"] == "stuck").to_numpy()
-    for chosen, marker, face in (
-        (passing, "o", colour),
-        (~passing & ~stuck, "o", "white"),
-        (stuck, "x", colour),
-    ):
-        if chosen.any():
-            axes.plot(
-                x[chosen], y[chosen], marker, color=colour, mfc=face, mew=1.3, ms=5.5, clip_on=False
-            )
+def _panels(
+    settings: pd.DataFrame, by: str, comparison: Comparison
+) -> tuple[Figure, list[tuple[Axes, pd.DataFrame]]]:
+    """Empty axes on one vertical scale, each with its rows."""
+    names = list(settings[by].unique())
+    shown = names[:MAX_PANELS]
+    across = 2 if len(shown) == 4 else min(len(shown), PANELS_ACROSS)
+    down = -(-len(shown) // across)
+    figure = Figure(figsize=(1.5 + 3.1 * across, 0.3 + 3.0 * down), layout="constrained")
+    if len(names) > 1:
+        part = f", the first {len(shown)} of {len(names)}" if len(shown) < len(names) else ""
+        figure.suptitle(shorten(comparison.title, 60) + part, x=0.01, ha="left", fontsize=10)
+    panels = []
+    for index, name in enumerate(shown):
+        axes = figure.add_subplot(down, across, index + 1, xlabel=comparison.x_label)
+        axes.set_ylabel("" if index % across else comparison.y_label)
+        alone = f"{shorten(name, 24)}: {shorten(comparison.title, 34)}"
+        axes.set_title(shorten(name, 44) if len(names) > 1 else alone)
+        axes.grid(axis="y")
+        if comparison.y == "acceptance":
+            axes.set_ylim(-0.04, 1.04)
+        else:
+            axes.set(yscale="log", ylim=marks.log_limits(settings, comparison.y))
+            label_log_axis(axes.yaxis)
+        panels.append((axes, settings[settings[by] == name]))
+    return figure, panels
 
 
-def _label_n_axis(axes: Axes, n_particles: np.ndarray) -> None:
-    margin = np.exp(0.08 * max(1.0, np.log(n_particles[-1] / n_particles[0])))
-    axes.set_xlim(n_particles[0] / margin, n_particles[-1] * margin)
-    least_ratio = (n_particles[-1] / n_particles[0]) ** (1 / (MAX_N_TICKS + 3))
-    ticks = [n_particles[0]]
-    for value in n_particles[1:]:
-        if value >= ticks[-1] * least_ratio:
-            ticks.append(value)
-    axes.set_xticks(ticks, [str(tick) for tick in ticks])
-    axes.xaxis.set_minor_locator(NullLocator())
+def _sidestep(position: int, n_methods: int, n_particles: pd.Series) -> float:
+    """A small factor, which keeps methods with equal values from hiding each other."""
+    span = max(1.0, np.log(n_particles.max() / n_particles.min()))
+    return np.exp(((position + 0.5) / n_methods - 0.5) * 0.045 * span)
 
 
-def _add_legend(figure: Figure, colours: dict[str, str]) -> None:
-    entries = [
-        (Line2D([], [], color=colour, linewidth=2.5), method) for method, colour in colours.items()
-    ] + [
-        (Line2D([], [], color=INK, ls="", marker="o", mfc="white"), "wrong or unconverged"),
-        (Line2D([], [], color=INK, ls="", marker="x"), "stuck"),
-    ]
-    handles = [handle for handle, _ in entries]
-    legend = figure.legend(handles, ["x"] * len(entries), loc="outside lower center", ncols=2)
-    # Set afterwards, because a legend drops labels that begin with an underscore.
-    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
-        text.set_text(shorten(label, 26))
+def _swept_axis(axes: Axes, rows: pd.DataFrame) -> pd.Series:
+    """Set up the x axis, and return the position on it of each `place`."""
+    values = rows[rows["swept"].notna()].groupby("place")["swept"].first()
+    if not are_numbers(values.tolist()):
+        names = [shorten(str(value), max(6, 48 // len(values))) for value in values]
+        axes.set_xticks(values.index, names)
+        axes.set_xlim(-0.5, len(values) - 0.5)
+        return values.index.to_series().astype(float)
+    values = values.astype(float)
+    if 0 < LEAST_RATIO_FOR_LOG_AXIS * values.min() <= values.max():
+        axes.set_xscale("log")
+    marks.tick_at(axes, values.to_numpy())
+    return values
+
+
+def _draw_level(axes: Axes, rows: pd.DataFrame, look: Look) -> None:
+    ends = np.array(axes.get_xlim())
+    heights = marks.with_range(rows, RANKED_BY, axes.get_ylim())[0].repeat(2)
+    axes.plot(ends, heights, color=look.colour, linestyle=look.dashes, linewidth=1.1)
+    marks.draw_points(axes, ends[1:], heights[1:], rows["verdict"], look)

@@ -1,22 +1,23 @@
 """Choose a cube's figures and write them."""
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from pmhmc.report.comparisons import COMPARISONS, draw_comparison
+from pmhmc.report.comparisons import COMPARISONS, draw_comparison, draw_ranking, draw_sweep
 from pmhmc.report.cube import Cube, parameter_names
 from pmhmc.report.over_seeds import ranked, summarise
 from pmhmc.report.panels import Sheet, arrange_panels, draw_sheet
 from pmhmc.report.scatter import scatter_sheet
-from pmhmc.report.style import method_colours, render
+from pmhmc.report.style import Look, method_looks, render
+from pmhmc.report.sweeps import Family, families
 from pmhmc.report.traces import autocorrelation_sheet, slowest_parameter, trace_sheet
 
 MAX_MODELS = 20
@@ -25,53 +26,71 @@ MAX_METHODS = 12
 
 @dataclass(frozen=True)
 class PlannedFigure:
-    model: str
+    model: str  # as the config names it
     file_name: str
     title: str
     caption: str
-    shows_chains: bool
+    role: Literal["main", "comparison", "chains"]
     draw: Callable[[], Figure]
 
 
 def write_figures(cube: Path, folder: Path) -> None:
-    """Write <model>.<figure>.png into the folder."""
-    opened = Cube(cube)
+    """Write <model>.<figure>.png and .pdf into the folder."""
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    for figure in plan_figures(opened, summarise(opened)):
+    for figure in plan_figures(Cube(cube)):
         render(figure.draw, folder / figure.file_name)
 
 
-def plan_figures(cube: Cube, settings: pd.DataFrame) -> Iterator[PlannedFigure]:
+def looks_of(cube: Cube) -> dict[str, Look]:
+    return method_looks({method: cube.base("method", method) for method in cube.methods})
+
+
+def plan_figures(cube: Cube) -> Iterator[PlannedFigure]:
     """List the figures without drawing them, so that the page can find and describe them."""
-    colours = method_colours(cube.methods)
-    for model, stem in file_stems(cube.models[:MAX_MODELS]).items():
-        own = settings[settings["model"] == model]
-        own = own[own["method"].isin(ranked(own)["method"].unique()[:MAX_METHODS])]
-        if (own["verdict"] == "failed").all():
-            continue
-        for comparison in COMPARISONS:
-            if own[comparison.y].notna().any():
-                draw = partial(draw_comparison, comparison, model, own, colours)
-                file_name = f"{stem}.{comparison.name}.png"
-                yield PlannedFigure(model, file_name, comparison.title, "", False, draw)
-        group = cube.group(model)
-        panels = arrange_panels(group, cube.cells[cube.cells["model"] == model], own, colours)
-        for sheet in _sheets(group):
-            draw = partial(draw_sheet, sheet, model, panels)
-            file_name = f"{stem}.{sheet.name}.png"
-            yield PlannedFigure(model, file_name, sheet.title, sheet.caption, True, draw)
+    looks, settings = looks_of(cube), summarise(cube)
+    for family in families(cube)[:MAX_MODELS]:
+        if family.settings[["ok", "stuck"]].any(axis=None):
+            yield from _comparisons(family, looks)
+            yield from _chains(cube, family, settings, looks)
 
 
-def file_stems(labels: list[str]) -> dict[str, str]:
-    """Names that every file system accepts, distinct even where case is ignored."""
-    stems: dict[str, str] = {}
-    for label in labels:
-        stem = re.sub(r"[^A-Za-z0-9_-]+", "_", label)[:60].strip("_-") or "model"
-        while stem.lower() in map(str.lower, stems.values()):
-            stem += f"-{len(stems) + 1}"
-        stems[label] = stem
-    return stems
+def _best_methods(settings: pd.DataFrame) -> pd.DataFrame:
+    return settings[settings["method"].isin(ranked(settings)["method"].unique()[:MAX_METHODS])]
+
+
+def _comparisons(family: Family, looks: dict[str, Look]) -> Iterator[PlannedFigure]:
+    settings = _best_methods(family.settings)
+    drawings = [
+        (sweep.name, sweep.title, partial(draw_sweep, sweep, looks, MAX_METHODS))
+        for sweep in family.sweeps
+    ]
+    if settings["model"].nunique() == 1:
+        drawings.append(("ranking", "Ranking", partial(draw_ranking, settings, looks)))
+    drawings += [
+        (comparison.name, comparison.title, partial(draw_comparison, comparison, settings, looks))
+        for comparison in COMPARISONS
+        if settings[comparison.y].notna().any()
+    ]
+    for index, (name, title, draw) in enumerate(drawings):
+        role: Literal["main", "comparison"] = "comparison" if index else "main"
+        yield PlannedFigure(family.name, f"{family.stem}.{name}.png", title, "", role, draw)
+
+
+def _chains(
+    cube: Cube, family: Family, settings: pd.DataFrame, looks: dict[str, Look]
+) -> Iterator[PlannedFigure]:
+    """Of a sweep's models, the first with any draws stands for all."""
+    finished = settings["model"][settings["verdict"] != "failed"]
+    model = finished[finished.isin(family.models)].iloc[0]
+    own, cells = (each[each["model"] == model] for each in (settings, cube.cells))
+    colours = {method: look.colour for method, look in looks.items()}
+    panels = arrange_panels(cube.group(model), cells, _best_methods(own), colours)
+    for sheet in _sheets(cube.group(model)):
+        caption = sheet.caption + (f" The model is {model}." if len(family.models) > 1 else "")
+        draw = partial(draw_sheet, sheet, model, panels)
+        file_name = f"{family.stem}.{sheet.name}.png"
+        yield PlannedFigure(family.name, file_name, sheet.title, caption, "chains", draw)
 
 
 def _sheets(group: xr.Dataset) -> list[Sheet]:

@@ -11,10 +11,7 @@ from pmhmc.report.cube import Cube
 
 KEYS = ["model", "method", "N"]
 RANKED_BY = "least_ess_per_second"
-EFFICIENCIES = [
-    *("ess_bulk", "ess_tail", "ess_per_second", "ess_per_million_evals"),
-    *(RANKED_BY, "least_ess_per_million_evals"),
-]
+EFFICIENCIES = ["ess_bulk", "ess_tail", "ess_per_second", "ess_per_million_evals", RANKED_BY]
 MEASURES = [
     *EFFICIENCIES,
     *("acceptance", "error", "seconds", "particle_evals", "divergences", "nonfinite"),
@@ -55,7 +52,6 @@ def _measured(cells: pd.DataFrame) -> pd.DataFrame:
     cells = cells.copy()
     millions = cells["particle_evals"].where(cells["particle_evals"] > 0) / 1e6
     cells["ess_per_million_evals"] = cells["ess_bulk"] / millions
-    cells["least_ess_per_million_evals"] = cells["least_ess"] / millions
     for status in STATUSES:
         cells[status] = cells["status"] == status
     cells["capped"] = cells["ok"] & (cells["ess_is_capped"] == 1)

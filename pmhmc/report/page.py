@@ -11,60 +11,78 @@ import jinja2
 import pandas as pd
 from PIL import Image
 
-from pmhmc.grid.store.judging import VERDICTS
+from pmhmc.grid.store.folder import ResultsFolder
+from pmhmc.grid.store.judging import PASSING, VERDICTS
+from pmhmc.grid.store.manifest import Manifest
 from pmhmc.report.cube import Cube
-from pmhmc.report.figures import MAX_METHODS, MAX_MODELS, PlannedFigure, plan_figures
-from pmhmc.report.over_seeds import ranked, summarise
-from pmhmc.report.style import method_colours
-from pmhmc.report.tables import TABLES, TEXT_COLUMNS
-from pmhmc.report.text import number, shorten
+from pmhmc.report.figures import MAX_METHODS, MAX_MODELS, PlannedFigure, looks_of, plan_figures
+from pmhmc.report.over_seeds import ranked
+from pmhmc.report.studies import finding, read_studies
+from pmhmc.report.sweeps import families
+from pmhmc.report.tables import TABLES, TEXT_COLUMNS, sweep_table
+from pmhmc.report.text import number, particles, shorten
 from pmhmc.report.verdict import model_verdict
 
 MAX_IMAGE_BYTES = 3_000_000
 MAX_TABLE_ROWS = 500
+MAX_UNFOLDED_ROWS = 12
 MAX_FAILURES = 50
+ROLES = ["main", "comparison", "chains"]  # in the order of their claim to room
 
 
 @dataclass(frozen=True)
 class Picture:
-    figure: PlannedFigure
+    description: str
+    caption: str
     base64_png: str
     width: int
     height: int
 
+    @classmethod
+    def read(cls, path: Path, description: str, caption: str = "") -> "Picture":
+        with Image.open(path) as image:
+            content = base64.b64encode(path.read_bytes()).decode()
+            return cls(description, caption, content, *image.size)
+
 
 def write_report(cube: Path, figures: Path, out: Path) -> None:
-    """Write the page, with the figures that write_figures left in their folder inside it."""
+    """Write the page, with the figures of write_figures, and any studies beside the cube."""
     opened = Cube(cube)
-    settings = summarise(opened)
-    pictures, left_out = _embed(list(plan_figures(opened, settings)), Path(figures))
+    models = families(opened)
+    settings = pd.concat([family.settings for family in models], ignore_index=True)
+    pictures, left_out = _embed(list(plan_figures(opened)), Path(figures))
+    config = json.loads(opened.root.attrs["config"])
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"number": number, "shorten": shorten}
+    environment.filters |= {"number": number, "shorten": shorten, "particles": particles}
+    environment.filters |= {"sweep_table": sweep_table, "best_rows": _best_rows}
     template = files(__package__).joinpath("page.html").read_text("utf-8")
     page = environment.from_string(template).render(
         cube=opened,
         attributes=opened.root.attrs,
         counts=opened.cells["status"].value_counts().to_dict(),
-        colours=method_colours(opened.methods),
-        verdicts=[
-            model_verdict(opened, model, own)
-            for model, own in settings.groupby("model", sort=False)
-        ],
+        looks=looks_of(opened),
+        families=models,
+        verdicts={
+            problem: model_verdict(opened, str(problem), own)
+            for problem, own in settings.groupby("model", sort=False)
+        },
         rules=VERDICTS,
+        passing=PASSING,
         tables=TABLES,
         text_columns=TEXT_COLUMNS,
-        n_settings=len(settings),
-        shown=_best_rows(settings),
+        settings=settings,
         pictures=pictures,
         left_out=left_out,
+        studies=_studies(ResultsFolder(opened.path.parent)),
         max_models=MAX_MODELS,
         max_methods=MAX_METHODS,
+        max_unfolded_rows=MAX_UNFOLDED_ROWS,
         failures=_failures(opened.cells),
         max_failures=MAX_FAILURES,
         versions=json.loads(opened.root.attrs["versions"]),
-        config=json.dumps(json.loads(opened.root.attrs["config"]), indent=2, ensure_ascii=False),
+        config=json.dumps(config, indent=2, ensure_ascii=False),
     )
     out = Path(out)
     out.parent.mkdir(parents=True, exist_ok=True)
@@ -73,22 +91,30 @@ def write_report(cube: Path, figures: Path, out: Path) -> None:
 
 def _embed(
     planned: list[PlannedFigure], folder: Path
-) -> tuple[dict[str, list[Picture]], list[str]]:
-    """Return the pictures by model, and the names of the files that the page has no room for."""
-    pictures = defaultdict(list)
+) -> tuple[dict[str, dict[str, list[Picture]]], list[str]]:
+    """Return the pictures by role and model, and the files that the page has no room for."""
+    pictures: dict[str, dict[str, list[Picture]]] = {role: defaultdict(list) for role in ROLES}
     left_out = []
     room = MAX_IMAGE_BYTES
-    for figure in sorted(planned, key=lambda figure: figure.shows_chains):
+    for figure in sorted(planned, key=lambda figure: ROLES.index(figure.role)):
         path = folder / figure.file_name
-        content = path.read_bytes()
-        if len(content) > room:
+        if (size := path.stat().st_size) > room:
             left_out.append(figure.file_name)
             continue
-        room -= len(content)
-        with Image.open(path) as image:
-            picture = Picture(figure, base64.b64encode(content).decode(), *image.size)
-        pictures[figure.model].append(picture)
+        room -= size
+        picture = Picture.read(path, f"{figure.model}: {figure.title}", figure.caption)
+        pictures[figure.role][figure.model].append(picture)
     return pictures, left_out
+
+
+def _studies(folder: ResultsFolder) -> tuple[Picture, dict[str, str]] | None:
+    """The studies' figure and findings, if they lie beside the cube and its config has them."""
+    figure = folder.studies / "convergence.png"
+    is_there = all(path.exists() for path in (figure, folder.study_store, folder.manifest))
+    if not (is_there and Manifest.load(folder.manifest).studies):
+        return None
+    findings = {label: finding(study) for label, study in read_studies(folder.study_store).items()}
+    return Picture.read(figure, "The convergence studies"), findings
 
 
 def _best_rows(settings: pd.DataFrame) -> pd.DataFrame:

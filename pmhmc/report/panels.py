@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pmhmc.report.cube import read_chain
-from pmhmc.report.text import shorten
+from pmhmc.report.text import particles, shorten
 
 MAX_COLUMNS = 5
 MAX_SEEDS = 4
@@ -77,7 +77,7 @@ def draw_sheet(sheet: Sheet, model: str, rows: list[list[Panel]]) -> Figure:
     width = max(LEAST_WIDTH, LEFT + n_columns * (PANEL_WIDTH + COLUMN_GAP) - COLUMN_GAP + RIGHT)
     height = TOP + len(rows) * (sheet.panel_height + ROW_GAP) - ROW_GAP + BOTTOM
     figure = Figure(figsize=(width, height))
-    title = f"{shorten(model, 22)}: {shorten(sheet.title, 40)}"
+    title = f"{shorten(model, 36)}: {shorten(sheet.title, 40)}"
     figure.suptitle(title, x=0.1 / width, y=1 - 0.1 / height, ha="left", fontsize=10)
     figure.supxlabel(sheet.x_label, y=0.08 / height, fontsize=9)
     grid = figure.add_gridspec(
@@ -122,7 +122,8 @@ def common_limits(limits: list[tuple[float, float]]) -> list[tuple[float, float]
 
 def _fill(axes: Axes, sheet: Sheet, panel: Panel) -> None:
     # An explicit height spares Matplotlib from measuring the axes to place the title.
-    axes.set_title(f"{shorten(panel.method, 26)}\nN = {panel.n_particles}, {panel.verdict}", y=1)
+    setting = f"N = {particles(panel.n_particles)}, {panel.verdict}"
+    axes.set_title(f"{shorten(panel.method, 30)}\n{setting}", y=1)
     if panel.seeds:
         sheet.draw_panel(axes, panel)
     else:

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pmhmc.report.cube import parameter_names
 from pmhmc.report.panels import Panel, Sheet
-from pmhmc.report.style import INK
+from pmhmc.report.style import INK, tint
 
 MASSES = (0.99, 0.9, 0.5)
 POINTS_PER_PANEL = 3000
@@ -33,7 +33,15 @@ def scatter_sheet(group: xr.Dataset, x: str, y: str) -> Sheet:
             points = np.unique(draws[::stride, columns], axis=0)
             # A chain that hardly moved would be invisible in small dots.
             size, alpha = (3, 0.55) if len(points) > 30 else (7, 1)
-            axes.plot(*points.T, ".", color=panel.colour, ms=size, mew=0, alpha=alpha)
+            axes.plot(
+                *points.T,
+                ".",
+                color=tint(panel.colour, 0.25),
+                ms=size,
+                mew=0,
+                alpha=alpha,
+                rasterized=True,
+            )
         if density is not None:
             grid = density["density_x"], density["density_y"]
             axes.use_sticky_edges = False

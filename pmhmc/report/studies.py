@@ -45,7 +45,7 @@ def _fitted_line(study: xr.Dataset) -> tuple[float, float, float] | None:
     return line.slope, line.stderr, line.intercept
 
 
-def _finding(study: xr.Dataset) -> str:
+def finding(study: xr.Dataset) -> str:
     kind, last = study.attrs["kind"], summarise_study(study).dropna(subset="estimate").tail(1)
     if last.empty:
         return "no results"
@@ -65,7 +65,7 @@ def _draw_panel(axes: Axes, label: str, study: xr.Dataset) -> None:
     kind, table = study.attrs["kind"], summarise_study(study)
     counts, light = table.index.values, tint(COLOURS[0], 0.7)
     if kind == "trajectory_error":
-        axes.plot(counts, study["value"].values[:, :200], ".", color=light, markersize=2)
+        axes.plot(counts, study["value"].values[:, :200], ".", color=light, ms=2, rasterized=True)
         axes.plot(counts, table["estimate"], "o", color=COLOURS[0], ms=3, label="geometric mean")
         if line := _fitted_line(study):
             fitted = np.exp(line[2]) * counts ** line[0]
@@ -97,14 +97,18 @@ def _draw(studies: dict[str, xr.Dataset]) -> Figure:
     return figure
 
 
-def write_studies(store: Path, folder: Path) -> None:
-    """Write convergence.png, the numbers behind it, and a line of findings for each study."""
+def read_studies(store: Path) -> dict[str, xr.Dataset]:
     tree = xr.open_datatree(store, engine="zarr")
-    studies = {label: tree[label].to_dataset().load() for label in sorted(tree.children)}
+    return {label: tree[label].to_dataset().load() for label in sorted(tree.children)}
+
+
+def write_studies(store: Path, folder: Path) -> None:
+    """Write the figure `convergence`, its numbers, and a line of findings for each study."""
+    studies = read_studies(store)
     folder.mkdir(parents=True, exist_ok=True)
     render(partial(_draw, studies), folder / "convergence.png")
     tables = {for_spreadsheet(label): summarise_study(study) for label, study in studies.items()}
     pd.concat(tables, names=["study"]).to_csv(folder / "convergence.csv")
-    lines = [f"| {for_markdown(label)} | {_finding(study)} |\n" for label, study in studies.items()]
+    lines = [f"| {for_markdown(label)} | {finding(study)} |\n" for label, study in studies.items()]
     text = "| Study | Finding |\n| --- | --- |\n" + "".join(lines)
     (folder / "convergence.md").write_text(text, encoding="utf-8")

@@ -1,4 +1,4 @@
-"""The ESS, acceptance and error tables, as CSV, Markdown, LaTeX and plain text."""
+"""The ESS, acceptance, error and sweep tables, as CSV, Markdown, LaTeX and plain text."""
 
 import math
 import sys
@@ -11,8 +11,17 @@ import pandas as pd
 from rich.cells import cell_len
 
 from pmhmc.report.cube import Cube
-from pmhmc.report.over_seeds import KEYS, MEASURES, summarise
-from pmhmc.report.text import GAP, for_latex, for_markdown, for_spreadsheet, number, one_line
+from pmhmc.report.over_seeds import KEYS, MEASURES, RANKED_BY, summarise
+from pmhmc.report.sweeps import Sweep, families
+from pmhmc.report.text import (
+    GAP,
+    for_latex,
+    for_markdown,
+    for_spreadsheet,
+    number,
+    one_line,
+    particles,
+)
 
 MAX_PRINTED_ROWS = 200
 LATEX_ROWS_PER_PAGE = 40
@@ -20,13 +29,16 @@ LATEX_ROWS_PER_PAGE = 40
 HEADINGS = {
     "ess_bulk": "bulk ESS",
     "ess_tail": "tail ESS",
-    "ess_per_second": "ESS/s",
+    RANKED_BY: "least ESS/s",
+    "ess_per_second": "bulk ESS/s",
+    "tally": "data sets",
     "ess_per_million_evals": "ESS/M evals",
     "r_hat": "R-hat",
     "nonfinite": "non-finite",
     "particle_evals": "particle evals",
 }
-TEXT_COLUMNS = {"model", "method", "seeds", "verdict"}
+TEXT_COLUMNS = {"model", "method", "seeds", "tally", "verdict"}
+CAPPED_COLUMNS = {"ess_bulk", "ess_per_second", "ess_per_million_evals"}
 
 
 @dataclass(frozen=True)
@@ -36,14 +48,17 @@ class Table:
     note: str
     values: tuple[str, ...]
     with_spread: tuple[str, ...]
+    keys: tuple[str, ...] = tuple(KEYS)
+    swept_key: str = ""  # the heading of the column `swept`
 
     @property
     def columns(self) -> list[str]:
-        return [*KEYS, *self.values, "seeds", "verdict"]
+        return [*self.keys, *self.values, "seeds", "verdict"]
 
     @property
     def headings(self) -> list[str]:
-        return [HEADINGS.get(column, column) for column in self.columns]
+        headings = HEADINGS | {"swept": self.swept_key}
+        return [headings.get(column, column) for column in self.columns]
 
     def rows(self, settings: pd.DataFrame) -> list[list[str]]:
         return [
@@ -55,14 +70,25 @@ class Table:
         if column == "seeds":
             counts = {"ok": row.ok, "stuck": row.stuck, "failed": row.failed}
             return ", ".join(f"{count} {status}" for status, count in counts.items() if count)
+        if column == "tally":
+            return _tally(value)
+        if column == "N":
+            return particles(value, row.n_particles_used)
+        if column == "swept" and value is None:
+            return GAP
         if column == "r_hat":
             return f"{value:.3f}" if value < 10 else number(value)
         if column not in MEASURES:
             return str(value)
         spread = getattr(row, f"{column}_sd")
+        mean = ("≥" if row.capped and column in CAPPED_COLUMNS else "") + number(value)
         if column in self.with_spread and not math.isnan(spread):
-            return f"{number(value)} ± {number(spread, 2)}"
-        return number(value)
+            return f"{mean} ± {number(spread, 2)}"
+        return mean
+
+
+def _tally(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count} {verdict}" for verdict, count in counts.items())
 
 
 TABLES = (
@@ -70,9 +96,10 @@ TABLES = (
         "ess",
         "Effective sample size",
         "Smallest ESS over parameters, per chain: mean ± sd over seeds. A stuck chain counts as 0. "
-        "ESS/M evals is per million particle evaluations.",
-        ("ess_bulk", "ess_tail", "ess_per_second", "ess_per_million_evals", "r_hat"),
-        ("ess_bulk", "ess_per_second"),
+        "Least is the lesser of bulk and tail. ESS/M evals is bulk ESS per million particle "
+        "evaluations. ≥ marks an ESS at the cap of its estimator.",
+        ("ess_bulk", "ess_tail", "ess_per_second", "ess_per_million_evals", "r_hat", RANKED_BY),
+        ("ess_bulk", "ess_per_second", RANKED_BY),
     ),
     Table(
         "acceptance",
@@ -92,14 +119,36 @@ TABLES = (
 )
 
 
+def sweep_table(sweep: Sweep) -> Table:
+    is_pooled = (sweep.rows["data_sets"] > 1).any()
+    note = f"Mean ± sd over seeds{' and data sets' if is_pooled else ''}."
+    if is_pooled:
+        note += " The verdict is the worst on any data set."
+    return Table(
+        f"{sweep.stem}.{sweep.name}",
+        sweep.title,
+        note,
+        (RANKED_BY, "ess_per_million_evals", "acceptance", "seconds", *["tally"] * int(is_pooled)),
+        (RANKED_BY,),
+        keys=(*["model"] * (sweep.rows["panel"].nunique() > 1), "swept", "method", "N"),
+        swept_key=sweep.key,
+    )
+
+
 def write_tables(cube: Path, folder: Path) -> None:
-    """Write {ess,acceptance,error_vs_n}.{csv,md,tex} into the folder."""
-    settings = summarise(Cube(cube))
+    """Write ess, acceptance, error_vs_n and each <model>.by_<key>, as .csv, .md and .tex."""
+    opened = Cube(cube)
+    settings = summarise(opened)
+    tables = [(table, settings) for table in TABLES]
+    tables += [(sweep_table(each), each.rows) for own in families(opened) for each in own.sweeps]
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    for table in TABLES:
-        for suffix, render in (("csv", _csv), ("md", _markdown), ("tex", _latex)):
-            (folder / f"{table.name}.{suffix}").write_text(render(table, settings), "utf-8")
+    for suffix, render in (("csv", _csv), ("md", _markdown), ("tex", _latex)):
+        # The table of a sweep that the config no longer has would pass for a current one.
+        for earlier in folder.glob(f"*.by_*.{suffix}"):
+            earlier.unlink()
+        for table, rows in tables:
+            (folder / f"{table.name}.{suffix}").write_text(render(table, rows), "utf-8")
 
 
 def print_tables(cube: Path) -> None:
@@ -110,14 +159,18 @@ def print_tables(cube: Path) -> None:
 
 
 def _csv(table: Table, settings: pd.DataFrame) -> str:
-    columns = list(KEYS)
+    columns = list(table.keys)
     for name in table.values:
         spread = [f"{name}_sd", f"{name}_min", f"{name}_max"] if name in MEASURES else []
         columns += [name, *spread]
-    frame = settings[[*columns, "seeds", "ok", "stuck", "failed", "verdict"]].assign(
-        model=settings["model"].map(for_spreadsheet), method=settings["method"].map(for_spreadsheet)
-    )
-    text = frame.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+    columns += ["seeds", "ok", "stuck", "failed", "verdict", "n_particles_used"]
+    columns += ["capped"] if CAPPED_COLUMNS & set(table.values) else []
+    frame = settings.assign(tally=settings["tally"].map(_tally))[columns]
+    for name in {"model", "method", "swept"} & set(columns):
+        labels = [for_spreadsheet(each) if isinstance(each, str) else each for each in frame[name]]
+        frame = frame.assign(**{name: pd.Series(labels, frame.index, object)})
+    names = {"swept": for_spreadsheet(table.swept_key), "tally": "data_sets"}
+    text = frame.rename(columns=names).to_csv(index=False, float_format="%.6g", lineterminator="\n")
     # Excel reads UTF-8 only after a byte-order mark.
     return text if text.isascii() else "\ufeff" + text
 
@@ -149,7 +202,7 @@ def _markdown(table: Table, settings: pd.DataFrame) -> str:
         for column, heading in zip(table.columns, headings, strict=True)
     ]
     lines = [f"| {' | '.join(row)} |" for row in [headings, rule, *rows]]
-    return "\n".join([f"# {table.title}", "", table.note, "", *lines, ""])
+    return "\n".join([f"# {for_markdown(table.title)}", "", table.note, "", *lines, ""])
 
 
 def _latex(table: Table, settings: pd.DataFrame) -> str:
@@ -158,7 +211,7 @@ def _latex(table: Table, settings: pd.DataFrame) -> str:
     environment = "longtable" if is_long else "tabular"
     alignment = "".join("l" if column in TEXT_COLUMNS else "r" for column in table.columns)
     lines = [
-        f"% {table.title}. {table.note}",
+        f"% {one_line(table.title)}. {table.note}",
         rf"% Needs \usepackage{{booktabs{',longtable' if is_long else ''}}}.",
         rf"\begin{{{environment}}}{{{alignment}}}",
         r"\toprule",

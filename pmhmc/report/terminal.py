@@ -38,7 +38,7 @@ def closing_lines(cube_path: Path | str) -> list[str]:
 
 
 def _setting(row: Any, width: int = LABEL_WIDTH) -> str:
-    return f"{shorten(row.method, width)} at N = {particles(row.N)}"
+    return f"{shorten(row.method, width)} at N = {particles(row.N, row.n_particles_used)}"
 
 
 def _brief(verdict: Verdict) -> str:

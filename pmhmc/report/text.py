@@ -17,6 +17,7 @@ _LATEX = str.maketrans(
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
         "±": r"$\pm$",
+        "≥": r"$\geq$",
         GAP: "--",
     }
 )
@@ -36,9 +37,18 @@ def number(value: float, digits: int = 3) -> str:
     return f"{rounded:,.{decimals}f}"
 
 
-def particles(n_particles: int) -> str:
-    """The cube holds `n_particles: auto` as 0."""
-    return str(n_particles or "auto")
+def tick(value: float) -> str:
+    """As `number`, without trailing zeros."""
+    if value == 0 or 1e-4 <= abs(value) < 1e6:
+        return f"{value:,g}"
+    return re.sub(r"\.?0+e", "e", number(value))
+
+
+def particles(n_particles: int, used: float = math.nan) -> str:
+    """The cube holds `n_particles: auto` as 0. `used` is the mean of what its cells chose."""
+    if n_particles:
+        return str(n_particles)
+    return "auto" if math.isnan(used) else f"auto ({used:.0f})"
 
 
 def one_line(text: str) -> str:
@@ -53,6 +63,17 @@ def shorten(text: str, width: int) -> str:
         return text
     head = width // 2
     return f"{text[:head]}…{text[head + 1 - width :]}"
+
+
+def file_stems(labels: list[str]) -> dict[str, str]:
+    """Names that every file system accepts, distinct even where case is ignored."""
+    stems: dict[str, str] = {}
+    for label in labels:
+        stem = re.sub(r"[^A-Za-z0-9_-]+", "_", label)[:60].strip("_-") or "model"
+        while stem.lower() in map(str.lower, stems.values()):
+            stem += f"-{len(stems) + 1}"
+        stems[label] = stem
+    return stems
 
 
 def for_markdown(text: str) -> str:

@@ -35,8 +35,13 @@ def build_cube(
     density=True,
     r_hat=1.0,
     name="study",
+    swept=None,
 ):
-    """`cell` returns a cell's status, rho, shift, scale, seconds, draws and reason."""
+    """`cell` returns a cell's status, rho, shift, scale, seconds, draws and reason.
+
+    `swept` holds, for "model" or "method", the values of each key along it. A label's base is what
+    stands before its bracket.
+    """
     rng = np.random.default_rng(0)
     axes = {"method": np.array(methods, object), "N": list(n_particles), "seed": list(seeds)}
     shape = (len(models), len(methods), len(n_particles), len(seeds))
@@ -93,6 +98,11 @@ def build_cube(
             "source_hash": "0123abcd",
         },
     )
+    for dim, keys in (swept or {}).items():
+        bases = np.array([label.split("[")[0] for label in dataset[dim].values], object)
+        coords = {key: (dim, values) for key, values in (keys | {f"base_{dim}": bases}).items()}
+        dataset = dataset.assign_coords(coords)
+        dataset.attrs[f"swept_{dim}_keys"] = json.dumps(list(keys))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         dataset.to_zarr(path, zarr_format=2)

@@ -7,21 +7,20 @@ from matplotlib.contour import ContourSet
 from scipy.signal import lfilter
 
 from pmhmc.report.cube import Cube, read_chain
-from pmhmc.report.figures import MAX_METHODS, file_stems, plan_figures
-from pmhmc.report.over_seeds import summarise
+from pmhmc.report.figures import MAX_METHODS, plan_figures
 from pmhmc.report.scatter import MASSES, mass_levels
-from pmhmc.report.style import method_colours
+from pmhmc.report.style import method_looks
+from pmhmc.report.text import file_stems
 from pmhmc.report.traces import autocorrelation, envelope
 
 GENERAL = {
     *("ess_per_second", "ess_per_evaluation", "acceptance", "error_vs_n", "error_vs_cost"),
-    *("traces", "autocorrelations"),
+    *("ranking", "traces", "autocorrelations"),
 }
 
 
 def planned(path):
-    cube = Cube(path)
-    figures = plan_figures(cube, summarise(cube))
+    figures = plan_figures(Cube(path))
     return {figure.file_name.removesuffix(".png"): figure for figure in figures}
 
 
@@ -63,21 +62,23 @@ def test_a_method_keeps_its_colour_where_another_is_absent(make_cube):
         return {"status": "absent"} if (model, method) == ("b", "pm_hmc") else {}
 
     figures = planned(make_cube(cell, models=["a", "b"], seeds=[1]))
-    colour = method_colours(["pm_hmc", "pm_mh"])["pm_mh"]
+    colour = method_looks({"pm_hmc": "pm_hmc", "pm_mh": "pm_mh"})["pm_mh"].colour
     for name in ("b.ess_per_second", "b.error_vs_cost", "b.traces"):
         assert to_hex(figures[name].draw().axes[0].lines[0].get_color()) == colour
 
 
 def test_many_methods_have_distinct_colours_and_the_best_are_drawn(make_cube):
     methods = [f"_method{index}" for index in range(30)]
-    assert len(set(method_colours(methods).values())) == 30
+    looks = method_looks({method: method for method in methods}).values()
+    assert len({look.colour for look in looks}) == 30
+    assert len({(look.marker, look.dashes) for look in looks}) == 30
 
     def cell(model, method, n, seed):
         return {"seconds": 1 / (1 + methods.index(method))}
 
     figures = planned(make_cube(cell, methods=methods, seeds=[1], n_particles=[1]))
     (legend,) = figures["gaussian.acceptance"].draw().legends
-    assert [text.get_text() for text in legend.get_texts()][:-2] == methods[-MAX_METHODS:]
+    assert [text.get_text() for text in legend.get_texts()] == methods[-MAX_METHODS:]
 
 
 def test_traces_show_a_stuck_seed_among_many(make_cube):

@@ -40,8 +40,12 @@ def test_one_cell_gives_a_self_contained_page_that_leads_with_the_verdict(make_c
     assert "Test CPU" in page.text
     assert all(link.startswith(("#", "data:image/png;base64,")) for link in page.links)
     embedded = {base64.b64decode(link.split(",")[1]) for link in page.links if link[0] != "#"}
-    assert embedded == {path.read_bytes() for path in page.figures.iterdir()}
-    assert len(embedded) == 7
+    assert embedded == {path.read_bytes() for path in page.figures.glob("*.png")}
+    assert len(embedded) == 8
+    for path in page.figures.glob("*.png"):
+        content = path.with_suffix(".pdf").read_bytes()
+        assert content.startswith(b"%PDF")
+        assert b"/Type3" not in content
 
 
 def test_labels_stay_text(make_cube):

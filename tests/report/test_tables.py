@@ -32,7 +32,7 @@ def test_tables_hold_the_spread_show_gaps_and_omit_what_is_absent(make_cube, tmp
     }
     ess = pd.read_csv(tmp_path / "tables/ess.csv", index_col=["method", "N"])
     assert list(ess.index) == [("pm_hmc", 1), ("pm_hmc", 16), ("pm_mh", 16)]
-    assert ess.filter(like="ess_per_second").iloc[0].tolist() == [750, 353.553, 500, 1000]
+    assert ess.filter(regex="^ess_per_second").iloc[0].tolist() == [750, 353.553, 500, 1000]
     assert ess["ess_per_million_evals"].tolist()[:2] == [10_000, 625]
     assert ess.filter(like="ess").iloc[2].isna().all()
     markdown = (tmp_path / "tables/ess.md").read_text("utf-8")

@@ -43,6 +43,7 @@ rule report:
     input:
         rules.cube.output,
         rules.figures.output,
+        FOLDER.studies if RUN.manifest.studies else [],
     output:
         FOLDER.report,
     log:
