@@ -21,14 +21,15 @@ def given_reference(
     config: Config, label: str, parameter_names: Sequence[str]
 ) -> dict[str, Any] | None:
     """What the config says the model's reference is, or None where it is to be computed."""
-    named = config.grid.models[label].reference
+    model = config.models[label]
+    named = model.entry.reference
     if named is None:
         return None
     if named.file == "none":
         return no_reference("The config asks for no reference.")
     path = config.resolve(named.file)
-    with config.blame("models", label, "reference"):
-        posterior, method = _entry(path, named.entry, label)
+    with model.blame("reference"):
+        posterior, method = _entry(path, named.entry, label, model.base)
         for name, moments in posterior.items():
             if name not in parameter_names:
                 raise InputError(
@@ -44,7 +45,7 @@ def given_reference(
     }
 
 
-def _entry(path: Path, entry: str | None, label: str) -> tuple[dict[str, Any], Any]:
+def _entry(path: Path, entry: str | None, label: str, base: str) -> tuple[dict[str, Any], Any]:
     try:
         content = json.loads(read_text(path))
     except json.JSONDecodeError as error:
@@ -54,7 +55,7 @@ def _entry(path: Path, entry: str | None, label: str) -> tuple[dict[str, Any], A
     items = content.items() if isinstance(content, dict) else ()
     entries = {key: value for key, value in items if _has_posterior(value)}
     if entries or entry is not None:
-        wanted = label if entry is None else entry
+        wanted = (label if label in entries else base) if entry is None else entry
         if wanted not in entries:
             raise InputError(
                 f"{path} has no entry {wanted!r}. {suggest(wanted, entries)} "

@@ -1,11 +1,10 @@
-"""A model in a form that travels: workers share no files with the driver."""
+"""A model, and a user's own code, in forms that travel: workers share no files with the driver."""
 
 import hashlib
 import tempfile
 import threading
 import warnings
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +13,65 @@ from pmhmc.grid.config.loading import Config
 from pmhmc.grid.store.files import digest
 from pmhmc.models.base import Model
 from pmhmc.models.loading import load_model
+from pmhmc.user_files import sources_of
 
 _KEPT_MODELS = 8
 _built: dict[tuple[str, str], tuple[Model, tempfile.TemporaryDirectory[str]]] = {}
-_building = threading.Lock()
+_unpacked: dict[tuple[str, str], tempfile.TemporaryDirectory[str]] = {}
+_building, _unpacking = threading.Lock(), threading.Lock()
+
+
+@dataclass(frozen=True)
+class OwnCode:
+    """A user's class. A file's text goes along; an importable module has to be installed."""
+
+    kind: str  # with a file's name, but not its folder
+    files: dict[str, bytes]
+    digest: str
+
+    @classmethod
+    def read(cls, kind: str) -> "OwnCode":
+        place, _, name = kind.rpartition(":")
+        sources = sources_of(place)
+        if not place.endswith(".py"):
+            return cls(kind, {}, sources.digest)
+        return cls(f"{sources.paths[sources.main]}:{name}", sources.files, sources.digest)
+
+    def kind_on_this_machine(self) -> str:
+        """Write the files out, once in each worker, and return the kind that finds them."""
+        kind = self.kind
+        if self.files:
+            with _unpacking:
+                if (identity := (self.kind, self.digest)) not in _unpacked:
+                    _unpacked[identity] = self._unpack()
+                kind = str(Path(_unpacked[identity].name, kind))
+        elif sources_of(kind.rpartition(":")[0]).digest != self.digest:
+            raise InputError(
+                f"{kind} is not the same on the worker as on the driver. Install the same code "
+                "on both, or name its file, as in file.py:Name, which is then sent along."
+            )
+        return kind
+
+    def _unpack(self) -> tempfile.TemporaryDirectory[str]:
+        from distributed import get_worker
+
+        try:
+            scratch = get_worker().local_directory  # Dask clears it, even after a kill
+        except ValueError:
+            scratch = None
+        folder = tempfile.TemporaryDirectory(prefix="pmhmc-code-", dir=scratch)
+        for name, content in self.files.items():
+            path = Path(folder.name, name)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+        return folder
 
 
 @dataclass(frozen=True)
 class Recipe:
     spec: dict[str, Any]
-    files: dict[str, tuple[str, bytes]]  # "data" and "kind": the file's name and content
+    data: tuple[str, bytes] | None  # the file's name and content
+    code: OwnCode | None
     fingerprint: str
     user_hash: str  # of all that a user's model is made from; empty for a built-in one
 
@@ -34,22 +82,23 @@ class Recipe:
             if identity not in _built:
                 if len(_built) == _KEPT_MODELS:
                     del _built[next(iter(_built))]
-                # The folder lives as long as the model, which may read its own source again.
+                # The folder lives as long as the model, which may read its data again.
                 folder = tempfile.TemporaryDirectory(prefix="pmhmc-model-", dir=scratch)
                 _built[identity] = self._unpack(Path(folder.name)), folder
             return _built[identity][0]
 
     def _unpack(self, folder: Path) -> Model:
-        paths = {}
-        for role, (name, content) in self.files.items():
-            paths[role] = folder / role / name
-            paths[role].parent.mkdir()
-            paths[role].write_bytes(content)
+        spec = dict(self.spec)
+        if self.data:
+            name, content = self.data
+            (folder / name).write_bytes(content)
+            spec["data"] = str(folder / name)
+        if self.code:
+            spec["kind"] = self.code.kind_on_this_machine()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # the driver has shown them
-            model = load_model(_with_paths(self.spec, paths))
-        user_hash = _user_hash(self.spec, self.files)
-        if (model.fingerprint, user_hash) != (self.fingerprint, self.user_hash):
+            model = load_model(spec)
+        if model.fingerprint != self.fingerprint:
             raise InputError(
                 f"the model {self.spec['kind']} is not the same on the worker as on the driver. "
                 "Install the same code on both, and let it read no file but its `data`."
@@ -57,29 +106,37 @@ class Recipe:
         return model
 
 
+def located(config: Config, kind: str) -> str:
+    """Return the kind, with the full path of a user's file."""
+    place, _, name = kind.rpartition(":")
+    if not place.endswith(".py"):
+        return kind
+    _read(path := config.resolve(place))
+    return f"{path}:{name}"
+
+
 def load_recipe(config: Config, label: str) -> tuple[Recipe, Model]:
     """The recipe of the model with this label, and the model itself."""
-    entry = config.grid.models[label]
-    kind = entry.kind or label
+    variant = config.models[label]
+    entry, kind = variant.entry, variant.entry.kind or variant.base
     spec = {"kind": kind, **(entry.model_extra or {})}
-    paths = {}
+    with variant.blame("kind"):
+        here = spec | {"kind": located(config, kind)}
+    data = None
     if entry.data is not None:
-        spec["data"] = entry.data
-        paths["data"] = config.resolve(entry.data)
-    if (origin := kind.rpartition(":")[0]).endswith(".py"):
-        paths["kind"] = config.resolve(origin)
-    files = {}
-    for role, path in paths.items():
-        with config.blame("models", label, role):
-            files[role] = path.name, _read(path)
-    with config.blame("models", label):
+        path = config.resolve(entry.data)
+        spec["data"], here["data"] = entry.data, str(path)
+        with variant.blame("data"):
+            data = path.name, _read(path)
+    with variant.blame():
         try:
-            model = load_model(_with_paths(spec, paths))
+            model = load_model(here)
         except Exception as error:
             if isinstance(error, InputError) or ":" not in kind:
                 raise
             raise InputError(f"{kind} raised {type(error).__name__}: {error}") from error
-    return Recipe(spec, files, model.fingerprint, _user_hash(spec, files)), model
+    code = OwnCode.read(here["kind"]) if ":" in kind else None
+    return Recipe(spec, data, code, model.fingerprint, _user_hash(spec, data, code)), model
 
 
 def _read(path: Path) -> bytes:
@@ -91,22 +148,9 @@ def _read(path: Path) -> bytes:
         ) from None
 
 
-def _with_paths(spec: dict[str, Any], paths: dict[str, Path]) -> dict[str, Any]:
-    located = dict(spec)
-    if "data" in paths:
-        located["data"] = str(paths["data"])
-    if "kind" in paths:
-        located["kind"] = f"{paths['kind']}:{spec['kind'].rpartition(':')[2]}"
-    return located
-
-
-def _user_hash(spec: dict[str, Any], files: dict[str, tuple[str, bytes]]) -> str:
+def _user_hash(spec: dict[str, Any], data: tuple[str, bytes] | None, code: OwnCode | None) -> str:
     """A user's class may depend on more than its fingerprint knows of: its whole file, say."""
-    module, _, name = spec["kind"].rpartition(":")
-    if not module:
+    if code is None:
         return ""
-    contents = {role: content for role, (_, content) in files.items()}
-    if "kind" not in contents and (found := find_spec(module)) and found.origin:
-        contents["kind"] = Path(found.origin).read_bytes()
-    hashes = {role: hashlib.sha256(content).hexdigest() for role, content in contents.items()}
-    return digest([name, spec | hashes])
+    hashes = {"kind": code.digest, "data": data and hashlib.sha256(data[1]).hexdigest()}
+    return digest([code.kind.rpartition(":")[2], spec | hashes])

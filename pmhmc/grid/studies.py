@@ -25,8 +25,8 @@ _BYTES_PER_PARTICLE = 48
 
 
 def _recipe(config: Config, label: str) -> tuple[Recipe, Gaussian]:
-    if label not in config.grid.models:
-        raise InputError(f"there is no model {label!r}. {suggest(label, config.grid.models)}")
+    if label not in config.models:
+        raise InputError(f"there is no model {label!r}. {suggest(label, config.models)}")
     recipe, model = load_recipe(config, label)
     if not isinstance(model, Gaussian) or model.exact_moments() is None:
         raise InputError(f"a study needs a gaussian model with a normal prior; {label!r} is not.")

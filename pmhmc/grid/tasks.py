@@ -1,7 +1,7 @@
 """What a worker computes: a cell's chain, a model's reference posterior, or a study at one N."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -10,7 +10,7 @@ from pmhmc.fitting import diagnostics
 from pmhmc.fitting.chains import run_single_chain
 from pmhmc.grid.computed_references import compute_reference
 from pmhmc.grid.convergence import Design, run_study
-from pmhmc.grid.recipes import Recipe
+from pmhmc.grid.recipes import OwnCode, Recipe
 from pmhmc.grid.store.cells import Record
 from pmhmc.grid.store.provenance import cpu_name, versions
 from pmhmc.models.base import Model
@@ -25,11 +25,15 @@ class CellTask:
     cost: float
     settings: Settings
     entropy: int
+    sampler: OwnCode | None = None
     timeouts_allowed: ClassVar[int] = 1
 
     def run(self, model: Model, on_block: Callable[[int], None]) -> Record:
         seed = np.random.SeedSequence(self.entropy)
-        chain = run_single_chain(model, self.settings, seed, on_block)
+        settings = self.settings
+        if self.sampler:
+            settings = replace(settings, method=self.sampler.kind_on_this_machine())
+        chain = run_single_chain(model, settings, seed, on_block)
         draws = chain.draws
         stuck = bool(diagnostics.is_stuck(draws))
         undefined = np.full(draws.shape[1], np.nan)
@@ -44,12 +48,13 @@ class CellTask:
             "status": "stuck" if stuck else "ok",
             "seconds": float(chain.seconds),
             "particle_evals": int(chain.particle_evals),
+            "n_particles": int(chain.n_particles),
             "summary": {name: values.tolist() for name, values in summary.items()},
             "tuning": chain.tuning,
             "cpu": cpu_name(),
             "versions": versions(),
         }
-        return Record(facts, {"draws": draws, **chain.stats})
+        return Record(facts, {**chain.stats, "draws": draws})
 
 
 @dataclass(frozen=True)

@@ -5,25 +5,31 @@ stream comes from that alone. Its key in the store comes from that and from the 
 """
 
 import math
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dask.utils import format_bytes
 
-from pmhmc.errors import InputError, suggest
-from pmhmc.grid.config.loading import Config, has_control_characters
-from pmhmc.grid.config.schema import MethodEntry
+from pmhmc.errors import InputError
+from pmhmc.grid.config.loading import Config
+from pmhmc.grid.config.sweeps import Variant
 from pmhmc.grid.given_references import given_reference
 from pmhmc.grid.recipes import Recipe, load_recipe
+from pmhmc.grid.rows import Row, rows_of
 from pmhmc.grid.store import cells as cell_store
 from pmhmc.grid.store.files import digest
+from pmhmc.grid.store.folder import AUTO_N
 from pmhmc.grid.store.manifest import Cell, Manifest, ModelFacts
 from pmhmc.grid.studies import plan_studies
 from pmhmc.grid.tasks import CellTask, ReferenceTask, Task
 from pmhmc.models.base import Model
 from pmhmc.numerics.cache import source_hash
-from pmhmc.samplers.methods import METHODS
 from pmhmc.tuning.settings import Settings, resolve_settings
+
+# A budget's draws are cut to fit the memory limit, but to no fewer than this.
+_FEWEST_AFFORDABLE_DRAWS = 1000
 
 
 @dataclass(frozen=True)
@@ -33,26 +39,14 @@ class Workload:
     tasks: dict[str, Task]  # by key
 
 
-@dataclass(frozen=True)
-class _Row:
-    """One method on one model: a cell for each N and seed."""
-
-    model: str
-    method: str
-    kind: str
-    particle_counts: list[int]
-    options: dict[str, Any]
-    place: tuple[str, ...]
-
-
 def expand_grid(config: Config) -> Workload:
-    rows = [row for label in config.grid.models for row in _rows(config, label)]
+    rows = [row for label in config.models for row in rows_of(config, label)]
     method_kinds = _method_kinds(config, rows)
     _check_cell_count(config, rows)
     code = source_hash()
     models, cells, described = {}, [], {}
     tasks: dict[str, Task] = {}
-    for label in config.grid.models:
+    for label in config.models:
         recipe, model = load_recipe(config, label)
         given = given_reference(config, label, model.parameter_names)
         reference_key = None
@@ -63,15 +57,21 @@ def expand_grid(config: Config) -> Workload:
         models[label] = ModelFacts(recipe.spec["kind"], names, reference_key, given)
         described[label] = {**recipe.spec, "fingerprint": recipe.fingerprint, "methods": {}}
         for row in (row for row in rows if row.model == label):
-            for n_particles in row.particle_counts:
-                settings = _settings(config, row, model, n_particles)
+            for count in row.particle_counts:
+                asked = _settings(config, row, model, count)
+                settings = _within_memory(config, row, model, asked)
                 options, cost = settings.canonical(), settings.estimated_cost(model)
+                # What changes the result, but not the stream.
+                others = [row.code.digest] if row.code else []
+                others += [str(settings.draws)] * (settings.draws != asked.draws)
+                position = AUTO_N if count == "auto" else int(count)
                 for seed in config.grid.seeds:
-                    identity = digest([recipe.fingerprint, row.kind, options, n_particles, seed])
-                    key = _key(code, recipe, identity)
-                    tasks[key] = CellTask(key, recipe, cost, settings, int(identity, 16))
-                    cells.append(Cell(label, row.method, n_particles, seed, key))
-            described[label]["methods"][row.method] = _described(row, options)
+                    identity = digest([recipe.fingerprint, options["method"], options, count, seed])
+                    key = _key(code, recipe, identity, *others)
+                    tasks[key] = CellTask(key, recipe, cost, settings, int(identity, 16), row.code)
+                    cells.append(Cell(label, row.method.label, position, seed, key))
+            described[label]["methods"][row.method.label] = _described(row, options)
+    _warn_of_shared_references(config, models, described)
     resolved_config = {
         "name": config.name,
         "seeds": config.grid.seeds,
@@ -81,72 +81,69 @@ def expand_grid(config: Config) -> Workload:
     }
     studies, study_tasks = plan_studies(config)
     tasks |= {task.key: task for task in study_tasks}
-    manifest = Manifest(config.name, resolved_config, code, models, method_kinds, cells, studies)
+    sweeps = {
+        "model": _origins(config.models.values()),
+        "method": _origins(row.method for row in rows),
+    }
+    manifest = Manifest(
+        config.name, resolved_config, code, models, method_kinds, cells, studies, sweeps
+    )
     return Workload(config, manifest, tasks)
 
 
-def _key(code: str, recipe: Recipe, identity: str) -> str:
-    return digest([cell_store.FORMAT_VERSION, code, recipe.user_hash, identity])
+def _key(code: str, recipe: Recipe, *parts: str) -> str:
+    return digest([cell_store.FORMAT_VERSION, code, recipe.user_hash, *parts])
 
 
-def _described(row: _Row, canonical: dict[str, Any]) -> dict[str, Any]:
+def _described(row: Row, canonical: dict[str, Any]) -> dict[str, Any]:
     """The settings with their defaults filled in, as a config would spell them."""
     common = {key: value for key, value in canonical.items() if key not in ("method", "options")}
+    if "auto" in row.particle_counts[:-1] and "particles" not in row.options:
+        common["particles"] = None  # the default differs between its values of N
     return {"kind": row.kind, **common, **canonical["options"], "n_particles": row.particle_counts}
 
 
-def _rows(config: Config, model: str) -> list[_Row]:
-    grid, entry = config.grid, config.grid.models[model]
-    rows = []
-    for method in grid.methods | entry.methods:
-        general = grid.methods.get(method, MethodEntry())
-        special = entry.methods.get(method, MethodEntry())
-        place = ("models", model) * (method in entry.methods) + ("methods", method)
-        kind = special.kind or general.kind or method
-        own = general.options() | special.options()
-        options = grid.chain_options() | entry.chain_options() | own
-        with config.blame(*place):
-            _check_method(config, method, kind)
-            if general.skip if special.skip is None else special.skip:
-                continue
-            counts = options.pop("n_particles", None)
-            if not METHODS[kind].has_particles:
-                if own.get("n_particles", [1]) != [1]:
-                    raise InputError(f"{kind} has no particles. Remove its `n_particles`.")
-                counts = [1]
-            if counts is None:
-                raise InputError("no N is given. Add a line such as `n_particles: [1, 16, 64]`.")
-        rows.append(_Row(model, method, kind, counts, options, place))
-    if not rows:
-        raise config.document.mistake(
-            ("models", model), "the grid is empty for this model. Add a method under `methods`."
+def _origins(variants: Iterable[Variant]) -> dict[str, dict[str, Any]]:
+    return {
+        each.label: {"base": each.base, "values": each.values} for each in variants if each.values
+    }
+
+
+def _warn_of_shared_references(
+    config: Config, models: dict[str, ModelFacts], described: dict[str, Any]
+) -> None:
+    posteriors: dict[tuple[str, str], set[str]] = {}
+    for label, facts in models.items():
+        if facts.given_reference and facts.given_reference["source"] == "file":
+            use = config.models[label].base, digest(facts.given_reference)
+            posteriors.setdefault(use, set()).add(described[label]["fingerprint"])
+    for base in {base for (base, _), served in posteriors.items() if len(served) > 1}:
+        note = (
+            "one reference serves models of this sweep that differ, so right samplers may be "
+            "called wrong. Leave it out, or give the file an entry for each swept label."
         )
-    return rows
+        place = ("models", base, "reference")
+        warnings.warn(str(config.document.mistake(place, note)), stacklevel=2)
 
 
-def _check_method(config: Config, label: str, kind: str) -> None:
-    if not label.strip() or has_control_characters(label):
-        raise InputError(f"{label!r} cannot label a method. Use printable text.")
-    if kind not in METHODS:
-        labels = [other for other in config.grid.methods if kind == label != other]
-        hint = " A label of your own needs a `kind`." if kind == label else ""
-        known = dict.fromkeys([*METHODS, *labels])
-        raise InputError(f"unknown method {kind!r}. {suggest(kind, known)}{hint}")
-
-
-def _method_kinds(config: Config, rows: list[_Row]) -> dict[str, str]:
-    kinds: dict[str, str] = {}
-    for row in rows:
-        if kinds.setdefault(row.method, row.kind) != row.kind:
-            raise config.document.mistake(
-                row.place,
-                f"{row.method!r} is {row.kind} here, but {kinds[row.method]} for another model. "
-                "Give each its own label.",
+def _method_kinds(config: Config, rows: list[Row]) -> dict[str, str]:
+    """In the config's order."""
+    order = dict.fromkeys([*config.grid.methods, *(row.method.base for row in rows)])
+    ranks = {base: rank for rank, base in enumerate(order)}
+    first: dict[str, Row] = {}
+    for row in sorted(rows, key=lambda row: ranks[row.method.base]):
+        label = row.method.label
+        if (other := first.setdefault(label, row)).method.base != row.method.base:
+            raise row.method.mistake(f"two methods are labelled {label!r}. Rename one.")
+        if other.kind != row.kind:
+            raise row.method.mistake(
+                f"{label!r} is {row.kind} here, but {other.kind} for another model. "
+                "Give each its own label."
             )
-    return {label: kinds[label] for label in config.grid.methods | kinds if label in kinds}
+    return {label: row.kind for label, row in first.items()}
 
 
-def _check_cell_count(config: Config, rows: list[_Row]) -> None:
+def _check_cell_count(config: Config, rows: list[Row]) -> None:
     count = len(config.grid.seeds) * sum(len(row.particle_counts) for row in rows)
     if count > config.grid.limits.cells:
         raise config.document.mistake(
@@ -156,18 +153,35 @@ def _check_cell_count(config: Config, rows: list[_Row]) -> None:
         )
 
 
-def _settings(config: Config, row: _Row, model: Model, n_particles: int) -> Settings:
-    particles = {"n_particles": n_particles} if METHODS[row.kind].has_particles else {}
+def _settings(config: Config, row: Row, model: Model, count: int | str) -> Settings:
+    particles = {"n_particles": count} if row.has_particles else {}
     try:
-        settings = resolve_settings(model, row.kind, row.options | particles)
+        settings = resolve_settings(model, row.located_kind, row.options | particles)
     except InputError as error:
-        raise config.document.mistake(row.place, f"for model {row.model!r}, {error}") from None
-    needed, limit = settings.estimated_bytes(model), config.grid.limits.memory_per_cell
-    if needed > limit:
+        raise row.method.mistake(f"for model {row.model!r}, {error}") from None
+    timeout = config.grid.limits.timeout
+    if settings.budget and timeout and settings.budget >= timeout:
         raise config.document.mistake(
-            row.place,
-            f"a cell of model {row.model!r} at N = {n_particles:,} needs about "
+            ("limits", "timeout"),
+            f"{row.method.label} has a budget of {settings.budget:g} s, so it would always time "
+            f"out at {timeout:g} s. Allow the budget, and a minute for a worker to compile.",
+        )
+    return settings
+
+
+def _within_memory(config: Config, row: Row, model: Model, settings: Settings) -> Settings:
+    limit = config.grid.limits.memory_per_cell
+    if settings.budget is not None:
+        fixed, with_one = (replace(settings, draws=n).estimated_bytes(model) for n in (0, 1))
+        affordable = max((limit - fixed) // (with_one - fixed), _FEWEST_AFFORDABLE_DRAWS)
+        settings = replace(settings, draws=min(settings.draws, affordable))
+    if (needed := settings.estimated_bytes(model)) > limit:
+        count = (
+            settings.n_particles if settings.n_particles == "auto" else f"{settings.n_particles:,}"
+        )
+        raise row.method.mistake(
+            f"a cell of model {row.model!r} at N = {count} needs about "
             f"{format_bytes(needed)} of memory, over the limit of {format_bytes(limit)}. "
-            "Use fewer particles or draws, or raise `limits: {memory_per_cell: ...}`.",
+            "Use fewer particles or draws, or raise `limits: {memory_per_cell: ...}`."
         )
     return settings

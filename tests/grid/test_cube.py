@@ -66,7 +66,7 @@ def test_the_layout(results):
     assert group.draws.encoding["chunks"] == (1, 1, 1, 2000, 1)
     counts = group.draws.count(["draw", "parameter"])
     np.testing.assert_array_equal(counts, cube.n_draws.sel(model="gaussian").fillna(0))
-    assert cube.attrs["format_version"] == 1
+    assert cube.attrs["format_version"] == 2
     assert cube.attrs["cpu"]
     assert json.loads(cube.attrs["versions"])["numpy"] == np.__version__
     resolved = json.loads(cube.attrs["config"])["models"]["gaussian"]["methods"]["pm_hmc"]

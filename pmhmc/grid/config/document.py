@@ -122,6 +122,9 @@ class _Builder:
             adjoins = item.start_mark.index == before.end_mark.index + 1
             if adjoins and re.fullmatch(r"0\d\d", str(item.value)):
                 raise self.document.mistake(place, "write numbers without a thousands separator.")
+        if place[-2:-1] == ("sweep",):
+            for index, item in enumerate(node.value):
+                self.document.lines[*place, index] = item.start_mark.line + 1
         return [self.build(item, (*place, index)) for index, item in enumerate(node.value)]
 
     def _mapping(self, node: yaml.MappingNode, place: Place) -> dict[str, Any]:

@@ -1,12 +1,24 @@
 """The keys of a config, and the form of their values."""
 
 import re
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    WrapValidator,
+    model_validator,
+)
 
+_RIVALS = {"draws": "budget", "budget": "draws"}
 _SECONDS_IN = {
+    "ms": 1e-3,
     **dict.fromkeys(["", "s", "sec", "second", "seconds"], 1),
     **dict.fromkeys(["m", "min", "minute", "minutes"], 60),
     **dict.fromkeys(["h", "hour", "hours"], 3600),
@@ -32,6 +44,26 @@ def _distinct(values: list[int]) -> list[int]:
         if value == following:
             raise ValueError(f"{value} is listed twice. Keep one")
     return ordered
+
+
+def _not_auto(value: Any) -> Any:
+    if isinstance(value, str) and not value.isdecimal():
+        raise ValueError(f"expected a whole number or auto, but found {value!r}")
+    return value
+
+
+def _numbers_or_auto(value: Any, handler: Any) -> list[int | str]:
+    counts = _listed(value)
+    if counts.count("auto") > 1:
+        raise ValueError("auto is listed twice. Keep one")
+    numbers = [_not_auto(count) for count in counts if count != "auto"]
+    return ["auto"] * ("auto" in counts) + (handler(numbers) if counts != ["auto"] else [])
+
+
+def without_rivals(options: Mapping[str, Any], nearer: Iterable[str]) -> dict[str, Any]:
+    """A nearer `budget` puts out `draws`, and the other way round."""
+    beaten = {_RIVALS.get(key) for key in nearer}
+    return {key: value for key, value in options.items() if key not in beaten}
 
 
 def _seconds(value: Any) -> Any:
@@ -68,6 +100,7 @@ Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, lt=2**63)]
 Count = Annotated[Whole, Field(ge=1)]
 Seeds = Annotated[list[Whole], BeforeValidator(_listed), AfterValidator(_distinct)]
 Counts = Annotated[list[Count], BeforeValidator(_listed), AfterValidator(_distinct)]
+CountsOrAuto = Annotated[Counts, WrapValidator(_numbers_or_auto), PlainSerializer(list)]
 Duration = Annotated[float, BeforeValidator(_seconds), Field(gt=0, le=1e8)]
 Memory = Annotated[int, BeforeValidator(_bytes)]
 
@@ -79,18 +112,29 @@ class Closed(BaseModel):
 class ChainOptions(BaseModel):
     """What can be set for the whole grid, for a model, for a method, or for a model's method."""
 
-    n_particles: Counts | None = None
+    n_particles: CountsOrAuto | None = None
     particles: str | None = None
     draws: Count | None = None
+    budget: Duration | None = None
     warmup: Whole | None = None
     proposal: str | None = None
     init: dict[str, Any] | None = None
+
+    @model_validator(mode="after")
+    def _refuse_two_lengths(self) -> Self:
+        if self.draws is not None and self.budget is not None:
+            raise ValueError("`budget` stands in place of `draws`. Keep one of the two here")
+        return self
 
     def chain_options(self) -> dict[str, Any]:
         return self.model_dump(include=set(ChainOptions.model_fields), exclude_none=True)
 
 
-class MethodEntry(ChainOptions):
+class SweptEntry(ChainOptions):
+    sweep: dict[str, Any] | None = None
+
+
+class MethodEntry(SweptEntry):
     """Keys other than these are the method's own options, which the sampler validates."""
 
     model_config = ConfigDict(extra="allow")
@@ -116,7 +160,7 @@ def _reference(value: Any) -> Any:
     return value if value is None or isinstance(value, dict) else {"file": value}
 
 
-class ModelEntry(ChainOptions):
+class ModelEntry(SweptEntry):
     """Keys other than these are the model's own arguments, which the model validates."""
 
     model_config = ConfigDict(extra="allow")

@@ -21,10 +21,12 @@ from pmhmc.grid.store.cells import CellStore, Record
 from pmhmc.grid.store.cube_group import ModelGroup
 from pmhmc.grid.store.files import replace_folder
 from pmhmc.grid.store.folder import CELL_DIMS, CELL_NUMBERS, GROUP_DIMS, ResultsFolder
+from pmhmc.grid.store.judging import verdicts
 from pmhmc.grid.store.manifest import Cell, Manifest
 from pmhmc.grid.store.provenance import versions
+from pmhmc.grid.store.swept import swept_coordinates
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # R-hat needs all seeds at once. Beyond this many draws they are thinned, to bound the memory.
 _MOST_POOLED_DRAWS = 250_000
@@ -65,8 +67,8 @@ class _Assembly:
         ]
         self.shape = tuple(len(values) for values in self.coords.values())
         self.cells = {name: np.full(self.shape, np.nan) for name in CELL_NUMBERS}
-        for name, blank in (("status", "absent"), ("reason", ""), ("cell_key", "")):
-            self.cells[name] = np.full(self.shape, blank, dtype=object)
+        for name in ("status", "reason", "cell_key", "particles"):
+            self.cells[name] = np.full(self.shape, "absent" if name == "status" else "", object)
         self.r_hat = np.full(self.shape[:3], np.nan)
         self.complete = True
         self.cpus: set[str] = set()
@@ -75,8 +77,10 @@ class _Assembly:
     def write(self, run: str) -> None:
         zarr.open_group(self.path, mode="w", zarr_format=2)
         references = [self._reference(label) for label in self.manifest.models]
-        for label, reference in zip(self.manifest.models, references, strict=True):
-            self._write_model(label, reference)
+        groups = {
+            label: self._write_model(label, reference)
+            for label, reference in zip(self.manifest.models, references, strict=True)
+        }
         variables: dict[str, Any] = {name: (CELL_DIMS, each) for name, each in self.cells.items()}
         variables |= {
             "r_hat": (CELL_DIMS[:3], self.r_hat),
@@ -96,8 +100,22 @@ class _Assembly:
             "digest": self.manifest.digest() if self.complete else "",
             "run": run,
         }
-        self._save(xr.Dataset(variables, self.coords, attributes), group=None)
+        root = xr.Dataset(variables, self.coords, attributes)
+        root["verdict"] = verdicts(root, groups)
+        self._save(self._with_sweeps(root), group=None)
         zarr.consolidate_metadata(self.path, zarr_format=2)
+
+    def _with_sweeps(self, root: xr.Dataset) -> xr.Dataset:
+        values = {}
+        for dim in ("model", "method"):
+            origins = {label: self.manifest.origin(dim, label) for label in self.coords[dim]}
+            root.coords[f"base_{dim}"] = dim, _text(each["base"] for each in origins.values())
+            values[dim] = {label: each["values"] for label, each in origins.items()}
+        swept = swept_coordinates(values)
+        for dim in values:
+            names = [name for name, coordinate in swept.items() if coordinate.dims == (dim,)]
+            root.attrs[f"swept_{dim}_keys"] = json.dumps(names)
+        return root.assign_coords(swept)
 
     def _save(self, dataset: xr.Dataset, group: str | None) -> None:
         dataset.to_zarr(self.path, group=group, mode="a", zarr_format=2, consolidated=False)
@@ -115,28 +133,39 @@ class _Assembly:
         self.complete = False
         return self.store.failure(key) or "its file is missing or damaged"
 
-    def _write_model(self, label: str, reference: dict[str, Any]) -> None:
+    def _write_model(self, label: str, reference: dict[str, Any]) -> xr.Dataset:
+        """Return the model's group, without what grows with the draws."""
         model = self.manifest.models[label]
-        methods = self.manifest.config["models"][label]["methods"]
-        n_draws = max(options["draws"] for options in methods.values())
+        lengths = {cell: self._length(cell) for cell in self.manifest.cells if cell.model == label}
+        n_draws = max(*lengths.values(), 1)
         coords = {dim: self.coords[dim] for dim in GROUP_DIMS}
         coords |= {"draw": np.arange(n_draws), "parameter": _text(model.parameter_names)}
         group = ModelGroup(self.path / label, coords, reference)
         for replicates in self._replicates(label):
             pooled = []
+            shortest = min((lengths[cell] for cell in replicates if lengths[cell]), default=1)
+            step = math.ceil(shortest * len(replicates) / _MOST_POOLED_DRAWS)
             for cell in replicates:
                 index = self._index(cell)
                 if record := self._read(cell):
                     summary = group.add(index[1:], record)
-                    for name, value in _cell_numbers(record, summary).items():
+                    for name, value in _cell_values(cell, record, summary).items():
                         self.cells[name][index] = value
-                    draws = record.arrays["draws"]
-                    step = math.ceil(len(draws) * len(replicates) / _MOST_POOLED_DRAWS)
-                    pooled.append(draws[::step].copy())
+                    pooled.append(record.arrays["draws"][:shortest:step].copy())
             if len(pooled) > 1:
                 group.r_hat[index[1:3]] = r_hat(np.stack(pooled))
                 self.r_hat[index[:3]] = _extreme(np.fmax, group.r_hat[index[1:3]])
-        self._save(group.dataset().assign_attrs(kind=model.kind), group=label)
+        dataset = group.dataset()
+        self._save(dataset.assign_attrs(kind=model.kind), group=label)
+        return dataset.drop_vars("draw")
+
+    def _length(self, cell: Cell) -> int:
+        """Under a budget only the cell's record tells, so it is read twice."""
+        options = self.manifest.config["models"][cell.model]["methods"][cell.method]
+        if "budget" not in options:
+            return options["draws"]
+        record = self.store.read(cell.key)
+        return len(record.arrays["draws"]) if record else 0
 
     def _replicates(self, label: str) -> list[list[Cell]]:
         """The model's cells, grouped into those that differ only in their seed."""
@@ -163,18 +192,30 @@ class _Assembly:
         return record
 
 
-def _cell_numbers(record: Record, summary: dict[str, np.ndarray]) -> dict[str, float]:
-    arrays, seconds = record.arrays, record.facts["seconds"]
-    ess_bulk = _extreme(np.fmin, summary["ess_bulk"])
+def _cell_values(cell: Cell, record: Record, summary: dict[str, np.ndarray]) -> dict[str, Any]:
+    """A user's sampler reports what it likes, and a record of format 1 has no word on particles."""
+    arrays, facts, seconds = record.arrays, record.facts, record.facts["seconds"]
+    bulk, tail = (_extreme(np.fmin, summary[name]) for name in ("ess_bulk", "ess_tail"))
+    least, n_draws = float(np.fmin(bulk, tail)), len(arrays["draws"])
     return {
-        "acceptance": arrays["acceptance_rate"].mean(),
-        "ess_bulk": ess_bulk,
-        "ess_tail": _extreme(np.fmin, summary["ess_tail"]),
+        "acceptance": arrays["acceptance_rate"].mean() if "acceptance_rate" in arrays else np.nan,
+        "ess_bulk": bulk,
+        "ess_tail": tail,
+        "least_ess": least,
+        "ess_is_capped": _is_capped(least, n_draws),
         "seconds": seconds,
-        "particle_evals": record.facts["particle_evals"],
-        "ess_per_second": ess_bulk / seconds if seconds else np.nan,
+        "particle_evals": facts["particle_evals"],
+        "ess_per_second": bulk / seconds if seconds else np.nan,
+        "least_ess_per_second": least / seconds if seconds else np.nan,
         "error": _extreme(np.fmax, summary["error"]),
         "divergences": arrays["diverging"].sum() if "diverging" in arrays else np.nan,
-        "nonfinite": arrays["nonfinite"].sum(),
-        "n_draws": len(arrays["draws"]),
+        "nonfinite": arrays["nonfinite"].sum() if "nonfinite" in arrays else np.nan,
+        "n_draws": n_draws,
+        "n_particles_used": facts.get("n_particles", cell.n_particles),
+        "particles": facts["tuning"].get("particles", "independent"),
     }
+
+
+def _is_capped(ess: float, n_draws: int) -> bool:
+    counted = n_draws - n_draws % 2  # the estimator halves the chain
+    return counted > 0 and math.isclose(ess, counted * math.log10(counted))

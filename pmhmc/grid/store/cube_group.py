@@ -11,7 +11,9 @@ from pmhmc.grid.store.cells import Record
 from pmhmc.grid.store.folder import GROUP_DIMS
 
 _PER_PARAMETER = ("mean", "sd", "ess_bulk", "ess_tail", "mcse_mean", "error")
-_PER_DRAW = ("acceptance_rate", "lp", "energy", "diverging", "n_steps")
+_PER_DRAW = ("acceptance_rate", "lp", "energy", "diverging", "n_steps", "jump_rate")
+# A budget can make one chain a thousand times as long as the next, which should not pay for it.
+_MOST_DRAWS_A_CHUNK = 100_000
 _COMPRESSOR: dict[str, Any] = {"id": "zstd", "level": 1}
 
 
@@ -63,14 +65,14 @@ class ModelGroup:
 
 
 class _Trace:
-    """An array with one chunk for each cell. A chunk that is never written reads as NaN."""
+    """An array in which no two cells share a chunk. One that is never written reads as NaN."""
 
     def __init__(self, folder: Path, cells: tuple[int, ...], size: tuple[int, ...]) -> None:
-        self._folder, self._size = folder, size
+        self._folder, self._size = folder, (min(size[0], _MOST_DRAWS_A_CHUNK), *size[1:])
         array = zarr.create_array(
             folder,
             shape=cells + size,
-            chunks=(1, 1, 1, *size),
+            chunks=(1, 1, 1, *self._size),
             dtype="<f8",
             fill_value=np.nan,
             compressors=_COMPRESSOR,
@@ -80,8 +82,10 @@ class _Trace:
         self._compressor: Any = array.compressors[0]
 
     def write(self, index: tuple[int, ...], values: np.ndarray) -> None:
-        """Write the chunk's file directly: through zarr, this is most of a small cell's cost."""
-        padded = np.full(self._size, np.nan, dtype="<f8")
-        padded[: len(values)] = values
-        name = ".".join(map(str, index + (0,) * padded.ndim))
-        (self._folder / name).write_bytes(self._compressor.encode(padded))
+        """Write the chunks' files directly: through zarr, this is most of a small cell's cost."""
+        length = self._size[0]
+        for number, first in enumerate(range(0, len(values), length)):
+            padded, part = np.full(self._size, np.nan, dtype="<f8"), values[first : first + length]
+            padded[: len(part)] = part
+            name = ".".join(map(str, (*index, number) + (0,) * (padded.ndim - 1)))
+            (self._folder / name).write_bytes(self._compressor.encode(padded))

@@ -4,6 +4,9 @@ from pathlib import Path
 
 RESULTS = Path("results")
 
+LONGEST_LABEL = 120  # in bytes
+AUTO_N = 0  # where `n_particles: auto` stands on the axis N
+
 CELL_DIMS = ("model", "method", "N", "seed")
 GROUP_DIMS = CELL_DIMS[1:]
 CELL_NUMBERS = (
@@ -17,13 +20,17 @@ CELL_NUMBERS = (
     "divergences",
     "nonfinite",
     "n_draws",
+    "n_particles_used",
+    "least_ess",
+    "least_ess_per_second",
+    "ess_is_capped",
 )
 # A model's group stands beside these in the cube, so no model can take one as its label.
 ROOT_NAMES = (
     *CELL_DIMS,
     *CELL_NUMBERS,
     *("status", "reason", "cell_key", "r_hat", "reference_source", "reference_note"),
-    *("method_kind", "zarr.json"),
+    *("particles", "verdict", "method_kind", "base_model", "base_method", "zarr.json"),
 )
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from pmhmc.errors import InputError
 from pmhmc.grid.store.files import digest, write_atomically
+from pmhmc.grid.store.folder import AUTO_N
 
 FORMAT_VERSION = 1
 
@@ -22,7 +23,8 @@ class Cell(NamedTuple):
     key: str
 
     def __str__(self) -> str:
-        return f"{self.model} / {self.method} / N={self.n_particles} / seed {self.seed}"
+        count = "auto" if self.n_particles == AUTO_N else self.n_particles
+        return f"{self.model} / {self.method} / N={count} / seed {self.seed}"
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,11 @@ class Manifest:
     method_kinds: dict[str, str]
     cells: list[Cell]
     studies: dict[str, dict[str, Any]] = field(default_factory=dict)  # settings, and a key an N
+    # By dimension and by the label that a sweep made: its `base` label and its swept `values`.
+    sweeps: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
+
+    def origin(self, dim: str, label: str) -> dict[str, Any]:
+        return self.sweeps.get(dim, {}).get(label, {"base": label, "values": {}})
 
     def contents(self) -> dict[str, str]:
         """Every key that the store must hold, with words for what it is."""
@@ -60,7 +67,7 @@ class Manifest:
     def digest(self) -> str:
         """Changes when the results would. The cluster, the limits and paths have no part in it."""
         models = [asdict(model) for model in self.models.values()]
-        return digest([self.cells, models, *self.studies.items()])
+        return digest([self.cells, models, *self.studies.items(), *self.sweeps.items()])
 
     def save(self, path: Path) -> None:
         models = {label: asdict(model) for label, model in self.models.items()}
