@@ -83,6 +83,16 @@ def panel(n_groups=WIDTH + 3, most_rows=7, seed=0):
     )
 
 
+def lopsided(family):
+    """One very long group among short ones, and a factor with many levels."""
+    rng = np.random.default_rng(0)
+    group = rng.permutation(np.repeat(np.arange(21), [2500, 300, 90, *rng.integers(1, 9, 18)]))
+    z, level = rng.normal(size=len(group)), rng.integers(0, 25, len(group))
+    eta = 0.5 * z + rng.normal(0, 0.5, 21)[group] + rng.normal(0, 0.2, 25)[level]
+    y = rng.normal(eta) if family == "gaussian" else rng.poisson(np.exp(eta))
+    return pd.DataFrame({"y": y, "z": z, "f": pd.Categorical(level), "g": group})
+
+
 def choices(n_people=WIDTH + 1, n_situations=4, seed=0, tastes=None):
     """Choice sets of two or three alternatives, in long form."""
     rng, rows = np.random.default_rng(seed), []

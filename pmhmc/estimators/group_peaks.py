@@ -10,6 +10,7 @@ import numpy as np
 
 from pmhmc.estimators.law import EVALUATE, Law
 from pmhmc.estimators.rows import Rows, predict
+from pmhmc.estimators.site_proposal import SiteProposal
 from pmhmc.numerics.elementary import absolute, log, sqrt
 from pmhmc.numerics.lanes import (
     Lanes,
@@ -166,17 +167,31 @@ def climb(peaks: Peaks, _: int) -> float:
     return 0.0
 
 
-def new_peaks(
-    law: Law, update_law: Bound, rows: Rows, slopes: Routine, site_arrays: tuple[np.ndarray, ...]
-) -> Peaks:
-    """`site_arrays` are the curvatures and shifts to write. `rows` has dimension + 1 particles."""
-    curvatures, shifts = site_arrays
+class _Climbing(Struct):
+    climb: Bound
+    estimate: Bound
+
+
+@Routine
+def _climb_and_estimate(climbing: _Climbing, mode: int) -> float:
+    call(climbing.climb, 0)
+    return call(climbing.estimate, mode)
+
+
+def with_climbs(peaks: Peaks, estimate: Bound) -> Bound:
+    """Make an estimator climb to the groups' modes before it starts."""
+    return _climb_and_estimate.bind(_Climbing(climb=climb.bind(peaks), estimate=estimate))
+
+
+def new_peaks(law: Law, update_law: Bound, rows: Rows, slopes: Bound, sites: SiteProposal) -> Peaks:
+    """The climbs write into `sites`. `rows` has dimension + 1 particles."""
+    curvatures, shifts = sites.curvatures, sites.shifts
     shape, dimension = shifts.shape[:3], shifts.shape[2]
     peaks = Peaks(
         law=law,
         update_law=update_law,
         rows=rows,
-        log_densities_and_slopes=slopes.bind(rows),
+        log_densities_and_slopes=slopes,
         starts=lane_zeros(*shape),
         start_sds=lane_zeros(*shape),
         modes=lane_zeros(*shape),

@@ -6,11 +6,24 @@ densities complete the weights, whose mean is the estimate. Gradients flow back 
 
 import math
 
+import numpy as np
+
+from pmhmc.estimators.blocks import Layout
 from pmhmc.estimators.law import EVALUATE, PULL_BACK, Law
 from pmhmc.estimators.rows import Rows, predict, pull_back_rows
 from pmhmc.estimators.target import GRADIENT, VALUE
 from pmhmc.numerics.elementary import exp, log
-from pmhmc.numerics.lanes import Lanes, any_lane, equal, lane_sum, less, maximum, spread, where
+from pmhmc.numerics.lanes import (
+    Lanes,
+    any_lane,
+    equal,
+    lane_sum,
+    lane_zeros,
+    less,
+    maximum,
+    spread,
+    where,
+)
 from pmhmc.numerics.routines import Bound, Routine, call, inline
 from pmhmc.numerics.structs import Floats, Integers, Lanes1, Lanes2, Lanes3, Struct
 
@@ -49,7 +62,7 @@ class Estimator(Struct):
     finish: Bound  # pulls the gradient back, or names the chosen component
     real: Lanes1
     group_log_estimates: Lanes1
-    value_gradient: Floats
+    is_last: bool  # in a chain of factors; its gradient is then the first to be written
 
 
 @inline
@@ -107,6 +120,9 @@ def estimate(estimator: Estimator, mode: int) -> float:
     rows = particles.rows
     particles.mode = mode
     call(estimator.update_law, EVALUATE)
+    if mode == GRADIENT and estimator.is_last:
+        for j in range(rows.entry_gradient.size):
+            rows.entry_gradient[j] = 0.0
     total = spread(0.0)
     for block in range(estimator.real.size):
         predict(rows, block)
@@ -126,5 +142,52 @@ def estimate(estimator: Estimator, mode: int) -> float:
     if mode == GRADIENT:
         call(estimator.update_law, PULL_BACK)
         for j in range(rows.gradient.size):
-            estimator.value_gradient[j] = lane_sum(rows.gradient[j])
+            rows.entry_gradient[j] += lane_sum(rows.gradient[j])
     return lane_sum(total)
+
+
+def new_particles(
+    law: Law, rows: Rows, nodes: np.ndarray, n_particles: int, region: np.ndarray
+) -> Particles:
+    """`nodes` holds u and its gradient."""
+    n_blocks, dimension, count = nodes.shape[1:4]
+    log_ratios, ratio_factors, weights = lane_zeros(3, count)
+    chosen_index, chosen_component = lane_zeros(2, n_blocks)
+    return Particles(
+        law=law,
+        rows=rows,
+        u=nodes[0],
+        grad_u=nodes[1],
+        node_log_weights=np.full(n_particles, -math.log(n_particles)),
+        log_ratios=log_ratios,
+        ratio_factors=ratio_factors,
+        weights=weights,
+        uniforms=lane_zeros(n_blocks, 2),
+        chosen=lane_zeros(n_blocks, dimension),
+        chosen_index=chosen_index,
+        chosen_component=chosen_component,
+        region=region,
+    )
+
+
+def bind_estimator(
+    particles: Particles,
+    update_law: Bound,
+    proposal: tuple[Bound, Bound],
+    densities: tuple[Bound, Bound],
+    layout: Layout,
+    is_last: bool = True,
+) -> Bound:
+    """`proposal` proposes and finishes. `densities` gives the rows' values, and with slopes."""
+    estimator = Estimator(
+        particles=particles,
+        update_law=update_law,
+        propose=proposal[0],
+        log_densities=densities[0],
+        log_densities_and_slopes=densities[1],
+        finish=proposal[1],
+        real=layout.real,
+        group_log_estimates=lane_zeros(layout.n_blocks),
+        is_last=is_last,
+    )
+    return estimate.bind(estimator)

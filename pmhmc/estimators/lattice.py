@@ -160,19 +160,19 @@ def _finish(lattices: _Lattices, block: int) -> float:
 
 
 def on_lattices(
-    particles: Particles, propose: Bound, finish: Bound, size: int, widening: float
-) -> tuple[Bound, Bound, np.ndarray, np.ndarray]:
-    """Feed a proposal from lattices of `size` points. Returns its new routines, u and grad_u."""
-    n_blocks, dimension, count = particles.u.shape[:3]
-    shape = (n_blocks, dimension, count // size)
+    particles: Particles, propose: Bound, finish: Bound, noise: np.ndarray, widening: float
+) -> tuple[Bound, Bound]:
+    """Feed a proposal from lattices. `noise` holds their u and its gradient."""
+    (n_blocks, dimension, count), shape = particles.u.shape[:3], noise.shape[1:4]
+    size = count // shape[2]
     lattices = _Lattices(
         particles=particles,
         propose=propose,
         finish=finish,
         points=lattice_points(size, dimension),
         widening=widening,
-        u=lane_zeros(*shape),
-        grad_u=lane_zeros(*shape),
+        u=noise[0],
+        grad_u=noise[1],
         placed_u=lane_zeros(*shape),
         log_corrections=lane_zeros(n_blocks, count),
         slopes=lane_zeros(n_blocks, dimension, count),
@@ -180,4 +180,4 @@ def on_lattices(
         corners=lane_zeros(dimension),
     )
     lattices.placed_u[:] = np.nan
-    return _propose.bind(lattices), _finish.bind(lattices), lattices.u, lattices.grad_u
+    return _propose.bind(lattices), _finish.bind(lattices)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pmhmc.estimators.latent import LatentEstimators
 from pmhmc.estimators.law import EVALUATE
-from pmhmc.estimators.rows import Rows, predict
+from pmhmc.estimators.rows import Rows, predict, predictors_of, strips_of, to_groups, to_rows
 from pmhmc.estimators.target import new_tally
 from pmhmc.numerics.elementary import absolute, log
 from pmhmc.numerics.lanes import lane_zeros, less, spread, where
@@ -30,16 +30,23 @@ class _Probe(Struct):
 def _sum_row_slopes(probe: _Probe, block: int) -> None:
     rows, coefficients = probe.rows, probe.coefficients
     n_components, dimension, count = coefficients.shape[1:]
-    first = rows.starts[block] * rows.n_predictors
-    for r in range(rows.starts[block + 1] * rows.n_predictors - first):
+    first, strip_coefficients = rows.block_starts[block] * rows.n_predictors, rows.strip_weights
+    for strip in strips_of(rows, block):
         for k in range(n_components):
             for d in range(dimension):
-                total = spread(0.0)
                 for i in range(count):
-                    term = coefficients[block, k, d, i] * rows.predictor_slopes[k * count + i, r]
-                    total += where(less(absolute(term), math.inf), term, 0.0)
-                probe.row_sums[first + r, k, d] = total
-                probe.row_products[block, k, d] += total * rows.predictors[r]
+                    strip_coefficients[i] = to_rows(
+                        rows, block, strip, coefficients[block, k, d, i]
+                    )
+                product = spread(0.0)
+                for r in predictors_of(rows, block, strip):
+                    total = spread(0.0)
+                    for i in range(count):
+                        term = strip_coefficients[i] * rows.predictor_slopes[k * count + i, r]
+                        total += where(less(absolute(term), math.inf), term, 0.0)
+                    probe.row_sums[first + r, k, d] = total
+                    product += total * rows.predictors[r]
+                probe.row_products[block, k, d] += to_groups(rows, block, strip, product)
 
 
 @Routine
@@ -68,14 +75,14 @@ class Prober:
     def __init__(self, estimators: LatentEstimators, tally: np.ndarray | None = None) -> None:
         self._tally = new_tally() if tally is None else tally
         self.estimators = estimators
-        size = estimators.n_values
+        size = estimators.n_parameters
         self._law, self._update_law = estimators.new_law(np.zeros(size), lane_zeros(size))
         self._probes: dict[int, Bound] = {}
 
     def law_at(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return each component's mean, Cholesky factor and precision."""
         law = self._law
-        law.values[:] = values
+        law.values[:] = values[: len(law.values)]
         self._update_law(EVALUATE)
         return tuple(lanes[..., 0].copy() for lanes in (law.means, law.scales, law.precisions))
 
@@ -85,7 +92,7 @@ class Prober:
             shape = (estimators.layout.n_blocks, estimators.dimension, n_points)
             probe = _Probe(
                 rows=rows,
-                log_densities_and_slopes=estimators.row_code.values_and_slopes.bind(rows),
+                log_densities_and_slopes=estimators.row_densities(rows),
                 points=lane_zeros(*shape),
                 log_densities=lane_zeros(shape[0], n_points),
                 slopes=lane_zeros(*shape),
@@ -121,12 +128,12 @@ class Prober:
         return np.where(np.isfinite(logs), logs, -1e300), np.where(np.isfinite(slopes), slopes, 0.0)
 
     def sum_row_slopes(
-        self, values: np.ndarray, points: np.ndarray, coefficients: np.ndarray
+        self, values: np.ndarray, points: np.ndarray, coefficients: np.ndarray, nudge: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """Sum each row's slope in its predictors over points, with the given coefficients.
 
         Both are (group, component, point, dimension). Returns the sums in lanes, and for each group
-        their product with its rows' predictors.
+        their product with its rows' predictors. Those are first raised by `nudge`.
         """
         estimators, (n_groups, n_components, _, dimension) = self.estimators, points.shape
         layout, flat = estimators.layout, points.reshape(n_groups, -1, dimension)
@@ -136,6 +143,8 @@ class Prober:
         probe.coefficients = layout.pack_groups(coefficients.mT)
         probe.row_sums = lane_zeros(n_rows, n_components, dimension)
         probe.row_products = lane_zeros(layout.n_blocks, n_components, dimension)
+        probe.rows.nudge = nudge
         routine(True)
+        probe.rows.nudge = 0.0
         self._tally += flat[..., 0].size
         return probe.row_sums, layout.unpack_groups(probe.row_products)

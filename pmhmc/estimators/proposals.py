@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmhmc.estimators.blocks import Layout
+from pmhmc.estimators.design import PackedDesign, pack_design
 from pmhmc.numerics.lanes import lane_zeros
 
 
@@ -54,6 +56,7 @@ class Sites:
     row_responses: np.ndarray  # in lanes, as (row and predictor, component, dimension)
     features: Features
     anchor: np.ndarray
+    outer: tuple["OuterSites", ...] = ()  # for any further grouping factors
 
     @classmethod
     def flat(cls, n_groups: int, n_components: int, dimension: int) -> "Sites":
@@ -76,6 +79,25 @@ class Sites:
 
 
 @dataclass(frozen=True)
+class OuterSites:
+    """Sites for the levels of a further factor.
+
+    A level's rows are its links to effects of the factors before it, each with that effect as its
+    predictor.
+    """
+
+    sites: Sites
+    layout: Layout
+    links: PackedDesign
+
+    @classmethod
+    def flat(cls, n_levels: int, dimension: int) -> "OuterSites":
+        layout = Layout(np.zeros(0, np.int64), n_levels)
+        links = pack_design(layout, np.zeros((0, 1, 0)))
+        return cls(Sites.flat(n_levels, 1, dimension), layout, links)
+
+
+@dataclass(frozen=True)
 class Refitted:
     """Laplace's sites, found anew at every evaluation by climbs from fixed `starts`.
 
@@ -84,6 +106,7 @@ class Refitted:
     """
 
     starts: np.ndarray  # (group, component, dimension)
+    outer: tuple[OuterSites, ...] = ()
 
 
 # Where theta has several modes, the region around each has its own sites.

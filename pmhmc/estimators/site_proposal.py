@@ -15,9 +15,10 @@ import numpy as np
 from pmhmc.estimators.blocks import Layout
 from pmhmc.estimators.importance import CHOOSE_AGAIN, Particles
 from pmhmc.estimators.proposals import RegionalSites
+from pmhmc.estimators.rows import predictors_of, strips_of, to_groups, to_rows
 from pmhmc.estimators.target import GRADIENT
 from pmhmc.numerics.elementary import exp, sqrt
-from pmhmc.numerics.lanes import equal, lane_zeros, less, spread, weighted, where
+from pmhmc.numerics.lanes import Lanes, equal, lane_zeros, less, spread, weighted, where
 from pmhmc.numerics.routines import Bound, Routine, inline
 from pmhmc.numerics.structs import Floats, Floats2, Integers, Lanes1, Lanes2, Lanes3, Lanes4, Struct
 
@@ -66,12 +67,34 @@ def _site_of(proposal: SiteProposal, block: int) -> int:
 
 
 @inline
-def _rows_of(proposal: SiteProposal, block: int) -> tuple[int, int]:
-    """Return where the block's row responses begin, and how many there are."""
+def _first_response(proposal: SiteProposal, block: int) -> int:
     rows = proposal.particles.rows
-    count = rows.n_predictors if proposal.row_responses.size else 0
-    earlier = proposal.particles.region[0] * rows.present.size + rows.starts[block]
-    return earlier * count, (rows.starts[block + 1] - rows.starts[block]) * count
+    earlier = proposal.particles.region[0] * rows.present.size + rows.block_starts[block]
+    return earlier * rows.n_predictors
+
+
+@inline
+def _row_response(proposal: SiteProposal, block: int, k: int, a: int) -> Lanes:
+    rows, responses, total = proposal.particles.rows, proposal.row_responses, spread(0.0)
+    first, predictors = _first_response(proposal, block), rows.predictors
+    for strip in strips_of(rows, block):
+        part = spread(0.0)
+        for r in predictors_of(rows, block, strip):
+            part += responses[first + r, k, a] * predictors[r]
+        total += to_groups(rows, block, strip, part)
+    return total
+
+
+@inline
+def _pull_back_row_response(
+    proposal: SiteProposal, block: int, k: int, a: int, by_shift: Lanes
+) -> None:
+    rows, responses = proposal.particles.rows, proposal.row_responses
+    first, by_predictor = _first_response(proposal, block), rows.predictor_gradient
+    for strip in strips_of(rows, block):
+        part = to_rows(rows, block, strip, by_shift)
+        for r in predictors_of(rows, block, strip):
+            by_predictor[r] += part * responses[first + r, k, a]
 
 
 @inline
@@ -85,14 +108,12 @@ def _condition(proposal: SiteProposal, block: int, k: int, dimension: int) -> No
             log_power += proposal.power_responses[site, k, j] * moves[j]
         power *= exp(log_power)
     proposal.power[k] = power
-    first, count = _rows_of(proposal, block)
-    predictors, row_responses = proposal.particles.rows.predictors, proposal.row_responses
     for a in range(dimension):
         centre = proposal.shifts[site, k, a]
         for j in range(moves.size):
             centre += proposal.responses[site, k, a, j] * moves[j]
-        for r in range(count):
-            centre += row_responses[first + r, k, a] * predictors[r]
+        if proposal.row_responses.size:
+            centre += _row_response(proposal, block, k, a)
         for b in range(dimension):
             centre -= curvatures[site, k, a, b] * law.means[k, b]
         centre *= power
@@ -203,8 +224,6 @@ def _pull_back_condition(proposal: SiteProposal, block: int, k: int, dimension: 
     law, roots, positions = proposal.particles.law, proposal.roots, proposal.positions
     by_root, by_centre = proposal.root_gradient, proposal.centre_gradient
     site, power, by_log_power = _site_of(proposal, block), proposal.power[k], spread(0.0)
-    first, count = _rows_of(proposal, block)
-    by_predictor, row_responses = proposal.particles.rows.predictor_gradient, proposal.row_responses
     for a in range(dimension - 1, -1, -1):
         by_shift = by_centre[a] * roots[k, a, a]
         for b in range(a + 1):
@@ -228,8 +247,8 @@ def _pull_back_condition(proposal: SiteProposal, block: int, k: int, dimension: 
         for j in range(positions.size):
             by_move = by_shift * proposal.responses[site, k, a, j]
             law.gradient[positions[j]] += by_move * proposal.move_slopes[j]
-        for r in range(count):
-            by_predictor[r] += by_shift * row_responses[first + r, k, a]
+        if proposal.row_responses.size:
+            _pull_back_row_response(proposal, block, k, a, by_shift)
     for j in range(proposal.power_responses.shape[2]):
         by_move = by_log_power * proposal.power_responses[site, k, j]
         law.gradient[positions[j]] += by_move * proposal.move_slopes[j]

@@ -31,12 +31,19 @@ class Likelihood:
     particles: int
     u: np.ndarray = field(default_factory=lambda: lane_zeros(0))
     grad_u: np.ndarray = field(default_factory=lambda: lane_zeros(0))
-    # The estimate's factors, where u splits into independent parts on its first and last axes.
+    # Where the last part of u splits into independent groups, on its first and last axes: that
+    # part, and the groups' factors of the estimate.
+    group_u: np.ndarray = field(default_factory=lambda: lane_zeros(0))
     group_log_estimates: np.ndarray | None = None
     # Holds the number of the region whose sites are in use.
     region: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int64))
     # An exception cannot cross compiled code, so an estimator written in Python leaves it here.
     errors: list[BaseException] = field(default_factory=list)
+
+    @property
+    def other_u(self) -> np.ndarray:
+        """The lanes of u that are no group's."""
+        return self.u.reshape(-1, WIDTH)[: (self.u.size - self.group_u.size) // WIDTH]
 
     def raise_errors(self) -> None:
         if self.errors:

@@ -73,7 +73,7 @@ def missed_likelihood(plan: Plan, results: Sequence[ChainResult]) -> list[str]:
     falls k nats short with a chance of at most e^-k, however noisy it is.
     """
     model, objective, shortfalls = plan.model, plan.objective, []
-    if objective is None or not isinstance(model, FormulaModel):
+    if objective is None or not isinstance(model, FormulaModel) or model.has_further_factors:
         return []
     for result in results:
         if result.last_estimates is not None:

@@ -27,6 +27,8 @@ class Model(ABC):
     ordered_by: str | None = None
     # Whether the rows' log density is known to be concave in x, so that a group has one mode.
     is_log_concave = False
+    # Whether it has grouping factors besides the one whose groups get particles.
+    has_further_factors = False
 
     def _declare(self, declarations: Declarations, n_groups: int, n_rows: int) -> None:
         declarations.check_all_priors_used()

@@ -13,20 +13,20 @@ _MOST_ROWS_NAMED = 5
 
 
 def rows_alone(
-    estimators: LatentEstimators, values: np.ndarray, points: np.ndarray
+    estimators: LatentEstimators, design: np.ndarray, values: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Evaluate estimators whose groups are single rows, at `points`: (point, dimension).
 
     Returns the log densities, (row, point), and their slopes in x and then in the values.
     """
     layout, rows, dimension = estimators.layout, estimators.new_rows(len(points)), points.shape[1]
-    evaluate = estimators.row_code.values_and_slopes.bind(rows)
-    rows.values[:], rows.latents[:] = values, points.T[:, :, None]
+    evaluate, packed = estimators.row_densities(rows), layout.pack_rows(design)
+    rows.values[: len(values)], rows.latents[:] = values, points.T[:, :, None]
     logs = lane_zeros(layout.n_blocks, len(points))
     slopes = lane_zeros(layout.n_blocks, len(points), dimension + len(values))
-    for block, design in enumerate(np.split(rows.design, layout.n_blocks)):
-        coefficients = slice(design.shape[1])
-        rows.predictors[:], rows.gradient[:] = values[coefficients] @ design, 0.0
+    for block, own in enumerate(packed):
+        coefficients = slice(own.shape[1])
+        rows.predictors[:], rows.gradient[:] = values[coefficients] @ own, 0.0
         evaluate(block)
         by_x, by_value = slopes[block, :, :dimension], slopes[block, :, dimension:]
         with np.errstate(all="ignore"):
@@ -34,7 +34,7 @@ def rows_alone(
             by_x[:], by_value[:] = rows.latent_slopes.swapaxes(0, 1), rows.gradient
             by_value[:, rows.scalar_positions] += rows.scalar_slopes.swapaxes(0, 1)
             by_predictor = rows.predictor_slopes + rows.predictor_gradient
-            by_value[:, coefficients] += np.einsum("pel,ejl->pjl", by_predictor, design)
+            by_value[:, coefficients] += np.einsum("pel,ejl->pjl", by_predictor, own)
     return layout.unpack_groups(logs), layout.unpack_groups(slopes)
 
 
@@ -81,7 +81,7 @@ def describe_faults(model: Model, values: np.ndarray) -> str | None:
     usable, infinite = np.zeros((2, model.n_rows), bool)
     smooth = np.zeros((model.n_rows, points.shape[1] + len(values)), bool)
     for some in np.array_split(points, len(points) // 4):  # a few at a time, to spare memory
-        logs, slopes = rows_alone(estimators, values, some)
+        logs, slopes = rows_alone(estimators, model._design, values, some)
         usable |= np.isfinite(logs).any(axis=1)
         infinite |= np.isposinf(logs).any(axis=1)
         smooth |= (np.isfinite(logs)[:, :, None] & np.isfinite(slopes)).any(axis=1)

@@ -66,21 +66,19 @@ class Assembly:
     def state(self, likelihood: Likelihood) -> State:
         """Start a chain with u near its law given theta: from its own law, it can stick at once."""
         state = State(target=self.target(likelihood), stream=new_stream(self.rng))
-        draw_u, estimates = (
-            normal_filler(state.stream, likelihood.u),
-            likelihood.group_log_estimates,
-        )
-        draw_u()
-        if estimates is not None and likelihood.u.size and not self.is_quiet:
+        normal_filler(state.stream, likelihood.u)()
+        u, estimates = likelihood.group_u, likelihood.group_log_estimates
+        if estimates is not None and u.size and not self.is_quiet:
             # Each group keeps one of several draws, with chances proportional to its estimates.
-            kept, best = likelihood.u.copy(), np.full(estimates.shape, -np.inf)
+            kept, best = u.copy(), np.full(estimates.shape, -np.inf)
+            draw_u = normal_filler(state.stream, u)
             for _ in range(_CANDIDATES_FOR_U):
                 draw_u()
                 state.target.evaluate(VALUE)
                 scores = estimates + self.rng.gumbel(size=estimates.shape)
-                np.copyto(kept, likelihood.u, where=(scores > best)[:, None, None, :])
+                np.copyto(kept, u, where=(scores > best)[:, None, None, :])
                 best = np.fmax(best, scores)
-            likelihood.u[:] = kept
+            u[:] = kept
         state.log_density = state.target.evaluate(VALUE)
         # An estimate with a hard kernel is 0 for many u.
         for _ in range(_TRIES_FOR_A_FINITE_START):

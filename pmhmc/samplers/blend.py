@@ -76,7 +76,9 @@ class Blend(Move):
             state.log_density, state.has_gradient = state.target.evaluate(VALUE), False
         sizes = np.array([schedule.step_size])
         self.tuner = new_tuner(sizes, schedule.target_acceptance, largest=1.25 * schedule.length)
-        rotation = new_rotation(state, atlas, region, self.tuner, schedule.length, schedule.u_speed)
+        rotation = new_rotation(
+            state, atlas, likelihood, self.tuner, schedule.length, schedule.u_speed
+        )
         jump, hops = bind_jumps(state, atlas, region), Hops(state, 1)
         hops.axes[:] = schedule.atlas.regions[0].chart.matrix.T
         blend = _Blend(

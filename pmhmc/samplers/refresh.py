@@ -11,11 +11,13 @@ from pmhmc.numerics.lanes import lane_sum, lane_zeros, less, spread, where
 from pmhmc.numerics.random import normal_filler, uniform_lanes
 from pmhmc.numerics.routines import Bound, Routine, call
 from pmhmc.numerics.structs import Lanes1, Struct
+from pmhmc.numerics.vector import WIDTH
 from pmhmc.samplers.moves import State, copy
 
 
 class _Refresh(Struct):
     state: State
+    u: Lanes1
     draw_u: Bound
     estimates: Lanes1
     saved_estimates: Lanes1
@@ -26,7 +28,7 @@ class _Refresh(Struct):
 def _refresh(move: _Refresh, is_evaluated: int) -> float:
     """`is_evaluated` says that the last evaluation was at the chain's position."""
     state, estimates, saved_u = move.state, move.estimates, move.saved_u
-    u = state.target.u
+    u = move.u
     if not is_evaluated:
         call(state.target.evaluate, VALUE)
     copy(estimates, move.saved_estimates)
@@ -48,11 +50,13 @@ def _refresh(move: _Refresh, is_evaluated: int) -> float:
 def bind_refresh(state: State, likelihood: Likelihood) -> Bound:
     estimates = likelihood.group_log_estimates
     estimates = lane_zeros(0) if estimates is None else estimates
+    u = likelihood.group_u.reshape(-1, WIDTH)
     refresh = _Refresh(
         state=state,
-        draw_u=normal_filler(state.stream, likelihood.u),
+        u=u,
+        draw_u=normal_filler(state.stream, u),
         estimates=estimates,
         saved_estimates=lane_zeros(len(estimates)),
-        saved_u=lane_zeros(len(state.target.u)),
+        saved_u=lane_zeros(len(u)),
     )
     return _refresh.bind(refresh)

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from pmhmc.estimators.target import GRADIENT
+from pmhmc.estimators.target import GRADIENT, Likelihood
 from pmhmc.numerics.lanes import lane_zeros, lanes_to_hold, maximum, minimum
 from pmhmc.numerics.random import normal_filler, uniform
 from pmhmc.numerics.routines import Bound, Routine, call, inline
@@ -51,7 +51,8 @@ class Rotation(Struct):
     follow: Bound
     tuner: Tuner
     length: float
-    u_speed: float  # u's mass is one over its square
+    u_speed: float  # of the groups' u, whose mass is one over its square
+    n_fast: int  # the lanes of u before those, which keep pace with theta
     step_size: float = math.nan
     log_density: float = math.nan  # where the trajectory has got to
 
@@ -66,9 +67,18 @@ def _squares(move: Rotation) -> float:
 
 
 @inline
+def _kick_and_turn_u(move: Rotation, first: int, last: int, kick: float, turn: float) -> None:
+    u, grad_u, p = move.state.target.u, move.state.target.grad_u, move.p
+    sine, cosine = math.sin(turn), math.cos(turn)
+    for i in range(first, last):
+        push = minimum(_LARGEST_KICK, maximum(-_LARGEST_KICK, kick * grad_u[i]))
+        position, momentum = u[i], p[i] + push
+        u[i], p[i] = cosine * position + sine * momentum, cosine * momentum - sine * position
+
+
+@inline
 def _kick_and_turn(move: Rotation, kick: float, turn: float) -> None:
-    target, charts, rho, p = move.state.target, move.atlas.charts, move.rho, move.p
-    z, u, grad_u = charts.z, target.u, target.grad_u
+    target, charts, rho, z = move.state.target, move.atlas.charts, move.rho, move.atlas.charts.z
     copy(target.grad_theta, charts.grad_theta)
     call(move.atlas.pull_back, move.region[0])
     sine, cosine = math.sin(turn), math.cos(turn)
@@ -76,15 +86,8 @@ def _kick_and_turn(move: Rotation, kick: float, turn: float) -> None:
         push = min(max(kick * (charts.grad_z[a] + z[a]), -_LARGEST_KICK), _LARGEST_KICK)
         momentum = rho[a] + push
         z[a], rho[a] = cosine * z[a] + sine * momentum, cosine * momentum - sine * z[a]
-    kick, sine, cosine = (
-        kick * move.u_speed,
-        math.sin(turn * move.u_speed),
-        math.cos(turn * move.u_speed),
-    )
-    for i in range(p.size):
-        pushes = minimum(_LARGEST_KICK, maximum(-_LARGEST_KICK, kick * grad_u[i]))
-        position, momenta = u[i], p[i] + pushes
-        u[i], p[i] = cosine * position + sine * momenta, cosine * momenta - sine * position
+    _kick_and_turn_u(move, 0, move.n_fast, kick, turn)
+    _kick_and_turn_u(move, move.n_fast, move.p.size, kick * move.u_speed, turn * move.u_speed)
 
 
 @Routine
@@ -187,7 +190,7 @@ def rotate(move: Rotation, _: int) -> float:
 def new_rotation(
     state: State,
     atlas: CompiledAtlas,
-    region: np.ndarray,
+    likelihood: Likelihood,
     tuner: Tuner,
     length: float,
     u_speed: float,
@@ -202,7 +205,7 @@ def new_rotation(
     rotation = Rotation(
         state=state,
         atlas=atlas,
-        region=region,
+        region=likelihood.region,
         draw_momenta=draw_momenta,
         momenta=momenta,
         rho=momenta[n_lanes:].reshape(-1)[:size],
@@ -213,6 +216,7 @@ def new_rotation(
         tuner=tuner,
         length=length,
         u_speed=u_speed,
+        n_fast=len(likelihood.other_u),
     )
     rotation.follow = _follow.bind(rotation)
     return rotation

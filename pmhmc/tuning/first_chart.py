@@ -17,7 +17,7 @@ _MOST_SCALES, _MOST_FUNNELS = 12, 4
 # A log scale that is known better than this makes no funnel to speak of.
 _LEAST_SD = 0.15
 _SIDES, _NUDGE = np.array([-1.2, 1.2]), 0.02
-_MOST_WIDENING = 1.5
+_MOST_WIDENING, _CENTRING_PAIRS = 1.5, 32
 
 
 def _scales_first(root: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -72,3 +72,21 @@ def first_chart(
         chart.log_scales[len(scales) :, 2 * i + 1] = np.clip(bend, 0, np.abs(linear))
     chart.slopes[:] *= np.exp(-chart.log_scales[:, 1::2].sum(axis=1))[:, None]
     return replace(chart, matrix=np.hstack([chart.matrix[:, : len(scales)], rest @ axes]))
+
+
+def recentred(chart: Chart, target: Target, rng: np.random.Generator) -> Chart:
+    """Move a nearly linear chart from the mode to the mean, where the mean gradient vanishes.
+
+    Among many coordinates, small skews add up to a shift that importance sampling cannot find.
+    Opposite draws cancel the linear part of the gradient, so that a few of them show it.
+    """
+    noise, slopes = rng.normal(size=(_CENTRING_PAIRS, len(chart.centre))), []
+    for target.theta[:] in chart.centre + np.vstack([noise, -noise]) @ chart.matrix.T:
+        target.evaluate(GRADIENT)
+        slopes.append(target.grad_theta @ chart.matrix)
+    pairs = np.reshape(slopes, (2, *noise.shape)).mean(axis=0)
+    shift, errors = pairs.mean(axis=0), pairs.var(axis=0) / len(pairs)
+    if not np.isfinite(shift).all():
+        return chart
+    shift *= max(1 - errors.sum() / (shift @ shift + 1e-300), 0.0)
+    return replace(chart, centre=chart.centre + chart.matrix @ np.clip(shift, -1, 1))

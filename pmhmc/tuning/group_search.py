@@ -14,6 +14,7 @@ import numpy as np
 from pmhmc.estimators.blocks import Layout
 from pmhmc.estimators.group_peaks import Peaks, climb
 from pmhmc.estimators.prober import Prober
+from pmhmc.estimators.proposals import OuterSites
 from pmhmc.tuning.matrices import inverse, normalised, times
 from pmhmc.tuning.nodes import balanced_points
 
@@ -40,6 +41,7 @@ class GroupModes:
     modes: np.ndarray
     curvatures: np.ndarray
     rivals: Rivals | None = None
+    outer: tuple[OuterSites, ...] = ()  # the sites of any further factors
 
     @classmethod
     def reached_by(cls, peaks: Peaks, layout: Layout) -> "GroupModes":

@@ -33,7 +33,7 @@ _STARTS_FOR_A_GLM, _STARTS_FOR_OTHERS, _STARTS_FOR_EACH_RIVAL, _MOST_STARTS = 1,
 _STARTS_AT_ANY_COST, _AFFORDABLE_WORK = 8, 1e9
 # A start keeps its logs and logits this near the best mode, and may be this much worse a row.
 _FARTHEST_LOG, _DEEPEST_FALL_A_ROW = 4.0, 10.0
-_MOST_LOOKS, _MOST_SCALES_TRIED_ALONE = 4, 3
+_MOST_LOOKS, _MOST_SCALES_TRIED_ALONE = 6, 3
 _MODES_THAT_CALL_FOR_A_SCAN, _MOST_SCANS, _MOST_SCANNED_POINTS, _STARTS_FROM_A_SCAN = 3, 3, 4000, 6
 # With this many modes, the best must be so many nats above a middling one to be believed.
 _MANY_MODES, _STANDING_OUT = 12, 15.0
@@ -141,7 +141,9 @@ class _Search:
         if not isinstance(self.model, FormulaModel):
             return
         first, parameters = self.modes[0], self.model.parameters
-        priors = {j: parameters[j].prior for j in self.model.estimators.law_positions}
+        estimators = self.model.estimators
+        laws = [estimators.generated, *(factor.generated for factor in estimators.outer)]
+        priors = {j: parameters[j].prior for law in laws for j in law.law_positions}
         held = np.array([j for j, p in priors.items() if p.lower == 0 and p.upper == np.inf], int)
         start = to_theta(parameters, np.array([p.start for p in parameters]))
         if not len(held):

@@ -27,6 +27,13 @@ def value_at(target: Target, theta: np.ndarray) -> float:
     return value if np.isfinite(value) else -np.inf
 
 
+def quadrature_rule(model: FormulaModel) -> tuple[np.ndarray, np.ndarray]:
+    if model.dimension == 1:
+        return gauss_hermite(_SCALAR_NODES, 1)
+    nodes = balanced_points(4 * model.dimension, model.dimension)
+    return nodes, np.full(len(nodes), 1 / len(nodes))
+
+
 class Objective:
     """For a hand-written estimator: many particles, with u pinned."""
 
@@ -74,12 +81,8 @@ class QuadratureObjective(Objective):
 
     def _first_likelihood(self) -> Likelihood:
         estimators = self.model.estimators
-        nodes, weights = gauss_hermite(_SCALAR_NODES, 1)
-        if estimators.dimension > 1:
-            nodes = balanced_points(4 * estimators.dimension, estimators.dimension)
-            weights = np.full(len(nodes), 1 / len(nodes))
         origins = Refitted(estimators.flat_sites().shifts)
-        adaptive = estimators.quadrature(origins, nodes, weights)
+        adaptive = estimators.quadrature(origins, *quadrature_rule(self.model))
         assert adaptive.peaks is not None
         self.prober, self._peaks = Prober(estimators, self.tally), adaptive.peaks
         self._adaptive = adaptive
@@ -133,4 +136,10 @@ class QuadratureObjective(Objective):
 
 
 def new_objective(model: Model, tally: np.ndarray) -> Objective:
-    return (QuadratureObjective if isinstance(model, FormulaModel) else Objective)(model, tally)
+    if not isinstance(model, FormulaModel):
+        return Objective(model, tally)
+    if not model.estimators.outer:
+        return QuadratureObjective(model, tally)
+    from pmhmc.tuning.crossed_objective import CrossedObjective  # SciPy's sparse is slow to load
+
+    return CrossedObjective(model, tally)

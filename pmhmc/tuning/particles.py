@@ -13,7 +13,7 @@ from pmhmc.models.base import FormulaModel
 from pmhmc.samplers.methods import Method, pm_hmc
 from pmhmc.samplers.options import HamiltonianOptions
 from pmhmc.tuning import work
-from pmhmc.tuning.noise import Gauge, Noise
+from pmhmc.tuning.noise import SILENCE, Gauge, Noise
 
 # Up to this much coupling, theta moves almost as it would on the exact likelihood.
 WEAK_COUPLING = 0.5
@@ -186,7 +186,7 @@ class Chooser:
         best, least = None, most_cost
 
         def is_affordable(count: int) -> bool:
-            silent = ParticleChoice(None, count, Noise(np.zeros(1), 0.0))
+            silent = ParticleChoice(None, count, SILENCE)
             return self._cost_of_a_draw(silent) < least
 
         kinds = self._kinds()

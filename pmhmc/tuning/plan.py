@@ -15,7 +15,6 @@ from pmhmc.tuning.objective import Objective
 from pmhmc.tuning.particles import ParticleChoice
 from pmhmc.tuning.settings import Settings
 
-MOST_REGIONS = 8
 # Below this, a chain can start from any u.
 _NEGLIGIBLE_COUPLING = 0.05
 
@@ -45,6 +44,7 @@ class Plan:
     burn_in: int
     tally: np.ndarray
     modes: list[WeighedMode] = field(default_factory=list)
+    n_regions: int = 1  # the heaviest modes, which have sites of their own
     has_rivals: bool = False  # whether some group's latent variable has several modes
     is_search_unfinished: bool = False  # whether new modes were still turning up at its end
     schedule: Schedule | None = None

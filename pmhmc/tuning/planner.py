@@ -13,13 +13,13 @@ from pmhmc.samplers.chain import OnBlock
 from pmhmc.samplers.moves import State
 from pmhmc.samplers.rotation import QUARTER_TURN
 from pmhmc.tuning import work
-from pmhmc.tuning.first_chart import first_chart
-from pmhmc.tuning.noise import Gauge, Noise, Point
+from pmhmc.tuning.first_chart import first_chart, recentred
+from pmhmc.tuning.noise import SILENCE, Gauge, Noise, Point
 from pmhmc.tuning.particles import WEAK_COUPLING, Chooser, ParticleChoice, refresh_rate
 from pmhmc.tuning.pilot import Pilot
-from pmhmc.tuning.plan import MOST_REGIONS, Plan, WeighedMode
+from pmhmc.tuning.plan import Plan, WeighedMode
 from pmhmc.tuning.pool import Pool
-from pmhmc.tuning.survey import Draft, Survey, run_survey
+from pmhmc.tuning.survey import MANY_COORDINATES, Draft, Survey, run_survey
 
 GAUGE_POINTS = 8  # at which noise is measured
 _MOST_GAUGED_SCALES, _FAR_TAIL = 4, 0.002
@@ -31,6 +31,10 @@ _BURN_IN, _BURN_IN_AMONG_JUMPS = 0.2, 0.02
 # The posterior is this many nats above the atlas in what counts as a corner, noise allowed for.
 _CORNER = 1.0
 _EXACT = 1e-6
+# Beyond this variance, further factors' u is too far from normal for a survey to start from.
+_LOUDEST_OUTER = 3.0
+# Only trajectories move those effects, so there is at least this share of one in a draw.
+_FEWEST_TRAJECTORIES = 0.3
 _QUADRATURE_NODES = 16  # for counting work
 
 
@@ -42,6 +46,7 @@ class Planner:
     ) -> None:
         self.plan, self.rng, self.on_block, self.refitted = plan, rng, on_block, refitted
         self._started: tuple[ParticleChoice, State, Likelihood] | None = None
+        self._outer_noise = SILENCE  # that of any further factors' effects
 
     def parts(self) -> Assembly:
         return replace(self.plan.assembly(self.plan.centre, self.rng), tally=self.plan.tally)
@@ -58,6 +63,8 @@ class Planner:
         else:
             particles = chooser.with_count(settings.n_particles)
         self.plan = replace(plan, particles=particles)
+        if holds_u and plan.model.has_further_factors:
+            self._outer_noise = gauge.measure(particles.proposal, particles.count, of_groups=False)
 
     def start(self) -> tuple[State, Likelihood]:
         """Return a chain's state at the centre, made anew only if the particles have changed."""
@@ -72,19 +79,25 @@ class Planner:
 
     @property
     def noise(self) -> Noise:
-        return self.plan.particles.noise or Noise(np.zeros(1), 0.0)
+        return self.plan.particles.noise or SILENCE
 
     @property
     def is_weakly_coupled(self) -> bool:
-        return self.noise.coupling <= WEAK_COUPLING
+        """Whether theta given any likely u is nearly theta's posterior."""
+        outer = self._outer_noise
+        return (
+            self.noise.coupling + outer.coupling <= WEAK_COUPLING and outer.total < _LOUDEST_OUTER
+        )
 
     def first_draft(self, neighbours: list[WeighedMode]) -> Draft:
         """Chart each mode by its curvature."""
         state, likelihood = self.start()
-        modes, regions = self.plan.modes[: MOST_REGIONS if self.is_weakly_coupled else 1], []
+        modes, regions = self.plan.modes[: self.plan.n_regions if self.is_weakly_coupled else 1], []
         for likelihood.region[0], mode in enumerate(modes):
             target = state.target if self.is_weakly_coupled else None
             chart = first_chart(self.plan.parameters, mode.theta, mode.root, target)
+            if target and len(mode.theta) > MANY_COORDINATES:
+                chart = recentred(chart, target, self.rng)
             regions.append(Region(Territory(mode.theta, mode.root, mode.log_height), chart))
         return Draft(
             tuple(regions),
@@ -105,9 +118,8 @@ class Planner:
         # The posterior is not what its curvature promised, so the noise may not be either.
         pool, chances = survey.pool, np.sqrt(survey.pool.weights)
         chosen = self.rng.choice(len(chances), GAUGE_POINTS, p=chances / chances.sum())
-        scales = (
-            first.regions[0].chart.straightened(pool.theta).T[: first.regions[0].chart.n_scales]
-        )
+        chart = first.regions[0].chart
+        scales = chart.straightened(pool.theta).T[: chart.n_scales]
         for order in np.argsort(scales[:_MOST_GAUGED_SCALES], axis=1):
             ends = np.searchsorted(np.cumsum(pool.weights[order]), [_FAR_TAIL, 1 - _FAR_TAIL])
             chosen = np.append(chosen, order[ends])
@@ -121,20 +133,20 @@ class Planner:
     def first_schedule(self, first: Draft, survey: Survey | None, has_groups: bool) -> Schedule:
         noise, is_weak = self.noise, self.is_weakly_coupled
         given = getattr(self.plan.settings.options, "target_acceptance", None)
+        heaviest = replace(first, regions=first.regions[:1], shares=np.ones(1))
         schedule = Schedule(
-            atlas=survey.atlas
-            if survey
-            else replace(first, regions=first.regions[:1], shares=np.ones(1)).atlas(),
+            atlas=survey.atlas if survey else heaviest.atlas(),
             step_size=_FIRST_STEP if is_weak else _FIRST_COUPLED_STEP,
             length=QUARTER_TURN,
             u_speed=1.0,
             target_acceptance=given or (_ACCEPTANCE if is_weak else _COUPLED_ACCEPTANCE),
             refreshes=refresh_rate(noise) * has_groups,
         )
-        if is_weak and has_groups and noise.total > _QUIET:
+        if has_groups and noise.coupling <= WEAK_COUPLING and noise.total > _QUIET:
             schedule = replace(schedule, u_speed=(_QUIET / noise.total) ** (1 / 3))
         if survey and survey.progress:
-            allowance = noise.total + 3 * np.sqrt(noise.total)
+            variance = noise.total + self._outer_noise.total
+            allowance = variance + 3 * np.sqrt(variance)
             schedule = replace(schedule, corner=survey.pool.log_evidence + _CORNER + allowance)
         return schedule
 
@@ -156,14 +168,15 @@ class Planner:
             self.on_block,
         )
         schedule = pilot.tune(self.first_schedule(first, survey, has_groups))
-        if not has_groups and likelihood.u.size:  # only trajectories can then move u
-            trajectories = max(schedule.trajectories, refresh_rate(self.noise))
+        if likelihood.other_u.size:
+            needed = refresh_rate(self._outer_noise if has_groups else self.noise)
+            trajectories = max(schedule.trajectories, needed, _FEWEST_TRAJECTORIES)
             schedule = replace(schedule, trajectories=trajectories)
         modes = list(plan.modes)
-        for index, share in enumerate(survey.shares if survey and survey.progress else ()):
-            modes[index] = replace(
-                modes[index], share=share * (1 - sum(m.share for m in modes[MOST_REGIONS:]))
-            )
+        if survey and survey.progress:
+            surveyed = 1 - sum(mode.share for mode in modes[len(survey.shares) :])
+            for index, share in enumerate(survey.shares):
+                modes[index] = replace(modes[index], share=surveyed * share)
         share = _BURN_IN_AMONG_JUMPS if schedule.jumps >= 1 else _BURN_IN
         burn_in = settings.warmup if settings.init else round(share * settings.warmup)
         self.plan = replace(plan, modes=modes, schedule=schedule, burn_in=burn_in)

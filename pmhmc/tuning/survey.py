@@ -39,8 +39,9 @@ _ROOM_LEFT = 0.8
 _FEWEST_WARY_ROUNDS = 4
 # The survey may cost this many effective draws, in units of `warmup`.
 _AFFORDABLE_DRAWS = 3.5
-# It gives up after so many rounds with nothing to judge by, or sooner with many coordinates.
-_PATIENCE, _PATIENCE_WITH_MANY, _MANY_COORDINATES = 6, 3, 30
+# It gives up after so many rounds with nothing to judge by. With many coordinates, draws could not
+# improve on the curvature, so one round judges that and no more.
+_PATIENCE, MANY_COORDINATES = 6, 40
 
 
 @dataclass(frozen=True)
@@ -151,12 +152,13 @@ def run_survey(
     A survey is wary from the start if the model is of a rugged kind, and else once it is surprised.
     """
     unit, tested = max(warmup, _LEAST_UNIT), []
-    patience = _PATIENCE_WITH_MANY if pool.theta.shape[1] > _MANY_COORDINATES else _PATIENCE
     for size in _ROUNDS:
         pool.draw(draft.atlas(is_exploring=True), round(size * unit))
         if len(pool.theta) < _FEWEST_TO_FIT:
             return None
         tested.append(pool.judge(draft.atlas()).progress)
+        if pool.theta.shape[1] > MANY_COORDINATES and len(draft.regions) == 1:
+            return Survey(draft.atlas(), tested[0], False, False, draft.shares, pool)
         is_wary |= len(tested) > 1 and tested[-1] < _FAMILIAR
         draft = _recharted(pool, first, draft, tested[-1] > _FAMILIAR, is_wary)
         fitted = 1 - _ROOM_LEFT * (1 - tested[-1])
@@ -168,7 +170,7 @@ def run_survey(
             _FEWEST_WARY_ROUNDS if is_wary else 1 + bool(draft.landmarks)
         ):
             break
-        if fitted == 0 and len(tested) >= patience:
+        if fitted == 0 and len(tested) >= _PATIENCE:
             break
     return Survey(
         draft.atlas(), progress, is_wary, is_wary or tested[0] < _FAMILIAR, draft.shares, pool

@@ -17,7 +17,7 @@ from pmhmc.tuning.modes import Mode, find_modes, shares_of
 from pmhmc.tuning.noise import Point
 from pmhmc.tuning.objective import Objective, QuadratureObjective
 from pmhmc.tuning.particles import ParticleChoice
-from pmhmc.tuning.plan import MOST_REGIONS, Plan, WeighedMode
+from pmhmc.tuning.plan import Plan, WeighedMode
 from pmhmc.tuning.planner import GAUGE_POINTS, Planner
 from pmhmc.tuning.settings import Settings
 from pmhmc.tuning.sites import features_to_follow
@@ -25,6 +25,7 @@ from pmhmc.tuning.stretching import stretched
 
 # With very many groups to average over, noise is measured at fewer points.
 _GAUGE_POINTS_FOR_MANY, _MANY_GROUPS = 4, 2000
+_MOST_REGIONS = 8
 _REACH_OF_A_CHART = 8.0  # in posterior sds
 # Chains start this many posterior sds apart, so that R-hat can tell if they fail to meet.
 _START_SPREAD = 1.5
@@ -80,32 +81,22 @@ def _refitted(model: Model, base: Base | None, modes: list[Mode]) -> Refitted | 
     groups = modes[0].groups
     if not (isinstance(base, tuple) and groups) or any(mode.has_rivals for mode in modes):
         return None
-    rates, positions = base[0].power_responses, base[0].features.positions
-    sds = np.linalg.norm(modes[0].basis, axis=1)[positions[: rates.shape[2]]]
-    is_far = (
-        np.mean(np.abs(rates) @ np.where(np.isfinite(base[0].features.floors[: len(sds)]), sds, 0))
-        > _FAR
-    )
+    rates, features = base[0].power_responses, base[0].features
+    sds = np.linalg.norm(modes[0].basis, axis=1)[features.positions] * np.isfinite(features.floors)
+    is_far = np.mean(np.abs(rates) @ sds[: rates.shape[2]]) > _FAR
     is_possible = (len(modes) == 1 or model.is_log_concave) and groups.modes.shape[2] <= 2
-    return Refitted(groups.modes) if is_far and is_possible else None
+    return Refitted(groups.modes, base[0].outer) if is_far and is_possible else None
 
 
-def _weighed(model: Model, parameters: list[Parameter], mode: Mode, share: float) -> WeighedMode:
-    theta = np.array(
-        [
-            p.stretch.backward(t) if p.stretch else t
-            for p, t in zip(parameters, mode.theta, strict=True)
-        ]
-    )
-    slopes = np.array(
-        [
-            p.stretch.derivative(t) if p.stretch else 1.0
-            for p, t in zip(parameters, theta, strict=True)
-        ]
-    )
-    return WeighedMode(
-        theta, mode.basis / slopes[:, None], mode.height + np.log(np.abs(slopes)).sum(), share
-    )
+def _weighed(parameters: list[Parameter], mode: Mode, share: float) -> WeighedMode:
+    """Carry a mode over to the stretched scales."""
+    theta, slopes = mode.theta.copy(), np.ones(len(parameters))
+    for j, stretch in enumerate(parameter.stretch for parameter in parameters):
+        if stretch:
+            theta[j] = stretch.backward(theta[j])
+            slopes[j] = stretch.derivative(theta[j])
+    log_height = mode.height + np.log(np.abs(slopes)).sum()
+    return WeighedMode(theta, mode.basis / slopes[:, None], log_height, share)
 
 
 def _are_apart(modes: list[WeighedMode]) -> list[bool]:
@@ -117,6 +108,55 @@ def _are_apart(modes: list[WeighedMode]) -> list[bool]:
     return marks
 
 
+def _untuned(model: Model, settings: Settings, values: np.ndarray, n_chains: int) -> Plan:
+    theta = to_theta(model.parameters, values)
+    fixed = settings.proposal if isinstance(settings.proposal, FixedLaw) else None
+    return Plan(
+        model=model,
+        settings=settings,
+        options=settings.options,
+        parameters=model.parameters,
+        particles=ParticleChoice(
+            fixed, 1 if settings.n_particles == "auto" else settings.n_particles
+        ),
+        centre=theta,
+        covariance=np.eye(len(theta)),
+        starts=[theta] * n_chains,
+        burn_in=settings.warmup,
+        tally=new_tally(),
+    )
+
+
+def _around_modes(
+    plan: Plan, modes: list[Mode], blends: bool
+) -> tuple[Plan, list[Mode], list[WeighedMode]]:
+    """Centre a plan on the modes. Also return those that get regions, and those within them."""
+    parameters, options = plan.parameters, plan.options
+    if not options.keeps_plain_scales:
+        assert plan.objective is not None
+        parameters = stretched(parameters, plan.objective, modes[0])
+    weighed = [_weighed(parameters, *pair) for pair in zip(modes, shares_of(modes), strict=True)]
+    is_apart = _are_apart(weighed) if blends else [True] * len(modes)
+    neighbours = [mode for mode, apart in zip(weighed, is_apart, strict=True) if not apart]
+    neighbours += [_weighed(parameters, each, 0.0) for mode in modes for each in mode.shoulders]
+    most = _MOST_REGIONS if blends and not plan.model.has_further_factors else 1
+    modes = list(compress(modes, is_apart))[:most]
+    has_rivals = any(mode.has_rivals for mode in modes)
+    if has_rivals and not blends:
+        options = options.for_rival_latent_modes(len(parameters))
+    plan = replace(
+        plan,
+        options=options,
+        parameters=parameters,
+        centre=weighed[0].theta,
+        covariance=weighed[0].root @ weighed[0].root.T,
+        modes=list(compress(weighed, is_apart)),
+        n_regions=len(modes),
+        has_rivals=has_rivals,
+    )
+    return plan, modes, neighbours
+
+
 @np.errstate(all="ignore")
 def make_plan(
     model: Model,
@@ -126,63 +166,20 @@ def make_plan(
     on_block: OnBlock | None = None,
 ) -> Plan:
     """Do the shared warm-up. `on_block` is called often, and may raise to end it."""
-    on_block = on_block or (lambda _: None)
-    tally, options, parameters = new_tally(), settings.options, model.parameters
+    on_block, options = on_block or (lambda _: None), settings.options
     values = initial_values(model, settings.init)
-    theta = to_theta(parameters, values)
-    fixed = settings.proposal if isinstance(settings.proposal, FixedLaw) else None
-    count = 1 if settings.n_particles == "auto" else settings.n_particles
-    particles, identity = ParticleChoice(fixed, count), np.eye(len(theta))
-    plan = Plan(
-        model,
-        settings,
-        options,
-        parameters,
-        particles,
-        theta,
-        identity,
-        [theta] * n_chains,
-        settings.warmup,
-        tally,
-    )
+    plan = _untuned(model, settings, values, n_chains)
     are_particles_given = settings.n_particles != "auto" and settings.particles == "independent"
-    if (
-        options.is_all_given
-        and settings.proposal != "fitted"
-        and settings.init
-        and are_particles_given
-    ):
+    is_all_given = options.is_all_given and are_particles_given and settings.proposal != "fitted"
+    if is_all_given and settings.init:
         return plan
 
-    objective = objective_for(model, tally)
-    modes, is_search_unfinished = find_modes(objective, values, rng, lambda: on_block(0))
-    if not options.keeps_plain_scales:
-        parameters = stretched(parameters, objective, modes[0])
-    weighed = [
-        _weighed(model, parameters, *pair) for pair in zip(modes, shares_of(modes), strict=True)
-    ]
+    objective = objective_for(model, plan.tally)
+    modes, is_unfinished = find_modes(objective, values, rng, lambda: on_block(0))
+    plan = replace(plan, objective=objective, is_search_unfinished=is_unfinished)
     blends = settings.definition.can_blend and options.leaves_all_to_tuning
-    is_apart = _are_apart(weighed) if blends else [True] * len(modes)
-    neighbours = [mode for mode, apart in zip(weighed, is_apart, strict=True) if not apart]
-    neighbours += [
-        _weighed(model, parameters, each, 0.0) for mode in modes for each in mode.shoulders
-    ]
-    modes, weighed = list(compress(modes, is_apart)), list(compress(weighed, is_apart))
-    modes = modes[: MOST_REGIONS if blends else 1]
-    has_rivals = any(mode.has_rivals for mode in modes)
-    plan = replace(
-        plan,
-        options=options.for_rival_latent_modes(len(theta))
-        if has_rivals and not blends
-        else options,
-        parameters=parameters,
-        centre=weighed[0].theta,
-        covariance=weighed[0].root @ weighed[0].root.T,
-        modes=weighed,
-        has_rivals=has_rivals,
-        objective=objective,
-        is_search_unfinished=is_search_unfinished,
-    )
+    plan, modes, neighbours = _around_modes(plan, modes, blends)
+    parameters, count = plan.parameters, plan.particles.count
 
     base = _base(settings, objective, modes)
     n_points = _GAUGE_POINTS_FOR_MANY if model.n_groups > _MANY_GROUPS else GAUGE_POINTS
@@ -192,9 +189,9 @@ def make_plan(
     planner = Planner(replace(plan, particles=ParticleChoice(base, count)), rng, on_block, refitted)
     if settings.method == "marginal_hmc":
         assert isinstance(model, FormulaModel) and isinstance(base, tuple)
-        exact = exact_likelihood(model, parameters, refitted or base, points, tally)
+        exact = exact_likelihood(model, parameters, refitted or base, points, plan.tally)
         planner.plan = replace(planner.plan, exact_likelihood=exact)
-    elif blends or has_rivals or not are_particles_given:
+    elif blends or plan.has_rivals or not are_particles_given:
         planner.choose_particles(base, points[: max(n_points, 2 * len(modes))], holds_u=blends)
     if blends:
         planner.blend(base, neighbours)

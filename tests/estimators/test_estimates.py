@@ -19,7 +19,7 @@ from pmhmc.numerics.vector import WIDTH
 from pmhmc.parameters.scalars import to_values
 from pmhmc.tuning.nodes import gauss_hermite
 from tests.estimators.cases import CASES, PANEL, case
-from tests.support import STANDARD_ERRORS, fitted_sites, mode_and_sites, panel
+from tests.support import STANDARD_ERRORS, fitted_sites, lopsided, mode_and_sites, panel
 
 
 def proposal_for(name, kind):
@@ -136,6 +136,23 @@ def test_any_layout_of_groups_gives_the_sum_over_rows(n_groups, most_rows, seed)
     likelihood.values[:], likelihood.u[:] = [0.1, 0.4, 2.0], 0.25
     expected = stats.poisson.logpmf(table.events, np.exp(0.6 + 0.4 * table.z)).sum()
     assert likelihood.estimate(VALUE) == pytest.approx(expected, rel=1e-11)
+
+
+def test_long_groups_and_thin_columns_give_the_exact_gaussian_likelihood():
+    table = lopsided("gaussian")
+    model = models.GLMM(table, "y ~ z + f + (1 | g)", "gaussian")
+    layout, (mode, sites) = model.estimators.layout, mode_and_sites(model)
+    assert layout.longest_own_strip and model.estimators.coefficients_per_row < 15
+    *beta, sd, sigma = values = to_values(model.parameters, mode.theta + 0.1)
+    residuals = table.y - beta[0] - beta[1] * table.z - np.array([0, *beta[2:]])[table.f]
+    n, mean = (residuals.groupby(table.g).agg(name) for name in ("size", "mean"))
+    expected = stats.norm.logpdf(residuals - mean[table.g].values, 0, sigma).sum()
+    expected += np.sum(stats.norm.logpdf(mean, 0, np.hypot(sd, sigma / np.sqrt(n))))
+    expected -= np.sum(stats.norm.logpdf(0, 0, sigma / np.sqrt(n)))
+    likelihood = model.likelihood(sites, 2)
+    likelihood.values[:] = values
+    likelihood.u[:] = np.random.default_rng(1).normal(size=likelihood.u.shape)
+    assert likelihood.estimate(VALUE) == pytest.approx(expected, abs=1e-4)
 
 
 def test_fitted_sites_are_exact_for_a_gaussian_likelihood():

@@ -12,7 +12,7 @@ from pmhmc.estimators.proposals import CENTRED, FixedLaw, Lattice
 from pmhmc.estimators.target import GRADIENT, VALUE, build_target, new_tally
 from pmhmc.parameters.scalars import Stretch, to_theta
 from tests.estimators.cases import CASES, CHOICES, PANEL, VALUES, case
-from tests.support import fitted_sites
+from tests.support import fitted_sites, lopsided
 
 
 def assert_gradients(parameters, likelihood, values, step=1e-6):
@@ -52,6 +52,13 @@ def test_larger_latent_laws(name, kind):
     values = np.random.default_rng(1).uniform(0.3, 0.8, len(model.parameters))
     proposal = fitted_sites(model) if kind == "fitted" else FixedLaw(0.0, 1.0)
     assert_gradients(model.parameters, model.likelihood(proposal, 2), values)
+
+
+@pytest.mark.parametrize("formula", ["y ~ z + f + (1 | g)", "y ~ z + (z | g)"])
+def test_long_groups_and_thin_columns(formula):
+    model = models.GLMM(lopsided("negative_binomial"), formula, "negative_binomial")
+    likelihood = model.likelihood(Lattice(fitted_sites(model), 1.5), 3)
+    assert_gradients(model.parameters, likelihood, [p.start for p in model.parameters], step=1e-5)
 
 
 def test_exponents_too_large_to_multiply():

@@ -37,7 +37,7 @@ def compiled(density, cells, eta, x, s):
     estimators = LatentEstimators(
         generate(formulas, len(cells[0]), 1), 2, np.arange(len(cells)), np.array(cells), design
     )
-    logs, slopes = rows_alone(estimators, np.array([1.0, s]), np.array([[x]]))
+    logs, slopes = rows_alone(estimators, design, np.array([1.0, s]), np.array([[x]]))
     return logs[:, 0], *slopes[:, 0].T
 
 
