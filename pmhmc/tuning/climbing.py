@@ -17,6 +17,8 @@ _SETTLED = 0.02
 _LEAST_GAIN_IN_A_ROUND = 0.05
 _NUDGE_IN_SDS, _MOST_SHRINKS = 1e-2, 16
 _MOST_MISFIT = 1e3
+# With more coordinates than this, a look at the curvature costs more than a blind climb.
+_COSTLY_CURVATURE = 40
 # No log or logit changes by more than this in one step, or has a wider first guess at its sd.
 _LARGEST_MOVE = 1.5
 
@@ -96,7 +98,8 @@ class Climber:
     ) -> Summit:
         """Climb until the curvature says that nothing is left to gain, or `has_arrived`."""
         summit, gradient = self._stand_at(theta, basis)
-        if basis is not self.rough_basis and summit.height > -np.inf:
+        is_worth_trying = basis is not self.rough_basis or len(theta) > _COSTLY_CURVATURE
+        if is_worth_trying and summit.height > -np.inf:
             gradient, _ = self._ascend(summit, gradient, has_arrived)
         for _ in range(_MOST_ROUNDS):
             if summit.height == -np.inf or has_arrived(summit):

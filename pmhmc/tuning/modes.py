@@ -187,7 +187,8 @@ class _Search:
         self.objective.restart(best.theta + step)
         if best.has_rivals:
             self.objective.look_around(best.theta + step)
-        self.climb_from(best.theta + step, self.climber.rough_basis)
+        basis = best.basis if self.model.is_log_concave else self.climber.rough_basis
+        self.climb_from(best.theta + step, basis)
 
     def scan(self, rng: np.random.Generator) -> bool:
         """Walk the prior's range of the coordinate on which the modes differ most, a period say.
