@@ -7,12 +7,13 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-import filelock
 import platformdirs
+
+from pmhmc.locks import locked
 
 _PACKAGE = Path(__file__).parent.parent
 _DECIDES_DRAWS = (
@@ -79,14 +80,10 @@ def cache_folder() -> Path:
 @contextmanager
 def cache_lock(name: str) -> Iterator[None]:
     """Keep other processes from making the same cache entry at the same time."""
-    lock = filelock.FileLock(cache_folder() / f"{name}.lock")
-    # Some network file systems have no locks; entries are still written atomically.
-    with suppress(NotImplementedError, OSError):
-        lock.acquire()
-    try:
+    with ExitStack() as stack:
+        with suppress(OSError):  # a lock that cannot be written need not stop a finished entry
+            stack.enter_context(locked(cache_folder() / f"{name}.lock"))
         yield
-    finally:
-        lock.release()
 
 
 def remembered(name: str, make: Callable[[], str]) -> str:
