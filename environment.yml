@@ -7,10 +7,11 @@ channels:
   - nodefaults
 dependencies:
   - python>=3.11,<3.14
+  - cryptography>=42
   - dask>=2025.4
   - dask-jobqueue>=0.9
   - distributed>=2025.4
-  - filelock>=3.16
+  - filelock>=3.30
   - formulae>=0.6,<0.10
   - jinja2>=3.1
   - llvmlite>=0.50,<0.51

@@ -16,6 +16,8 @@ from pmhmc.errors import InputError
 from pmhmc.grid.cluster.queues import JobPool, open_job_pool
 from pmhmc.grid.config import clusters
 
+logger = logging.getLogger(__name__)
+
 # One chain a core: threads inside a BLAS call would only fight the other chains.
 _ONE_THREAD = {
     f"{library}_THREADS": "1"
@@ -76,6 +78,9 @@ def open_cluster(config: clusters.ClusterConfig, cores: int, logs: Path) -> Iter
         stack.enter_context(dask.config.set(_DASK_SETTINGS))
         if isinstance(config, clusters.AddressCluster):
             client = stack.enter_context(_connect(config))
+            # An `address` was warned of with the config. A file's is known only now.
+            if config.scheduler_file and (warning := clusters.exposure(client.scheduler.address)):
+                logger.warning("pmhmc: warning: %s", warning)
             yield Cluster(client, config.wait, "Start some with `dask worker ADDRESS`.")
         elif isinstance(config, clusters.QueueCluster):
             jobs = stack.enter_context(open_job_pool(config, logs / "jobs"))

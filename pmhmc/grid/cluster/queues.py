@@ -15,8 +15,9 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Set
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ import dask
 import psutil
 
 from pmhmc.errors import InputError, suggest
+from pmhmc.grid.cluster.credentials import private_file, temporary_credentials
 from pmhmc.grid.config.clusters import QueueCluster
 from pmhmc.grid.config.document import Document
 
@@ -39,7 +41,13 @@ logger = logging.getLogger(__name__)
 _CLUSTER_OPTIONS = ("scheduler_options", "shared_temp_directory")
 _SET_HERE = {"self", "scheduler", "name", "base_class_kwargs"}
 _LIST_OPTIONS = ("job_script_prologue", "job_extra_directives", "job_directives_skip")
-_NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+# Without a dashboard Dask still serves some pages, to anyone who can reach them.
+_LOOPBACK = "127.0.0.1:0"
+_NO_DASHBOARD = {"dashboard": False, "dashboard_address": _LOOPBACK}
+_ENDED_SLURM_STATES = (
+    *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED"),
+    *("NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"),
+)
 # A job with no worker left is given this long to restart one before it is replaced.
 _RESTART_SECONDS = 20.0
 _SECONDS_BETWEEN_QUERIES = 15.0
@@ -61,8 +69,9 @@ def _job_options(config: QueueCluster) -> dict[str, Any]:
     }
     extra = options.get("worker_extra_args", _setting(config, "worker-extra-args")) or []
     extra = [extra] if isinstance(extra, str) else [str(argument) for argument in extra]
+    unlisted = ["--no-dashboard", "--dashboard-address", _LOOPBACK]
     # The queue enforces the job's memory. Dask would pause a worker for good near its share.
-    listed["worker_extra_args"] = ["--no-dashboard", "--memory-limit", "0", *extra]
+    listed["worker_extra_args"] = [*unlisted, "--memory-limit", "0", *extra]
     return options | listed
 
 
@@ -70,8 +79,27 @@ def _setting(config: QueueCluster, key: str) -> Any:
     return dask.config.get(f"jobqueue.{config.kind}.{key}", None)
 
 
+def _scheduler_options(config: QueueCluster) -> dict[str, Any]:
+    given = (config.model_extra or {}).get("scheduler_options")
+    return _NO_DASHBOARD | (given or _setting(config, "scheduler-options") or {})
+
+
+def _protocol(config: QueueCluster) -> str:
+    named = _scheduler_options(config).get("protocol") or (config.model_extra or {}).get("protocol")
+    return str(named or ("tcp" if config.security is False else "tls")).removesuffix("://")
+
+
+def _needs_credentials(config: QueueCluster) -> bool:
+    """Not without TLS, nor for `protocol: tls` with certificates in Dask's own settings."""
+    named = "protocol" in (config.model_extra or {}) | _scheduler_options(config)
+    has_own = (
+        named and not config.security and dask.config.get("distributed.comm.tls.ca-file", None)
+    )
+    return _protocol(config) == "tls" and not has_own
+
+
 def job_script(config: QueueCluster) -> str:
-    """The script that a job would run, made without starting anything."""
+    """The script that a job would run, less its credentials, made without starting anything."""
     options = _job_options(config) | {"log_directory": None}
     return _cluster_class(config).job_cls("SCHEDULER", name="WORKER", **options).job_script()
 
@@ -90,10 +118,27 @@ def check_queue_options(config: QueueCluster, document: Document) -> None:
             raise document.mistake(
                 ("cluster", key), f"give the {key} of one job, as in `{key}: {example}`."
             )
+    if not isinstance(given.get("scheduler_options") or {}, dict):
+        raise document.mistake(("cluster", "scheduler_options"), "expected a mapping (key: value).")
+    _check_protocol(config, document)
     try:
         job_script(config)
     except (ValueError, TypeError, AttributeError, ZeroDivisionError) as error:
         raise document.mistake(("cluster",), f"no job script can be made: {error}.") from None
+
+
+def _check_protocol(config: QueueCluster, document: Document) -> None:
+    protocol, place = _protocol(config), ("cluster", "protocol")
+    is_secure = protocol in ("tls", "wss")
+    if config.security is not None and config.security != is_secure:
+        security = str(config.security).lower()
+        raise document.mistake(place, f"{protocol} contradicts `security: {security}`. Remove one.")
+    if config.security is None and not is_secure:
+        note = (
+            f"with {protocol}, anyone who can reach the scheduler can run code as you. Remove "
+            "`protocol` to use TLS, or accept that with `security: false`."
+        )
+        warnings.warn(str(document.mistake(place, note)), stacklevel=2)
 
 
 @dataclass
@@ -103,7 +148,7 @@ class _Job:
 
 
 def _ended_slurm_jobs() -> list[str]:
-    states = "CANCELLED,COMPLETED,FAILED,TIMEOUT,NODE_FAIL,OUT_OF_MEMORY"
+    states = ",".join(_ENDED_SLURM_STATES)
     user = os.getuid() if hasattr(os, "getuid") else psutil.Process().username()
     query = ["squeue", "--noheader", "--format=%i", f"--user={user}", f"--states={states}"]
     try:
@@ -172,6 +217,8 @@ class JobPool:
         scheduler = self.cluster.scheduler
         address = scheduler.contact_address or scheduler.address
         job = self._jobs[name] = _Job(spec["cls"](address, name=name, **spec["options"]))
+        # dask-jobqueue would log the script, and write it for everyone to read.
+        job.handle.job_file = lambda: private_file(job.handle.job_script(), ".sh")
         try:
             self.cluster.sync(job.handle.start)
         except (RuntimeError, ValueError) as error:
@@ -186,7 +233,7 @@ class JobPool:
 
 @contextmanager
 def open_job_pool(config: QueueCluster, logs: Path) -> Iterator[JobPool]:
-    cluster_class, given = _cluster_class(config), config.model_extra or {}
+    cluster_class = _cluster_class(config)
     command = cluster_class.job_cls.submit_command.split()[0]
     if shutil.which(command) is None:
         raise InputError(
@@ -198,19 +245,39 @@ def open_job_pool(config: QueueCluster, logs: Path) -> Iterator[JobPool]:
     # dask-jobqueue does not quote this path in the job script.
     if shlex.quote(log_directory) == log_directory and not _setting(config, "log-directory"):
         options.setdefault("log_directory", log_directory)
-    scheduler_options = given.get("scheduler_options") or _setting(config, "scheduler-options")
-    try:
-        cluster = cluster_class(
-            scheduler_options=_NO_DASHBOARD | (scheduler_options or {}),
-            shared_temp_directory=given.get("shared_temp_directory"),
-            silence_logs=logging.CRITICAL,
-            **options,
-        )
-    except (RuntimeError, TypeError) as error:
-        raise InputError(f"{error}. Check `interface` and `scheduler_options`.") from None
-    with cluster:
-        pool = JobPool(cluster, config.max_jobs)
+    with ExitStack() as stack:
+        options["scheduler_options"] = _scheduler_options(config)
+        if _needs_credentials(config):
+            options = stack.enter_context(_secured(config, options))
         try:
-            yield pool
-        finally:
-            pool.release_all()
+            cluster = cluster_class(silence_logs=logging.CRITICAL, **options)
+        except (RuntimeError, TypeError) as error:
+            raise InputError(f"{error}. Check `interface` and `scheduler_options`.") from None
+        pool = JobPool(stack.enter_context(cluster), config.max_jobs)
+        stack.callback(pool.release_all)
+        yield pool
+
+
+@contextmanager
+def _secured(config: QueueCluster, options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The options of the same cluster under mutual TLS."""
+
+    def chosen(key: str) -> Any:
+        given = options.get(key) or (config.model_extra or {}).get(key)
+        return given or _setting(config, key.replace("_", "-"))
+
+    scheduler = {"contact_address": dask.config.get("distributed.scheduler.contact-address", None)}
+    scheduler |= options["scheduler_options"]
+    for key in ("host", "contact_address"):
+        if scheduler.get(key):
+            scheduler[key] = f"tls://{str(scheduler[key]).rpartition('://')[2]}"
+    # dask-jobqueue reads its older keys only where the newer ones are empty.
+    prologue = chosen("job_script_prologue") or chosen("env_extra") or []
+    shell, folder = chosen("shebang") or "", chosen("shared_temp_directory")
+    with temporary_credentials(config.kind, shell, folder) as handover:
+        yield options | {
+            "protocol": "tls",
+            "scheduler_options": scheduler,
+            "job_script_prologue": [*prologue, *handover.prologue],
+            "worker_extra_args": [*options["worker_extra_args"], *handover.worker_arguments],
+        }

@@ -7,13 +7,17 @@ from pathlib import Path
 
 import pmhmc
 
-_LIBRARIES = ("numpy", "numba", "scipy", "dask", "distributed", "xarray", "zarr", "snakemake")
+_SHAPE_A_MODEL = (
+    *("pandas", "pyarrow", "openpyxl", "formulae"),  # from a file to its arrays
+    *("sympy", "mpmath", "numba", "llvmlite", "numpy", "scipy"),  # from formulas to numbers
+)
+_RUN_THE_GRID = ("pyyaml", "pydantic", "snakemake", "dask", "distributed", "xarray", "zarr")
 
 
 @cache
 def versions() -> dict[str, str]:
     own = {"pmhmc": pmhmc.__version__, "python": platform.python_version()}
-    return own | {name: version(name) for name in _LIBRARIES}
+    return own | {name: version(name) for name in (*_SHAPE_A_MODEL, *_RUN_THE_GRID)}
 
 
 @cache
