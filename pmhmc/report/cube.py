@@ -103,8 +103,15 @@ class Cube:
 
 
 def with_keys(label: str, values: dict[str, Any]) -> str:
-    keys = ",".join(f"{key}={value}" for key, value in values.items())
-    return f"{label}[{keys}]" if keys else label
+    """Spelt as a sweep spells its labels."""
+    keys = ", ".join(f"{key}={values[key]}" for key in sorted(values))
+    return f"{label}({keys})" if keys else label
+
+
+def is_at_cap(ess: Any, n_draws: Any) -> Any:
+    """The estimator halves a chain, and credits n draws with at most n log10(n)."""
+    counted = np.maximum(n_draws // 2 * 2, 2)
+    return ess >= counted * np.log10(counted) * (1 - 1e-9)
 
 
 def _upgraded(root: xr.Dataset) -> xr.Dataset:
@@ -112,12 +119,10 @@ def _upgraded(root: xr.Dataset) -> xr.Dataset:
     if "least_ess" in root:
         return root
     least = xr.ufuncs.fmin(root["ess_bulk"], root["ess_tail"])
-    in_halves = (root["n_draws"] // 2 * 2).clip(min=2)
-    cap = in_halves * xr.ufuncs.log10(in_halves)
     return root.assign(
         least_ess=least,
         least_ess_per_second=least / root["seconds"].where(root["seconds"] > 0),
-        ess_is_capped=root["ess_bulk"] >= cap * (1 - 1e-9),
+        ess_is_capped=is_at_cap(least, root["n_draws"]),
         n_particles_used=root["N"].broadcast_like(least),
     )
 

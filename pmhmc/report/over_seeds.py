@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pmhmc.grid.store.judging import VERDICTS
-from pmhmc.report.cube import Cube
+from pmhmc.report.cube import Cube, is_at_cap
 
 KEYS = ["model", "method", "N"]
 RANKED_BY = "least_ess_per_second"
@@ -36,7 +36,8 @@ def summarise(cube: Cube, pool_data_sets: bool = False) -> pd.DataFrame:
     for name in MEASURES:
         for suffix, statistic in (("", "mean"), ("_sd", "std"), ("_min", "min"), ("_max", "max")):
             columns[name + suffix] = (name, statistic)
-    columns |= {"r_hat": ("r_hat", "max"), "capped": ("capped", "any")}
+    columns |= {"r_hat": ("r_hat", "max")}
+    columns |= {name: (name, "any") for name in ("capped", "bulk_capped")}
     grouped = cells.groupby(KEYS, sort=False)
     details = pd.DataFrame([_details(own) for _, own in grouped])
     return grouped.agg(**columns).reset_index().join(details)
@@ -55,6 +56,7 @@ def _measured(cells: pd.DataFrame) -> pd.DataFrame:
     for status in STATUSES:
         cells[status] = cells["status"] == status
     cells["capped"] = cells["ok"] & (cells["ess_is_capped"] == 1)
+    cells["bulk_capped"] = cells["ok"] & is_at_cap(cells["ess_bulk"], cells["n_draws"])
     cells[MEASURES] = cells[MEASURES].astype(float)
     # Leaving a frozen chain out would flatter its method.
     cells.loc[cells["stuck"], EFFICIENCIES] = 0.0

@@ -38,7 +38,10 @@ HEADINGS = {
     "particle_evals": "particle evals",
 }
 TEXT_COLUMNS = {"model", "method", "seeds", "tally", "verdict"}
-CAPPED_COLUMNS = {"ess_bulk", "ess_per_second", "ess_per_million_evals"}
+CAP_FLAGS = {
+    RANKED_BY: "capped",
+    **dict.fromkeys(["ess_bulk", "ess_per_second", "ess_per_million_evals"], "bulk_capped"),
+}
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,8 @@ class Table:
         if column not in MEASURES:
             return str(value)
         spread = getattr(row, f"{column}_sd")
-        mean = ("≥" if row.capped and column in CAPPED_COLUMNS else "") + number(value)
+        is_capped = column in CAP_FLAGS and getattr(row, CAP_FLAGS[column])
+        mean = ("≥" if is_capped else "") + number(value)
         if column in self.with_spread and not math.isnan(spread):
             return f"{mean} ± {number(spread, 2)}"
         return mean
@@ -164,7 +168,7 @@ def _csv(table: Table, settings: pd.DataFrame) -> str:
         spread = [f"{name}_sd", f"{name}_min", f"{name}_max"] if name in MEASURES else []
         columns += [name, *spread]
     columns += ["seeds", "ok", "stuck", "failed", "verdict", "n_particles_used"]
-    columns += ["capped"] if CAPPED_COLUMNS & set(table.values) else []
+    columns += sorted({CAP_FLAGS[name] for name in table.values if name in CAP_FLAGS})
     frame = settings.assign(tally=settings["tally"].map(_tally))[columns]
     for name in {"model", "method", "swept"} & set(columns):
         labels = [for_spreadsheet(each) if isinstance(each, str) else each for each in frame[name]]

@@ -76,7 +76,9 @@ def _block(verdict: Verdict, settings: pd.DataFrame, n_lines: int) -> list[str]:
 
 def _notes(settings: pd.DataFrame) -> list[str]:
     notes = []
-    if wrong := list(settings["method"][settings["verdict"] == "wrong"].unique()):
+    if (data_sets := settings["data_sets"].max()) > 1:
+        notes.append(f"Up to {data_sets} simulated data sets are pooled, with their worst verdict.")
+    if wrong := list(settings["method"][["wrong" in own for own in settings["tally"]]].unique()):
         notes.append(f"Wrong on some model or at some N: {', '.join(wrong)}")
     if hasty := too_short(settings):
         notes.append(f"Some cells are too short to time: {', '.join(hasty)}")

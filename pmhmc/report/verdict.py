@@ -40,8 +40,7 @@ class Verdict:
 def model_verdict(cube: Cube, model: str, settings: pd.DataFrame) -> Verdict:
     settings = ranked(settings)
     passing = settings[settings["verdict"].isin(PASSING)]
-    leaders = passing.drop_duplicates("method").itertuples()
-    best, runner_up = next(leaders, None), next(leaders, None)
+    best, runner_up = _leaders(cube, passing)
     findings = [
         Finding(verdict, method, sorted(rows["N"]), rows.at[rows["N"].idxmax(), "why"])
         for (verdict, method), rows in settings.groupby(["verdict", "method"], sort=False)
@@ -50,9 +49,7 @@ def model_verdict(cube: Cube, model: str, settings: pd.DataFrame) -> Verdict:
     if best and best.ok == 1:
         caveats.append("One seed gives no R-hat and no spread: run more before relying on this.")
     if any(row and row.capped for row in (best, runner_up)):
-        caveats.append(
-            "A leader's bulk ESS is at the cap of its estimator, so it is a lower bound."
-        )
+        caveats.append("A leader's ESS is at the cap of its estimator, so it is a lower bound.")
     if hasty := too_short(settings):
         caveats.append(
             f"Cells of under {SHORTEST_TIMED_SECONDS} s are too short to time. Give these more "
@@ -67,6 +64,16 @@ def model_verdict(cube: Cube, model: str, settings: pd.DataFrame) -> Verdict:
         caveats.append(f"{failed} of {settings['seeds'].sum()} cells failed and are left out.")
     lead = lead_over(best.replicates, runner_up.replicates) if best and runner_up else None
     return Verdict(model, best, runner_up, lead, findings, caveats)
+
+
+def _leaders(cube: Cube, passing: pd.DataFrame) -> tuple[Any, Any]:
+    """The winner's neighbour in its own sweep is the runner-up only if it has no other rival."""
+    if passing.empty:
+        return None, None
+    best, *others = passing.drop_duplicates("method").itertuples()
+    base = cube.base("method", best.method)
+    rivals = [row for row in others if cube.base("method", row.method) != base]
+    return best, next(iter(rivals or others), None)
 
 
 def too_short(settings: pd.DataFrame) -> list[str]:

@@ -99,7 +99,7 @@ def build_cube(
         },
     )
     for dim, keys in (swept or {}).items():
-        bases = np.array([label.split("[")[0] for label in dataset[dim].values], object)
+        bases = np.array([label.split("(")[0] for label in dataset[dim].values], object)
         coords = {key: (dim, values) for key, values in (keys | {f"base_{dim}": bases}).items()}
         dataset = dataset.assign_coords(coords)
         dataset.attrs[f"swept_{dim}_keys"] = json.dumps(list(keys))

@@ -13,10 +13,10 @@ from pmhmc.report.terminal import closing_lines
 
 SIZES = [1000, 10, 100]
 MODELS = {
-    f"wave[n_groups={size},data_seed={seed}]": (size, seed)
+    f"wave(data_seed={seed}, n_groups={size})": (size, seed)
     for size, seed in product(SIZES, range(1, 6))
 }
-STEPS = {"mala[step=0.1]": 0.1, "mala[step=0.3]": 0.3, "nuts": np.nan}
+STEPS = {"mala(step=0.1)": 0.1, "mala(step=0.3)": 0.3, "nuts": np.nan}
 
 
 def by_size(model, method, n, seed):
@@ -61,11 +61,12 @@ def test_a_swept_option_is_drawn_against_the_level_of_other_methods(make_cube):
     np.testing.assert_allclose(curve.get_xydata(), [[0.1, 100], [0.3, 300]])
     np.testing.assert_allclose(level.get_ydata(), 250)
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["mala", "nuts"]
+    assert closing_lines(cube)[2] == "  wins: 1.2x (1.2 to 1.2) the next, nuts at N = 1"
 
 
 def test_swept_text_stays_text(make_cube, tmp_path):
     swept = {"method": {"rule": np.array(["=a|b", "$c", ""], object)}}
-    cube = make_cube(methods=["m[1]", "m[2]", "other"], n_particles=[1], swept=swept)
+    cube = make_cube(methods=["m(1)", "m(2)", "other"], n_particles=[1], swept=swept)
     write_tables(cube, tmp_path)
     assert pd.read_csv(tmp_path / "gaussian.by_rule.csv")["rule"].tolist()[:2] == ["'=a|b", "$c"]
     (axes,) = next(plan_figures(Cube(cube))).draw().axes

@@ -67,7 +67,7 @@ def judgements(root: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> xr.Dataset
     }
     verdict, why = (np.full(r_hat.shape, "", object) for _ in range(2))
     for at in np.ndindex(r_hat.shape):
-        verdict[at], why[at] = _judge_chains(status[at], r_hat[at], ess[at]) or _judge_moments(
+        verdict[at], why[at] = _judge_chains(status[at], r_hat.item(at), ess[at]) or _judge_moments(
             moments[at[0]], methods[at[1]], counts[at[2]], list(seeds[status[at] == "ok"])
         )
     coords = {dim: root[dim].values for dim in dims}
