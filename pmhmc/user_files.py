@@ -82,8 +82,8 @@ def sources_of(place: str) -> Sources:
         return _gather(path.parent, path.stem.replace(".", "_"), path.name)
     top = place.partition(".")[0]
     spec = None if top in _NEVER_BESIDE else find_spec(top)
-    for home in (spec.submodule_search_locations or [spec.origin]) if spec else []:
-        folder = Path(home or "").parent
+    for home in (spec.submodule_search_locations or [spec.origin or ""]) if spec else []:
+        folder = Path(home).parent
         if relative := _locate(folder, place):
             return _gather(
                 folder, place, relative, top if folder.name in _INSTALLED_FOLDERS else ""

@@ -21,10 +21,6 @@ KINDS: dict[str, type[Model]] = {
 }
 
 
-def _module_from_file(path: object) -> Any:
-    return load_module(str(path))
-
-
 def _model_class(kind: Any) -> type[Model]:
     if not isinstance(kind, str) or ":" not in kind:
         if not isinstance(kind, str) or kind not in KINDS:

@@ -13,6 +13,7 @@ import xarray as xr
 from pmhmc import InputError
 from pmhmc.fitting.diagnostics import ess_bulk, r_hat
 from pmhmc.grid.computed_references import Density, Reference
+from pmhmc.grid.store import cube_group
 from pmhmc.grid.store.cells import CellStore, Record
 from pmhmc.grid.store.cube import assemble_cube
 from pmhmc.grid.store.folder import ROOT_NAMES, ResultsFolder
@@ -21,6 +22,7 @@ from pmhmc.report.tables import write_tables
 from tests.grid.support import GAUSSIAN, REPOSITORY, call, plan_of, run_grid, write_config
 
 FORMAT_1 = REPOSITORY / "tests" / "fixtures" / "format_1"
+FORMAT_2 = FORMAT_1.with_name("format_2")
 
 
 def examples(page, language):
@@ -86,6 +88,8 @@ def test_the_numbers_follow_from_the_draws(results):
     np.testing.assert_allclose(cell.r_hat, r_hat(draws)[0])
     np.testing.assert_allclose(cell.ess_bulk, [ess_bulk(chain[None])[0] for chain in draws])
     np.testing.assert_allclose(cell.ess_per_second, cell.ess_bulk / cell.seconds)
+    np.testing.assert_allclose(cell.least_ess, np.minimum(cell.ess_bulk, cell.ess_tail))
+    np.testing.assert_allclose(cell.least_ess_per_second, cell.least_ess / cell.seconds)
     np.testing.assert_allclose(cell.acceptance, group.acceptance_rate.mean("draw"))
 
     frozen = cube.sel({"method": "<frozen> θ", "N": 2})
@@ -93,13 +97,14 @@ def test_the_numbers_follow_from_the_draws(results):
     assert frozen.error.notnull().all()
 
 
-def test_the_five_queries_of_the_manual(results, tmp_path, monkeypatch):
+@pytest.mark.parametrize("first_two", [slice(2), slice(5, 7)], ids=["today", "released"])
+def test_the_five_queries_of_the_manual(results, tmp_path, monkeypatch, first_two):
     shutil.copytree(results.cube, tmp_path / "results" / "demo" / "cube.zarr")
     monkeypatch.chdir(tmp_path)
     opening, *queries = examples("cube.md", "python")
-    assert len(queries) == 5
+    assert len(queries) == 7
     found = {}
-    for code in (opening, *queries):
+    for code in (opening, *queries[first_two], *queries[2:5]):
         exec(code, found)
     assert found["efficiency"].sel({"method": "<frozen> θ", "N": 2}).values == 0
     assert found["best"]["gaussian"][1] in ("pm_hmc", "joint_hmc")
@@ -112,8 +117,10 @@ def test_the_five_queries_of_the_manual(results, tmp_path, monkeypatch):
 
 def test_the_configs_of_the_manual(tmp_path):
     shutil.copytree(GAUSSIAN.parent, tmp_path / "data")
-    (tmp_path / "study.yaml").write_text(*examples("config.md", "yaml"))
-    assert len(plan_of(tmp_path / "study.yaml").manifest.cells) == 4 * (3 + 3 + 2 + 2 + 2)
+    settings = [3 + 3 + 2 + 2 + 2, 6 * (4 + 1)]
+    for text, count in zip(examples("config.md", "yaml"), settings, strict=True):
+        (tmp_path / "study.yaml").write_text(text)
+        assert len(plan_of(tmp_path / "study.yaml").manifest.cells) == 4 * count
     kinds = []
     for cluster in examples("clusters.md", "yaml"):
         config = write_config(tmp_path)
@@ -128,7 +135,38 @@ def test_a_store_of_format_1_still_gives_its_cube(tmp_path):
     assert set(xr.open_zarr(copy.cube).status.values.flat) == {"ok", "stuck", "failed", "absent"}
     for group in (None, "gaussian"):
         kept = xr.open_zarr(FORMAT_1 / "cube.zarr", group=group)
-        xr.testing.assert_allclose(xr.open_zarr(copy.cube, group=group)[list(kept)], kept)
+        made = xr.open_zarr(copy.cube, group=group).reset_coords(drop=True)
+        xr.testing.assert_allclose(made[list(kept)], kept)
+
+
+def test_a_grid_runs_on_in_a_folder_of_format_1(tmp_path, running_cluster):
+    shutil.copytree(FORMAT_1, tmp_path / "results" / "grid")
+    results = run_grid(tmp_path, methods=["pm_hmc"], n_particles=1, cluster=running_cluster)
+    assert (xr.open_zarr(results.cube).status == "ok").all()
+    assert all((results.cells / kept.name).exists() for kept in (FORMAT_1 / "cells").iterdir())
+
+
+@pytest.mark.parametrize("draws_a_chunk", [7, 100_000])
+def test_a_store_of_format_2_still_gives_its_cube(tmp_path, monkeypatch, draws_a_chunk):
+    monkeypatch.setattr(cube_group, "_MOST_DRAWS_A_CHUNK", draws_a_chunk)
+    copy = ResultsFolder(shutil.copytree(FORMAT_2, tmp_path / "copy"))
+    assemble_cube(copy, "test")
+    for group in (None, "gaussian(n_groups=5)"):
+        kept = xr.open_zarr(FORMAT_2 / "cube.zarr", group=group).load()
+        xr.testing.assert_allclose(xr.open_zarr(copy.cube, group=group)[list(kept)].load(), kept)
+    write_tables(FORMAT_2 / "cube.zarr", tmp_path)
+    assert "lattice" in (tmp_path / "ess.md").read_text("utf-8")
+
+
+def test_an_ess_at_the_estimators_cap_is_marked(tmp_path):
+    copy = ResultsFolder(shutil.copytree(FORMAT_1, tmp_path / "copy"))
+    store, key = CellStore(copy.cells), Manifest.load(copy.manifest).cells[0].key
+    record, cap = store.read(key), ess_bulk(np.resize([1.0, -1.0], (1, 40, 1)))[0]
+    record.facts["summary"] |= {"ess_bulk": [cap], "ess_tail": [cap]}
+    store.write(key, record.sealed(key))
+    assemble_cube(copy, "test")
+    marks = xr.open_zarr(copy.cube).ess_is_capped.sel({"method": "pm_hmc", "N": 1})
+    assert marks.values.tolist() == [[1, 0]]
 
 
 def test_a_cube_of_format_1_can_still_be_reported(tmp_path):
