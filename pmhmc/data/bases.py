@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from pmhmc.data.limits import MOST_CELLS, MOST_COLUMNS, MOST_DEGREE
 
@@ -31,6 +30,8 @@ class Splines:
     degree: int
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
+        from scipy.interpolate import BSpline  # slow to import, and seldom needed
+
         # Ties can put inner knots on the upper end. Their splines vanish, and SciPy would
         # evaluate the end itself in one of the empty intervals between them.
         vanishing = int(np.sum(self.knots == self.knots[-1])) - self.degree - 1

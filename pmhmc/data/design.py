@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 ResponseKind = Literal["binary", "binomial", "count", "real"]
 
-# The functions below import the formula machinery when called, because it loads much of SciPy.
+# The functions below import the formula machinery when called, because it loads part of SciPy.
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """What to write in place of the notation of glmmTMB, brms, mgcv and R that formulas here lack."""
 
-from formulae.token import Token
+from pmhmc.data.grammar import Token
 
 _SMOOTH = "Penalised smooths are not supported. For a regression spline write bs(x, df=5)."
 _ADVICE = {

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from formulae.expr import Call
 
+from pmhmc.data.grammar import Call
 from pmhmc.data.limits import MOST_CORRELATED_EFFECTS, MOST_LATENT_DIMENSIONS
 from pmhmc.data.matrices import design_matrix
 from pmhmc.data.syntax import (

@@ -7,16 +7,15 @@ from itertools import combinations, product
 from math import prod
 
 import numpy as np
-from formulae.contrasts import pick_contrasts
 
 from pmhmc.data.aliasing import estimable
+from pmhmc.data.contrasts import Coding, codings
 from pmhmc.data.limits import MOST_CELLS, MOST_COLUMNS
 from pmhmc.data.table import Table
 from pmhmc.data.terms import Formula, Predictor, Term
 from pmhmc.data.variables import Factor, Variables
 from pmhmc.errors import InputError
 
-_Coding = dict[str, bool]  # for each factor in a block of columns: whether all its levels get one
 _Value = np.ndarray | Factor
 
 
@@ -128,7 +127,7 @@ def _require_room(width: int, problem: str, table: Table) -> None:
 
 def _codings(
     predictor: Predictor, absorbed: Sequence[Term], factors: set[str]
-) -> list[tuple[Term, _Coding]]:
+) -> list[tuple[Term, Coding]]:
     """Code each factor so that a term adds only what the terms before it do not span.
 
     Terms compete only with those that have the same numeric variables.
@@ -138,13 +137,13 @@ def _codings(
     for term in [*absorbed, *terms]:
         numeric = frozenset(term) - factors
         rivals.setdefault(numeric, {})[term] = [name for name in term if name in factors]
-    codings: dict[Term, list[_Coding]] = {}
+    blocks: dict[Term, list[Coding]] = {}
     for group in rivals.values():
-        codings |= pick_contrasts(group)
-    return [(term, coding) for term in terms for coding in codings[term]]
+        blocks |= zip(group, codings(group.values()), strict=True)
+    return [(term, coding) for term in terms for coding in blocks[term]]
 
 
-def _width(term: Term, coding: _Coding, values: dict[str, _Value]) -> int:
+def _width(term: Term, coding: Coding, values: dict[str, _Value]) -> int:
     width = 1
     for name in term:
         if not isinstance(value := values[name], Factor):
@@ -154,7 +153,7 @@ def _width(term: Term, coding: _Coding, values: dict[str, _Value]) -> int:
     return width
 
 
-def _columns(name: str, value: _Value, coding: _Coding) -> list[tuple[str, np.ndarray]]:
+def _columns(name: str, value: _Value, coding: Coding) -> list[tuple[str, np.ndarray]]:
     if not isinstance(value, Factor):
         if value.ndim == 1:
             return [(name, value)]

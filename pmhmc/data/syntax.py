@@ -1,16 +1,22 @@
-"""The grammar of formulas: that of the formulae library, with R's spellings and precedence."""
+"""From a formula's text, in R's spellings, to its syntax tree and back."""
 
 import re
-from typing import Any
-
-from formulae.expr import Assign, Binary, Call, Grouping, Literal, QuotedName, Unary, Variable
-from formulae.parser import ParseError, Parser
-from formulae.token import Token
 
 from pmhmc.data.dialects import advice_on_sign, foreign_notation
+from pmhmc.data.grammar import (
+    Assign,
+    Binary,
+    Call,
+    Grouping,
+    Literal,
+    Node,
+    ParseError,
+    Parser,
+    Token,
+    Unary,
+    Variable,
+)
 from pmhmc.errors import InputError
-
-Node = Any  # formulae's expression classes share no base
 
 _OPERATORS = {
     "**": "STAR_STAR", "^": "STAR_STAR", "||": "PIPE", "|": "PIPE", "==": "EQUAL_EQUAL",
@@ -31,23 +37,12 @@ _BACKQUOTES = "Put `backquotes` around a column name with spaces or signs in it.
 _LONGEST_SHOWN = 300
 
 
-class _Parser(Parser):
-    """Reads -x^2 as -(x^2) and a^b^c as a^(b^c)."""
-
-    def unary(self) -> Node:
-        if self.match(["PLUS", "MINUS"]):
-            return Unary(self.previous(), self.unary())
-        base = self.call()
-        return Binary(base, self.previous(), self.unary()) if self.match("STAR_STAR") else base
-
-
 def formula_error(formula: str, problem: str) -> InputError:
     shown = formula if len(formula) <= _LONGEST_SHOWN else f"{formula[:_LONGEST_SHOWN]}..."
     return InputError(f"In the formula {shown!r}: {problem}")
 
 
 def tokens_of(formula: str) -> list[Token]:
-    """Scan here, since the library's scanner lacks ^, || and 1e-3, and hangs on a lone `."""
     tokens: list[Token] = []
     for match in _TOKEN.finditer(formula):
         kind, text = match.lastgroup, match[0]
@@ -73,20 +68,20 @@ def parse(formula: str) -> Node:
     if not isinstance(formula, str):
         raise InputError(f"A formula is text such as 'y ~ x + (1 | group)', not {formula!r}.")
     tokens = tokens_of(formula)
-    parser = _Parser(tokens)
+    parser = Parser(tokens)
     try:
-        tree = parser.parse()
+        tree = parser.expression()
     except ParseError:
         tree = None
     except RecursionError:
         raise formula_error(formula, "the brackets are nested too deeply.") from None
     if problem := foreign_notation(tokens):
         raise formula_error(formula, problem)
-    if parser.at_end() and tree is not None:
+    found = parser.next
+    if found.kind == "EOF" and tree is not None:
         return tree
-    if parser.at_end():
+    if found.kind == "EOF":
         raise formula_error(formula, "it ends too early. Add the missing term or bracket.")
-    found = parser.peek()
     cure = {
         "PIPE": "Put brackets around a random term: (1 | group).",
         "IDENTIFIER": f"Join terms with +. {_BACKQUOTES}",
@@ -104,9 +99,7 @@ def without_brackets(node: Node) -> Node:
 
 def column_of(node: Node) -> str | None:
     """Return the column that a node names, if it is a bare name."""
-    if isinstance(node, QuotedName):
-        return node.expression.lexeme[1:-1]
-    return node.name.lexeme if isinstance(node, Variable) else None
+    return node.name if isinstance(node, Variable) else None
 
 
 def function_of(node: Node) -> str | None:

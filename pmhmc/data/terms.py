@@ -4,9 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 
-from formulae.expr import Call, Literal, QuotedName, Unary
-from formulae.token import Token
-
+from pmhmc.data.grammar import Call, Literal, Unary, Variable
 from pmhmc.data.limits import MOST_TERMS
 from pmhmc.data.syntax import (
     Node,
@@ -138,7 +136,7 @@ class Formula:
         if operator == "STAR_STAR":
             return self._power(node)
         if show(node) == ".":
-            return self._sum((1, QuotedName(Token("BQNAME", f"`{n}`"))) for n in self._others)
+            return self._sum((1, Variable(name)) for name in self._others)
         if column_of(node) or (isinstance(node, Call) and function_of(node) != "offset"):
             return [(self._register(node),)]
         if operator == "PIPE" or function_of(node) == "offset":

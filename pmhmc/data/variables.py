@@ -7,13 +7,13 @@ and a call is one of the functions listed here.
 import inspect
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 import numpy as np
-from formulae.expr import Assign, Binary, Call, Literal, Unary
 
 from pmhmc.data.bases import learn_polynomials, learn_splines
+from pmhmc.data.grammar import Assign, Binary, Call, Literal, Unary
 from pmhmc.data.numerals import spell
 from pmhmc.data.syntax import (
     Node,
@@ -214,7 +214,7 @@ class Variables:
         """Evaluate a node, keeping TRUE apart from 1. A default is a value already."""
         if isinstance(value, Literal) and isinstance(value.value, bool):
             return value.value
-        return self._evaluate(value)[()] if hasattr(value, "accept") else value
+        return self._evaluate(value)[()] if is_dataclass(value) else value
 
     def _bind(self, call: Node, function: Callable[..., Any]) -> dict[str, Any]:
         """Match a call's argument nodes to a function's parameters, filling in the defaults."""

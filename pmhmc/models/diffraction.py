@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import sympy
 
 from pmhmc.estimators.target import Likelihood
 from pmhmc.models.arguments import observations, robust_spread
@@ -26,7 +25,7 @@ from pmhmc.numerics.routines import Routine
 from pmhmc.numerics.structs import Floats, Lanes1, Struct
 from pmhmc.numerics.vector import WIDTH
 from pmhmc.parameters.laws import POSITIVE
-from pmhmc.symbolic.expressions import Component, Formulas, column, latent
+from pmhmc.symbolic.expressions import Component, Formulas, column, latent, log, sinc
 
 _NODES, _RADIANS_PER_PANEL, _MOST_PANELS = 32, 24.0, 500
 
@@ -142,10 +141,10 @@ class Diffraction(FormulaModel):
             declarations.scalar(name, "log_normal(0, 10)", start, scale=start, domain=POSITIVE)
             for name, start in (("sigma", 0.7 * spread_of_y), ("lambda", 0.35 * spread_of_y))
         )
-        amplitude = sympy.sinc((column(0) - latent(0)) / width)
+        amplitude = sinc((column(0) - latent(0)) / width)
         formulas = Formulas(
             (Component.independent([mu], [sigma]),),
-            sympy.log(amplitude**2) - sympy.log(sympy.pi * width),
+            log(amplitude**2) - log(math.pi * width),
         )
         self._define(declarations, formulas, self._y[:, None], identity=read())
 

@@ -11,7 +11,6 @@ the parameters along a curve, so the latent variable is z less a guess at where 
 from typing import Any
 
 import numpy as np
-import sympy
 
 from pmhmc.data import read_table
 from pmhmc.models.arguments import observations, positive_number, robust_spread
@@ -25,16 +24,17 @@ from pmhmc.symbolic.expressions import (
     column,
     latent,
     normal_log_density,
+    tanh,
 )
 
 
 def _skew(z: Expression, g: Expression) -> Expression:
-    return 1 + 0.8 * sympy.tanh(g * z / 2)
+    return 1 + 0.8 * tanh(g / 2 * z)
 
 
 def _rough_inverse(standardised: Expression, g: Expression, k: Expression) -> Expression:
     """Guess the z that simulates a value. A poor guess costs efficiency, and nothing else."""
-    guess = sympy.S.Zero
+    guess: Expression = 0
     for _ in range(2):
         unskewed = standardised / _skew(guess, g)
         guess = unskewed * (1 + unskewed**2) ** (-k / (1 + 2 * k))

@@ -91,7 +91,7 @@ def _function(name: str) -> Callable[..., Expression]:
 
 exp, log, sqrt, log_gamma = map(_function, ("exp", "log", "sqrt", "log_gamma"))
 softplus, expit, log_sum_exp = map(_function, ("softplus", "expit", "log_sum_exp"))
-normal_log_density = _function("normal_log_density")
+tanh, sinc, normal_log_density = map(_function, ("tanh", "sinc", "normal_log_density"))
 
 
 def value(index: int) -> Expression:

@@ -18,6 +18,8 @@ _FUNCTIONS: dict[str, Callable[..., Expression]] = {
     "exp": sympy.exp,
     "log": sympy.log,
     "sqrt": sympy.sqrt,
+    "tanh": sympy.tanh,
+    "sinc": sympy.sinc,
     "log_gamma": sympy.loggamma,
     "softplus": formulas.softplus,
     "expit": formulas.expit,

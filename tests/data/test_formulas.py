@@ -297,6 +297,7 @@ def test_any_formula_is_built_or_refused_plainly(tokens):
         assert result.fixed.shape == (48, len(result.fixed_names))
 
 
-def test_the_formula_library_loads_only_when_needed():
-    check = "import sys, pmhmc.data; sys.exit(bool({'formulae', 'openpyxl'} & set(sys.modules)))"
+def test_slow_libraries_load_only_when_needed():
+    check = "import sys, pmhmc.data.matrices\n"
+    check += "sys.exit(bool({'scipy.interpolate', 'openpyxl'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0
