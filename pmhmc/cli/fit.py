@@ -70,7 +70,7 @@ def run(arguments: argparse.Namespace) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # labels need not fit the locale
     # Most of a small fit is imports, which the collector would scan many times, and again at exit.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.simplefilter("default", DataWarning)

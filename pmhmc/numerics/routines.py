@@ -14,6 +14,8 @@ from typing import Any, get_type_hints
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
@@ -40,6 +42,17 @@ class Bound:
         return self.function(None if self.struct is None else self.struct.address, argument)
 
 
+class _QuickCache(FunctionCache):
+    """Loads machine code without first setting up Numba's compiler, a tenth of a small fit.
+
+    That also starts Numba's runtime, of which routines use nothing.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 class Routine:
     """A function that is compiled, or loaded from the cache, when it is first needed."""
 
@@ -50,13 +63,16 @@ class Routine:
     @cached_property
     def _compiled(self) -> Any:
         struct = next(iter(get_type_hints(self._source).values()))
-        signature = types.float64(struct.numba_type, types.int64)
+        signature = (struct.numba_type, types.int64), types.float64
         name = f"{self._source.__module__}.{self._source.__name__}"
         with checked_entry(name) as folder, global_compiler_lock:
             users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
             numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
             try:
-                return numba.cfunc(signature, cache=True, **_OPTIONS)(self._source)
+                compiled = CFunc(self._source, signature, locals={}, options=dict(_OPTIONS))
+                compiled._cache = _QuickCache(self._source)
+                compiled.compile()
+                return compiled
             finally:
                 numba.config.CACHE_DIR = users_folder  # type: ignore[attr-defined]
 
