@@ -95,9 +95,10 @@ def _fit(arguments: argparse.Namespace) -> int:
         _say("interrupted before the first draw, so there is nothing to keep.")
         return EXIT_INTERRUPTED
     if not arguments.quiet:
+        whose = f" for each {model.particle_factor}" if model.has_further_factors else ""
         _say(
-            f"{model.n_rows} rows in {model.n_groups} groups, seed {fit.attrs['seed']}. "
-            f"N = {fit.attrs['n_particles']} ({fit.attrs['n_particles_reason']})."
+            f"{model.describe_size()}, seed {fit.attrs['seed']}. "
+            f"N = {fit.attrs['n_particles']}{whose} ({fit.attrs['n_particles_reason']})."
         )
     fit.attrs.update(
         data=table.source,

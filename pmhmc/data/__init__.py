@@ -3,6 +3,7 @@
 from pmhmc.data.choice import ChoiceDesign, build_choice_design
 from pmhmc.data.design import (
     FormulaDesign,
+    Grouping,
     build_design,
     formula_columns,
     formula_words,
@@ -16,6 +17,7 @@ __all__ = [
     "MOST_LATENT_DIMENSIONS",
     "ChoiceDesign",
     "FormulaDesign",
+    "Grouping",
     "Table",
     "build_choice_design",
     "build_design",

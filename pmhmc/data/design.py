@@ -1,6 +1,7 @@
 """The arrays of a mixed model, from a table and an lme4-style formula."""
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -16,24 +17,42 @@ ResponseKind = Literal["binary", "binomial", "count", "real"]
 
 
 @dataclass(frozen=True)
+class Grouping:
+    """A grouping factor of R rows, with D random effects for each of its levels."""
+
+    name: str
+    codes: np.ndarray  # (R,), positions in labels
+    labels: list[str]
+    covariates: np.ndarray  # (R, D)
+    effect_names: list[str]
+    correlated_blocks: list[list[int]]  # a partition of the D effects
+    tag: str  # "|name" if the formula has other factors, to tell its parameters from theirs
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The correlated effects, in the order of `corr`."""
+        blocks = map(sorted, self.correlated_blocks)
+        return [(b, a) for block in blocks for a in block for b in block if b < a]
+
+    def cell(self, *effects: int) -> str:
+        """Return the label of an effect in `sd`, or of a pair in `corr`."""
+        return ", ".join(self.effect_names[k] for k in effects) + self.tag
+
+
+@dataclass(frozen=True)
 class FormulaDesign:
-    """R rows, P fixed effects and D random effects for each group."""
+    """R rows and P fixed effects."""
 
     response: np.ndarray  # (R,)
     trials: np.ndarray | None  # (R,), for a binomial response
     fixed: np.ndarray  # (R, P), of full column rank
     fixed_names: list[str]
     offset: np.ndarray  # (R,)
-    random: np.ndarray  # (R, D)
-    random_names: list[str]
-    correlated_blocks: list[list[int]]  # a partition of the D random effects
-    group_codes: np.ndarray  # (R,), positions in group_labels
-    group_labels: list[str]
-    group_name: str
+    groupings: list[Grouping]  # in the formula's order
 
 
 def build_design(table: Table, formula: str, response: ResponseKind | None) -> FormulaDesign:
-    """Evaluate a formula with one grouping factor, dropping incomplete rows and aliased columns.
+    """Evaluate a formula, dropping incomplete rows and aliased columns.
 
     With no kind of `response`, the left side is not read, and zeros stand in for it.
     """
@@ -47,29 +66,25 @@ def build_design(table: Table, formula: str, response: ResponseKind | None) -> F
     require_response(parsed)
     if response is None:
         parsed.response = None
-    group_nodes = grouping.grouping_factor(parsed)
+    factors = grouping.grouping_factors(parsed)
     table = table.complete(parsed.columns())
     variables = Variables(table, formula)
     values, trials = np.zeros(len(table)), None
     if response is not None:
         values, trials = evaluate_response(parsed.response, response, variables)
-    random, random_names, blocks = grouping.random_effects(parsed, variables)
+    groupings = [
+        grouping.evaluate_grouping(parsed, each, variables, len(factors) == 1) for each in factors
+    ]
     fixed, fixed_names = design_matrix(parsed, parsed.fixed, variables).without_aliased(
         table.source
     )
-    groups = grouping.cross([variables.factor(node) for node in group_nodes.values()])
     return FormulaDesign(
         response=values,
         trials=trials,
         fixed=fixed,
         fixed_names=fixed_names,
         offset=sum(map(variables.numbers, parsed.fixed.offsets), start=np.zeros(len(table))),
-        random=random,
-        random_names=random_names,
-        correlated_blocks=blocks,
-        group_codes=groups.codes,
-        group_labels=groups.levels,
-        group_name=":".join(group_nodes),
+        groupings=groupings,
     )
 
 
@@ -90,8 +105,9 @@ def formula_columns(terms: str, table: Table) -> list[str]:
     return Formula(terms, table).columns()
 
 
-def columns_by_role(formula: str) -> tuple[list[str], list[str], list[str]]:
-    """List the columns of a formula's successes and trials, of its covariates and of its groups."""
+def columns_by_role(formula: str) -> tuple[list[str], list[str], list[list[str]]]:
+    """List the columns of a formula's successes and trials, its covariates and each factor."""
+    from pmhmc.data.grouping import grouping_factors
     from pmhmc.data.reading import read_table
     from pmhmc.data.response import PAIRS
     from pmhmc.data.syntax import columns_in, function_of
@@ -99,10 +115,13 @@ def columns_by_role(formula: str) -> tuple[list[str], list[str], list[str]]:
 
     parsed = Formula(formula, read_table({"": [0]}))  # no columns for a dot to stand for
     counts = columns_in(parsed.response) if function_of(parsed.response) in PAIRS else []
-    grouping = [name for bar in parsed.fixed.bars for name in columns_in(bar.right)]
+    factors = [
+        [name for node in combination.values() for name in columns_in(node)]
+        for combination, _ in grouping_factors(parsed)
+    ]
     parsed.response = None
-    covariates = [name for name in parsed.columns() if name not in counts + grouping]
-    return list(dict.fromkeys(counts)), covariates, grouping
+    covariates = [name for name in parsed.columns() if name not in {*chain(counts, *factors)}]
+    return list(dict.fromkeys(counts)), covariates, factors
 
 
 def formula_words(formula: str) -> list[str]:

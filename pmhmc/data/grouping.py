@@ -1,10 +1,11 @@
-"""The random terms of a formula, which must all have the same grouping factor."""
+"""The random terms of a formula, gathered by their grouping factors."""
 
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
+from pmhmc.data.design import Grouping
 from pmhmc.data.grammar import Call
 from pmhmc.data.limits import MOST_CORRELATED_EFFECTS, MOST_LATENT_DIMENSIONS
 from pmhmc.data.matrices import design_matrix
@@ -19,42 +20,37 @@ from pmhmc.data.syntax import (
 from pmhmc.data.terms import Formula
 from pmhmc.data.variables import Factor, Variables
 
-_WHY_ONE_FACTOR = (
-    "are not supported. The method estimates the likelihood one group at a time, so the "
-    "likelihood must factor over independent groups, and a second factor ties them together. "
-    "Keep one grouping factor and enter the other as a fixed effect, or group by their "
-    "combination: (1 | a:b)."
-)
+# The variables whose combinations are a factor's levels: one, or two for (1 | a:b).
+Combination = dict[str, Node]
+# A factor, and the numbers of the formula's random terms that it groups.
+Gathered = tuple[Combination, list[int]]
 
 
-def grouping_factor(formula: Formula) -> dict[str, Node]:
-    """Return the variables whose combinations are the groups: one, or two for (1 | a:b)."""
-    if not formula.fixed.bars:
-        raise formula_error(
-            formula.text,
-            "there is no random term. The method integrates over effects that vary between "
-            "groups, so add one such as (1 | group); without it this is an ordinary GLM.",
-        )
-    first, *others = (_variables(bar.right, formula.text) for bar in formula.fixed.bars)
-    for other in others:
-        if other.keys() != first.keys():
-            names = f"{':'.join(first)} and {':'.join(other)}"
-            raise formula_error(
-                formula.text, f"crossed or nested grouping factors ({names}) {_WHY_ONE_FACTOR}"
-            )
-    return first
+def grouping_factors(formula: Formula) -> list[Gathered]:
+    """Return the factors in the order of their first mention."""
+    factors: dict[frozenset[str], Gathered] = {}
+    for number, bar in enumerate(formula.fixed.bars):
+        expanded = {frozenset(each): each for each in _expanded(bar.right, formula.text)}
+        for key, combination in expanded.items():
+            factors.setdefault(key, (combination, []))[1].append(number)
+    return list(factors.values())
 
 
-def _variables(node: Node, formula: str) -> dict[str, Node]:
+def _expanded(node: Node, formula: str) -> list[Combination]:
+    """Return the factors that stand after a bar: a/b is a and a:b."""
     node = without_brackets(node)
-    if operator_of(node) == "COLON":
-        return _variables(node.left, formula) | _variables(node.right, formula)
-    if operator_of(node) in ("SLASH", "PLUS", "STAR"):
-        kind = "nested" if operator_of(node) == "SLASH" else "crossed"
-        raise formula_error(formula, f"{kind} grouping factors ({show(node)}) {_WHY_ONE_FACTOR}")
-    if not (column_of(node) or isinstance(node, Call)):
-        raise formula_error(formula, f"after the bar comes the groups' column, not {show(node)}.")
-    return {show(node): node}
+    operator = operator_of(node)
+    if operator not in ("COLON", "SLASH", "PLUS", "STAR"):
+        if not (column_of(node) or isinstance(node, Call)):
+            problem = f"after the bar comes the groups' column, not {show(node)}."
+            raise formula_error(formula, problem)
+        return [{show(node): node}]
+    left, right = _expanded(node.left, formula), _expanded(node.right, formula)
+    if operator == "SLASH":
+        above = {name: each for combination in left for name, each in combination.items()}
+        return left + [above | below for below in right]
+    alone = [] if operator == "COLON" else left + right
+    return alone + ([] if operator == "PLUS" else [a | b for a in left for b in right])
 
 
 def cross(factors: Sequence[Factor]) -> Factor:
@@ -68,13 +64,12 @@ def cross(factors: Sequence[Factor]) -> Factor:
     return crossed
 
 
-def random_effects(
-    formula: Formula, variables: Variables
-) -> tuple[np.ndarray, list[str], list[list[int]]]:
-    """Return the random effects' matrix, their names, and the sets that are correlated."""
-    matrices, blocks = [], []
+def evaluate_grouping(
+    formula: Formula, factor: Gathered, variables: Variables, is_alone: bool
+) -> Grouping:
+    (combination, numbers), matrices, blocks = factor, [], []
     names: list[str] = []
-    for bar, part in zip(formula.fixed.bars, formula.random, strict=True):
+    for bar, part in ((formula.fixed.bars[k], formula.random[k]) for k in numbers):
         check = partial(_require_few_effects, formula.text, bar, len(names))
         effects = design_matrix(formula, part, variables, check_width=check)
         if not effects.values.any():
@@ -90,7 +85,9 @@ def random_effects(
         blocks += [[k] for k in positions] if bar.operator.lexeme == "||" else [positions]
         matrices.append(matrix)
         names += new_names
-    return np.hstack(matrices), names, blocks
+    name, groups = ":".join(combination), cross([*map(variables.factor, combination.values())])
+    tag = "" if is_alone else f"|{name}"
+    return Grouping(name, groups.codes, groups.levels, np.hstack(matrices), names, blocks, tag)
 
 
 def _require_few_effects(formula: str, bar: Node, earlier: int, width: int) -> None:

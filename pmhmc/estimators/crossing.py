@@ -17,6 +17,7 @@ from pmhmc.estimators.target import GRADIENT, VALUE
 from pmhmc.numerics.lanes import lanes_to_hold
 from pmhmc.numerics.routines import Bound, Routine, call
 from pmhmc.numerics.structs import Floats, Integers, Struct
+from pmhmc.numerics.vector import WIDTH
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,11 @@ class OuterFactor:
     def positions(self) -> np.ndarray:
         """Return (level, dimension)."""
         return self.first + np.arange(self.n_levels * self.dimension).reshape(self.n_levels, -1)
+
+    def real_lanes(self) -> np.ndarray:
+        """Mark the entries of its part of u that belong to a level, as (block, dimension, lane)."""
+        is_real = np.arange(lanes_to_hold(self.n_levels) * WIDTH) < self.n_levels
+        return np.repeat(is_real.reshape(-1, 1, WIDTH), self.dimension, axis=1)
 
     def entries(self) -> Entries:
         rows, dimensions = np.nonzero(self.covariates)

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pmhmc.estimators.importance import CHOOSE
-from pmhmc.estimators.latent import ParticleLikelihood
 from pmhmc.estimators.target import VALUE
-from pmhmc.models.base import FormulaModel, Model
+from pmhmc.fitting.latents import run_with_latents
+from pmhmc.models.base import LatentDraws, Model
 from pmhmc.parameters.scalars import to_values
-from pmhmc.samplers.chain import Chain, OnBlock, SelfTuningChain, Trace
+from pmhmc.samplers.chain import Chain, OnBlock, SelfTuningChain
 from pmhmc.tuning.compiling import compile_routines
 from pmhmc.tuning.modes import not_finite_error
 from pmhmc.tuning.plan import Plan
@@ -23,7 +22,7 @@ from pmhmc.tuning.windows import tune_in_windows
 
 @dataclass
 class ChainResult:
-    """`draws` is (draw, reported scalar) and `latents` is (draw, group, dimension)."""
+    """`draws` is (draw, reported scalar). `latents` has an entry for each factor, if asked."""
 
     draws: np.ndarray
     stats: dict[str, np.ndarray]
@@ -33,26 +32,7 @@ class ChainResult:
     tuning: dict[str, Any]
     theta: np.ndarray
     last_estimates: np.ndarray | None  # of the groups' log likelihoods, in lanes
-    latents: np.ndarray | None = None
-
-
-def _run_with_latents(
-    chain: Chain, plan: Plan, rng: np.random.Generator, on_block: OnBlock | None
-) -> tuple[Trace, np.ndarray]:
-    """Given theta and u, a particle chosen by weight is a draw from its group's posterior."""
-    assert isinstance(plan.model, FormulaModel) and isinstance(chain.likelihood, ParticleLikelihood)
-    particles, layout, latents = chain.likelihood.workspace, plan.model.estimators.layout, []
-
-    def choose(count: int) -> None:
-        particles.uniforms[:] = 1 - rng.random(particles.uniforms.shape)
-        chain.state.target.evaluate(CHOOSE)
-        latents.append(layout.unpack_groups(particles.chosen))
-        if on_block:
-            on_block(count)
-
-    trace = chain.run(plan.settings.draws, choose, one_by_one=True)
-    shape = (-1, layout.n_groups, particles.chosen.shape[1])
-    return trace, plan.model.latents_as_reported(np.reshape(latents, shape))
+    latents: list[LatentDraws]
 
 
 def _last_estimates(chain: Chain, plan: Plan) -> np.ndarray | None:
@@ -85,9 +65,9 @@ def run_chain(
     else:
         finished = tune_in_windows(chain, settings.warmup, plan.centre, plan.covariance, on_block)
 
-    latents = None
+    latents: list[LatentDraws] = []
     if with_latents and finished:
-        trace, latents = _run_with_latents(chain, plan, rng, on_block)
+        trace, latents = run_with_latents(chain, plan, parts, on_block)
     else:
         trace = chain.run(settings.draws if finished else 0, on_block, deadline=deadline)
     return ChainResult(

@@ -1,5 +1,6 @@
 """Chains' results as a tree in ArviZ's schema, and its summary."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from pmhmc.errors import InputError
 from pmhmc.fitting import diagnostics
 from pmhmc.fitting.chains import ChainResult
 from pmhmc.fitting.summary_text import format_summary
-from pmhmc.models.base import FormulaModel, Model
+from pmhmc.models.base import LatentDraws, Model
 from pmhmc.models.declarations import scalar_names
 
 FORMAT_VERSION = 1
@@ -20,6 +21,20 @@ _SAMPLE = ("chain", "draw")
 def _labels(labels: list) -> np.ndarray:
     """Text is held as objects, since fixed-width strings have no place in the zarr format."""
     return np.array(labels, object if labels and isinstance(labels[0], str) else int)
+
+
+def _latent_group(chains: list[list[LatentDraws]], sample: dict[str, np.ndarray]) -> xr.Dataset:
+    """With several factors, names end on each one's, in letters that any file name can hold."""
+    group = xr.Dataset(coords=sample)
+    for by_chain in zip(*chains, strict=True):
+        _, labels, effects, factor = by_chain[0]
+        end = re.sub(r"\W", "_", f"_{factor}") if factor else ""
+        while f"x{end}" in group:
+            end += "_"
+        cells = {f"group{end}": _labels(labels), f"effect{end}": _labels(effects)}
+        draws = np.array([each.draws[: len(sample["draw"])] for each in by_chain])
+        group = group.assign_coords(cells).assign({f"x{end}": ((*_SAMPLE, *cells), draws)})
+    return group
 
 
 def build_tree(model: Model, results: list[ChainResult], attributes: dict[str, Any]) -> xr.DataTree:
@@ -40,12 +55,8 @@ def build_tree(model: Model, results: list[ChainResult], attributes: dict[str, A
         "posterior": xr.Dataset(posterior, sample | labels, {"inference_library": "pmhmc"}),
         "sample_stats": xr.Dataset(statistics, sample),
     }
-    latents = [result.latents[:count] for result in results if result.latents is not None]
-    if latents and isinstance(model, FormulaModel):
-        cells = {"group": _labels(model.group_labels), "effect": _labels(model.latent_names)}
-        groups["latent"] = xr.Dataset(
-            {"x": ((*_SAMPLE, *cells), np.array(latents))}, sample | cells
-        )
+    if results and all(result.latents for result in results):
+        groups["latent"] = _latent_group([result.latents for result in results], sample)
     root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, **attributes})
     return xr.DataTree(root, {name: xr.DataTree(group) for name, group in groups.items()})
 

@@ -66,7 +66,10 @@ def _check_request(model: Model, settings: Settings, chains: int, latents: bool)
             raise InputError("Latent draws need a compiled method, and draws in place of a budget.")
         if not isinstance(model, FormulaModel) or settings.method == "marginal_hmc":
             raise InputError("Latent draws need a model's formulas, and a method with particles.")
-        needed += 24 * chains * settings.draws * model.n_groups * model.dimension
+        if not model.has_latents:
+            raise InputError("This model has no random term, and so no latent variables to draw.")
+        n_further = model.estimators.n_values - len(model.parameters)
+        needed += 24 * chains * settings.draws * (model.n_groups * model.dimension + n_further)
     if needed > psutil.virtual_memory().total:
         raise InputError(
             f"This run needs about {needed / 2**30:.3g} GiB, more than the machine has. "
@@ -177,7 +180,8 @@ def sample(
     progress : bool, default True
         Whether to show a bar on standard error.
     latents : bool, default False
-        Whether to draw each group's latent variable too.
+        Whether to draw each group's latent variable too, as `x`. With several grouping factors,
+        each has its own, such as `x_person`.
     **method_options
         HMC takes `step_size`, `n_steps`, `mass` ("dense", "diag" or "unit"), `target_acceptance`,
         `hops`, and `integrator` ("strang" or "exponential"), or for "pm_nose_hoover" `thermostat`
@@ -260,6 +264,8 @@ def sample(
         "particle_evals": int(plan.tally[0]) + sum(result.particle_evals for result in results),
         "interrupted": int(interrupted),
     }
+    if model.particle_factor:
+        attributes["particle_factor"] = model.particle_factor
     fit = build_tree(model, kept, attributes)
     checks = (missed_modes, missed_likelihood, concerns) if kept else ()
     messages = [message for check in checks for message in check(plan, kept)]

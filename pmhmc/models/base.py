@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from pmhmc.estimators.crossing import OuterFactor
 from pmhmc.estimators.generated import generate
 from pmhmc.estimators.latent import LatentEstimators
 from pmhmc.estimators.proposals import Proposal
@@ -19,6 +20,13 @@ from pmhmc.symbolic.expressions import Formulas, evaluate
 Priors = Mapping[str, str] | None
 
 
+class LatentDraws(NamedTuple):
+    draws: np.ndarray  # (draw, group, effect)
+    groups: list
+    effects: list[str]
+    factor: str = ""  # given where there are several
+
+
 class Model(ABC):
     """Parameters with priors, a likelihood estimator, and the quantities to report."""
 
@@ -29,6 +37,9 @@ class Model(ABC):
     is_log_concave = False
     # Whether it has grouping factors besides the one whose groups get particles.
     has_further_factors = False
+    # The name of that one, if it has a name.
+    particle_factor: str | None = None
+    has_latents = True
 
     def _declare(self, declarations: Declarations, n_groups: int, n_rows: int) -> None:
         declarations.check_all_priors_used()
@@ -37,8 +48,11 @@ class Model(ABC):
         self.n_groups, self.n_rows = n_groups, n_rows
 
     def __repr__(self) -> str:
-        sizes = f"{self.n_rows} rows, {self.n_groups} groups, {len(self.parameters)} parameters"
-        return f"<{type(self).__name__}: {sizes}>"
+        size = self.describe_size().replace(" rows in ", " rows, ")
+        return f"<{type(self).__name__}: {size}, {len(self.parameters)} parameters>"
+
+    def describe_size(self) -> str:
+        return f"{self.n_rows} rows in {self.n_groups} groups"
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: item for name, item in vars(self).items() if name != "estimators"}
@@ -72,10 +86,6 @@ class Model(ABC):
     def unordered_report(self, values: np.ndarray) -> np.ndarray:
         cells = [cell for variable in self.variables for cell in variable.expressions]
         return np.stack(evaluate(cells, np.moveaxis(values, -1, 0)), axis=-1)
-
-    def latents_as_reported(self, x: np.ndarray) -> np.ndarray:
-        """Map the last axis of `x` from the sampler's latent variables to the user's."""
-        return x
 
     def guess_values(self, reported: Mapping[str, float], values: np.ndarray) -> np.ndarray:
         """Return `values`, moved towards those that give every scalar in `reported`."""
@@ -128,7 +138,8 @@ class FormulaModel(Model):
         self.group_labels: list = groups[1] if groups else list(range(n_rows))
         self.formulas, self._columns = formulas, columns
         self.dimension, self.n_components = formulas.dimension, len(formulas.components)
-        self._design = design if design is not None and design.size else np.zeros((n_rows, 0, 0))
+        has_predictors = design is not None and (design.size or self.has_further_factors)
+        self._design = design if design is not None and has_predictors else np.zeros((n_rows, 0, 0))
         self.latent_names = latent_names or ["x"]
         self._declare(declarations, len(self.group_labels), n_rows)
 
@@ -141,7 +152,14 @@ class FormulaModel(Model):
     def estimators(self) -> LatentEstimators:
         arrays = (self._group_codes, self._columns, self._design)
         generated = generate(self.formulas, self._columns.shape[1], self._design.shape[1])
-        return LatentEstimators(generated, len(self.parameters), *arrays)
+        return LatentEstimators(generated, len(self.parameters), *arrays, self._outer_factors())
+
+    def _outer_factors(self) -> list[OuterFactor]:
+        return []
+
+    def report_latents(self, x: np.ndarray, further: np.ndarray) -> list[LatentDraws]:
+        """Put the groups' latent variables, and any further factors' effects, in users' terms."""
+        return [LatentDraws(x, self.group_labels, self.latent_names)]
 
     def likelihood(self, proposal: Proposal | None, n_particles: int) -> Likelihood:
         return self.estimators.likelihood(proposal, n_particles)

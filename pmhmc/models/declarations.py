@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -75,16 +75,21 @@ class Declarations:
         return value(len(self.parameters) - 1)
 
     def _report(self, name: str, expressions: list, coordinates: Coordinates | None) -> list:
-        if expressions:
-            self.variables.append(Variable(name, expressions, coordinates or {}))
+        """Cells under a name that is taken lengthen that variable, as a second factor's sds do."""
+        earlier = next((variable for variable in self.variables if variable.name == name), None)
+        if earlier is not None:
+            earlier.expressions.extend(expressions)
+            for dimension, labels in (coordinates or {}).items():
+                earlier.coordinates[dimension] = earlier.coordinates[dimension] + labels
+        elif expressions:
+            self.variables.append(Variable(name, list(expressions), dict(coordinates or {})))
         return expressions
 
     def restate(self, name: str, expressions: list[Expression]) -> None:
-        """Report other formulas in the cells of a variable."""
-        self.variables = [
-            replace(variable, expressions=expressions) if variable.name == name else variable
-            for variable in self.variables
-        ]
+        """Report other formulas in the cells of a variable that were declared last."""
+        for variable in self.variables:
+            if variable.name == name and expressions:
+                variable.expressions[-len(expressions) :] = expressions
 
     def array(
         self,
@@ -165,29 +170,31 @@ class Declarations:
         return self._report("weight", [*weights, left], {"component": list(range(n_components))})
 
     def correlation_factor(
-        self, names: Sequence[str], blocks: list[list[int]], start: np.ndarray
+        self, cell: Callable[[int, int], str], blocks: list[list[int]], start: np.ndarray
     ) -> np.ndarray:
         """Declare an LKJ correlation matrix for each block, and return their factor, in formulas.
 
         Under that law the partial correlations of a C-vine are independent and beta-distributed.
-        `start` is the Cholesky factor of a covariance to start from.
+        `cell` labels a pair, and `start` is the Cholesky factor of a covariance to start from. A
+        pair that is a whole block can have a prior of its own.
         """
-        factor, pairs = np.eye(len(names), dtype=object), []
+        factor, pairs = np.eye(len(start), dtype=object), []
         for block in (sorted(block) for block in blocks if len(block) > 1):
-            concentration = single_number(self._given("corr") or "lkj(1)", "lkj", "corr")
+            own = [f"corr[{cell(*block)}]"] if len(block) == 2 else []
+            concentration = single_number(self._given(*own, "corr") or "lkj(1)", "lkj", "corr")
             for row, a in enumerate(block):
                 for level, b in enumerate(block[:row]):
                     shape = concentration + (len(block) - 2 - level) / 2
                     prior = Prior.beta(shape, shape, lower=-1.0, upper=1.0)
                     guess = start[a, b] / np.linalg.norm(start[a, b:])
-                    partial = self._add(f"partial_corr[{names[b]}, {names[a]}]", prior, guess)
+                    partial = self._add(f"partial_corr[{cell(b, a)}]", prior, guess)
                     factor[a, b] = factor[a, a] * partial
                     factor[a, a] *= sqrt(1 - partial**2)
                     pairs.append((b, a))
         self._report(
             "corr",
             [factor[a] @ factor[b] for a, b in pairs],
-            {"pair": [f"{names[a]}, {names[b]}" for a, b in pairs]},
+            {"pair": [cell(*pair) for pair in pairs]},
         )
         return factor
 

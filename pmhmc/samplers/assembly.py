@@ -55,7 +55,10 @@ class Assembly:
         """Mark, in the shape of u, the entries that do more than pad its lanes."""
         u = likelihood.u
         if isinstance(self.model, FormulaModel):
-            return np.broadcast_to(self.model.estimators.layout.real[:, None, None] > 0, u.shape)
+            estimators = self.model.estimators
+            real = np.broadcast_to(estimators.layout.real[:, None, None], likelihood.group_u.shape)
+            parts = [*(factor.real_lanes() for factor in estimators.outer), real]
+            return np.concatenate([part.ravel() for part in parts]).reshape(u.shape) > 0
         return np.arange(u.size).reshape(u.shape) < likelihood.particles
 
     def target(self, likelihood: Likelihood) -> Target:

@@ -11,6 +11,7 @@ import numpy as np
 from pmhmc.estimators.law import EVALUATE, build_law
 from pmhmc.estimators.proposals import Features, Refitted, Sites
 from pmhmc.estimators.target import GRADIENT, VALUE, Likelihood
+from pmhmc.models.mixed.glmm import GLMM
 from pmhmc.numerics.lanes import lane_zeros
 from pmhmc.tuning.group_search import GroupModes
 from pmhmc.tuning.joint_curvature import Curvature, Structure
@@ -26,12 +27,14 @@ _NUDGE = 1e-4
 
 
 class CrossedObjective(QuadratureObjective):
+    model: GLMM
+
     def _first_likelihood(self) -> Likelihood:
         likelihood, model = super()._first_likelihood(), self.model
         estimators, size = model.estimators, len(model.parameters)
         origins, self._rule = Refitted(estimators.flat_sites().shifts), quadrature_rule(model)
         self._given_effects = estimators.quadrature(origins, *self._rule, draws_outer=False)
-        self._structure = Structure(model.fixed_design, estimators.outer, *model.group_design)
+        self._structure = Structure(estimators.outer, *model.inner_design)
         self._row_places, self._law_values = estimators.layout.row_places(), np.zeros(size)
         self._laws = [
             build_law(
@@ -47,7 +50,7 @@ class CrossedObjective(QuadratureObjective):
         moving = [estimators.scalar_positions, estimators.law_positions]
         moving += [each.generated.law_positions for each in estimators.outer[1:]]
         self._scales = np.array(
-            [j for j in np.concatenate(moving) if model.parameters[j].prior.is_positive], int
+            [j for j in np.concatenate(moving) if model.parameters[j].prior.lower == 0], int
         )
         return likelihood
 

@@ -57,8 +57,8 @@ class Structure:
 
     def __init__(
         self,
-        fixed: np.ndarray,
         outer: tuple[OuterFactor, ...],
+        fixed: np.ndarray,
         group_codes: np.ndarray,
         group_covariates: np.ndarray,
     ) -> None:

@@ -170,6 +170,11 @@ def _check_method_applies(method: str, definition: Method, model: Model) -> None
         raise InputError(
             f"{method} needs a model's formulas, which a hand-written estimator lacks."
         )
+    if model.has_further_factors and definition.needs_formulas:
+        raise InputError(
+            f"{method} works on one group at a time, which needs groups that are independent "
+            "given the parameters. Several grouping factors tie them together. Use pm_hmc."
+        )
     dimension = model.dimension if isinstance(model, FormulaModel) else 0
     if method == "marginal_hmc" and dimension > MOST_QUADRATURE_DIMENSIONS:
         raise InputError(

@@ -36,7 +36,7 @@ def test_the_formula_and_the_design_are_one_model(problems):
         kind = families.FAMILIES[each.family].response
         parsed = build_design(read_table(each.data), each.formula, kind)
         assert list(parsed.fixed_names) == list(each.design.fixed)
-        assert list(parsed.random_names) == list(each.design.random)
+        assert parsed.groupings[0].effect_names == list(each.design.random)
         np.testing.assert_allclose(parsed.fixed, each.design.X)
         np.testing.assert_allclose(parsed.response, each.design.y)
 

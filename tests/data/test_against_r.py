@@ -68,10 +68,11 @@ def test_the_very_columns_of_lme4_are_kept(terms):
 @pytest.mark.parametrize("formula", [name for name in CASES if not name.endswith("+ (1 | g)")])
 def test_the_correlated_blocks_span_what_those_of_lme4_span(formula):
     design, _ = build(formula)
+    [grouping] = design.groupings
     blocks = [COLUMNS[:, block] for block in CASES[formula]["random"]]
     if formula in SPLIT_FURTHER:
-        assert design.correlated_blocks == [[k] for k in range(len(design.random_names))]
-        assert_same_span(design.random, np.hstack(blocks))
+        assert grouping.correlated_blocks == [[k] for k in range(len(grouping.effect_names))]
+        assert_same_span(grouping.covariates, np.hstack(blocks))
     else:
-        for ours, theirs in zip(design.correlated_blocks, blocks, strict=True):
-            assert_same_span(design.random[:, ours], theirs)
+        for ours, theirs in zip(grouping.correlated_blocks, blocks, strict=True):
+            assert_same_span(grouping.covariates[:, ours], theirs)

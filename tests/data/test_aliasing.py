@@ -82,7 +82,11 @@ def test_a_column_stays_if_it_adds_to_the_rank(weights):
 def test_an_aliased_random_effect_is_dropped():
     with pytest.warns(DataWarning, match=r"\| g\): dropped 1 of 4"):
         design = build_design(TABLES[60], "y ~ (x + I(2 * x) + z | g)", "real")
-    assert (design.random_names, design.correlated_blocks) == (["Intercept", "x", "z"], [[0, 1, 2]])
+    [grouping] = design.groupings
+    assert (grouping.effect_names, grouping.correlated_blocks) == (
+        ["Intercept", "x", "z"],
+        [[0, 1, 2]],
+    )
 
 
 def test_more_effects_than_rows_are_refused():

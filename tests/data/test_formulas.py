@@ -132,17 +132,39 @@ def test_any_terms_give_a_basis_of_the_space_that_full_dummies_span(terms, inter
 )
 def test_random_terms(random, names, blocks):
     result = design(f"y ~ {random} + z")
-    assert (result.random_names, result.correlated_blocks) == (names, blocks)
+    [grouping] = result.groupings
+    assert (grouping.effect_names, grouping.correlated_blocks) == (names, blocks)
     assert result.fixed_names == ["Intercept", "z"]
-    assert result.random.shape == (48, len(names))
-    assert_array_equal(result.group_codes, FRAME.g)
+    assert grouping.covariates.shape == (48, len(names))
+    assert_array_equal(grouping.codes, FRAME.g)
 
 
 def test_an_interaction_is_one_grouping_factor():
-    result = design("y ~ (1 | a:b) + (0 + x | b:a)")
-    assert result.group_name == "a:b"
-    assert_array_equal(np.array(result.group_labels)[result.group_codes], FRAME.a + ":" + FRAME.b)
-    assert_array_equal(result.random, np.column_stack([np.ones(48), X]))
+    [result] = design("y ~ (1 | a:b) + (0 + x | b:a)").groupings
+    assert result.name == "a:b"
+    assert_array_equal(np.array(result.labels)[result.codes], FRAME.a + ":" + FRAME.b)
+    assert_array_equal(result.covariates, np.column_stack([np.ones(48), X]))
+
+
+@pytest.mark.parametrize(
+    ("random", "effects"),
+    [
+        ("z", {}),
+        ("(1 | g) + (x | a)", {"g": ["Intercept"], "a": ["Intercept", "x"]}),
+        ("(1 | a/b)", {"a": ["Intercept"], "a:b": ["Intercept"]}),
+        ("(0 + x | a/b/g)", {"a": ["x"], "a:b": ["x"], "a:b:g": ["x"]}),
+        ("(0 + x | a/(b/g))", {"a": ["x"], "a:b": ["x"], "a:b:g": ["x"]}),
+        ("(1 | a/b) + (0 + x | b:a)", {"a": ["Intercept"], "a:b": ["Intercept", "x"]}),
+        ("(0 + x | a + b)", {"a": ["x"], "b": ["x"]}),
+        ("(0 + x | a * b)", {"a": ["x"], "b": ["x"], "a:b": ["x"]}),
+    ],
+)
+def test_random_terms_gather_by_factor(random, effects):
+    groupings = design(f"y ~ {random}").groupings
+    assert {each.name: each.effect_names for each in groupings} == effects
+    for each in groupings:
+        labels = FRAME[each.name.split(":")].astype(str).agg(":".join, axis=1)
+        assert_array_equal(np.array(each.labels)[each.codes], labels)
 
 
 def test_offsets_add_up_and_are_no_effects():
@@ -171,7 +193,7 @@ def test_only_used_columns_drop_rows_and_empty_levels_go():
     with pytest.warns(DataWarning, match="dropped 20 of 48 rows"):
         result = build_design(read_table(frame), "y ~ a + x + (1 | g)", "binary")
     assert result.fixed_names == ["Intercept", "a[r]", "x"]
-    assert result.group_labels == list("1234567")
+    assert result.groupings[0].labels == list("1234567")
 
 
 @pytest.mark.parametrize("cells", [Z > 0, np.where(Z > 0, "TRUE", "FALSE"), pd.array(Z > 0)])
@@ -216,9 +238,7 @@ def test_a_real_fraction_is_no_count(value):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x", "no random term"),
-        ("y ~ (1 | g) + (1 | a)", "crossed or nested.*independent groups"),
-        ("y ~ (1 | g/a)", "nested.*independent groups"),
+        ("y ~ (1 | g/a) + (1 | g)", "appears twice"),
         ("x + (1 | g)", "response is missing"),
         ("y ~ x + 1 | g", "brackets around a random term"),
         ("y ~ x z + (1 | g)", "'z' is out of place"),

@@ -79,7 +79,8 @@ def test_large_ordinary_formulas_are_accepted():
     ("bar", "most"), [("|", limits.MOST_CORRELATED_EFFECTS), ("||", MOST_LATENT_DIMENSIONS)]
 )
 def test_random_effects(bar, most):
-    assert len(build_design(TABLE, f"y ~ ({levels(most)} {bar} g)", "binary").random_names) == most
+    [grouping] = build_design(TABLE, f"y ~ ({levels(most)} {bar} g)", "binary").groupings
+    assert len(grouping.effect_names) == most
     with pytest.raises(InputError, match=f"{most + 1} .* effects, and the limit is {most}"):
         build_design(TABLE, f"y ~ ({levels(most + 1)} {bar} g)", "binary")
 

@@ -101,8 +101,9 @@ def test_reports_and_latents_are_in_the_users_terms():
     expected = np.array([[1, 0.3, -0.4], [0.3, 1, third], [-0.4, third, 1]])
     found = root @ covariance_of(model, np.array([1, 2, 3, 0.3, -0.4, 0.5])) @ root.T
     np.testing.assert_allclose(found, expected * np.outer([1, 2, 3], [1, 2, 3]))
-    x = np.random.default_rng(0).normal(size=(2, 5, 3))
-    np.testing.assert_allclose(model.latents_as_reported(x) @ z.T, x @ model._columns[:, 3:].T)
+    x = np.random.default_rng(0).normal(size=(2, model.n_groups, 3))
+    [reported] = model.report_latents(x, np.zeros((2, 0)))
+    np.testing.assert_allclose(reported.draws @ z.T, x @ model._columns[:, 3:].T)
 
 
 @pytest.mark.parametrize(

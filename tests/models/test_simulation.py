@@ -94,7 +94,6 @@ def test_trials_come_from_the_table_or_else_from_the_sizes(left):
         ({"simulate": {"truth": {"corr": -0.9}}}, "cannot hold together"),
         ({"simulate": {"truth": {"beta": 500}}}, "cannot be simulated"),
         ({"formula": "y ~ log(x) + (1 | g)"}, "standard normal"),
-        ({"formula": "y ~ x"}, "no random term"),
         ({"data": {"x": [1]}, "simulate": {"n_groups": 3}}, "keeps the table's rows"),
     ],
 )

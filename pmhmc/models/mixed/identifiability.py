@@ -3,10 +3,11 @@
 import math
 import warnings
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
-from pmhmc.data import FormulaDesign
+from pmhmc.data import FormulaDesign, Grouping
 from pmhmc.errors import DataWarning
 from pmhmc.models.declarations import Declarations, root_mean_squares
 from pmhmc.models.families import Family
@@ -20,18 +21,16 @@ _MOST_NAMES = 8
 _ZERO = 1e-10
 
 
-def _covariance_gram(design: FormulaDesign) -> np.ndarray:
+def _covariance_gram(grouping: Grouping) -> np.ndarray:
     """Return the inner products of what each (co)variance adds to the groups' covariances.
 
     The last row and column stand for noise that is independent between rows.
     """
-    columns, pairs = np.empty_like(design.random, float, order="F"), []
-    for block in design.correlated_blocks:
-        columns[:, block] = np.linalg.qr(design.random[:, block])[0] * len(columns) ** 0.5
+    columns, pairs = np.empty_like(grouping.covariates, float, order="F"), []
+    for block in grouping.correlated_blocks:
+        columns[:, block] = np.linalg.qr(grouping.covariates[:, block])[0] * len(columns) ** 0.5
         pairs += [(a, b) for a in block for b in block if b <= a]
-    sums = np.array(
-        [[np.bincount(design.group_codes, x * z) for x in columns.T] for z in columns.T]
-    )
+    sums = np.array([[np.bincount(grouping.codes, x * z) for x in columns.T] for z in columns.T])
     products = np.tensordot(sums, sums, (2, 2))
     a, b = np.transpose(pairs)
     gram = np.empty((len(pairs) + 1,) * 2)
@@ -47,25 +46,27 @@ def _is_singular(gram: np.ndarray) -> bool:
     return bool(sizes[0] <= _ZERO * sizes[-1])
 
 
-def _absorbed_effects(design: FormulaDesign) -> list[str]:
+def _absorbed_effects(design: FormulaDesign, grouping: Grouping) -> list[str]:
     """Name the random effects that the fixed ones can mimic in every group."""
-    if len(design.group_labels) > len(design.fixed_names):
+    if len(grouping.labels) > len(design.fixed_names):
         return []
-    generic = design.random * np.sin(1.0 + design.group_codes)[:, None]
+    generic = grouping.covariates * np.sin(1.0 + grouping.codes)[:, None]
     fixed = design.fixed / root_mean_squares(design.fixed)
     left = generic - fixed @ np.linalg.lstsq(fixed, generic)[0]
     absorbed = np.abs(left).max(axis=0) <= _ZERO * np.abs(generic).max(axis=0)
-    return [name for name, is_so in zip(design.random_names, absorbed, strict=True) if is_so]
+    return [name for name, is_so in zip(grouping.effect_names, absorbed, strict=True) if is_so]
 
 
-def _unsettled_spread(design: FormulaDesign, family: Family, spread: str) -> str | None:
-    group, most_rows = repr(design.group_name), int(np.bincount(design.group_codes).max())
-    if len(design.group_labels) == 1:
+def _unsettled_spread(
+    design: FormulaDesign, grouping: Grouping, family: Family, spread: str
+) -> str | None:
+    group, most_rows = repr(grouping.name), int(np.bincount(grouping.codes).max())
+    if len(grouping.labels) == 1:
         return (
             f"{group} has a single group, so the data cannot tell how groups vary: `{spread}` "
             "rests on its prior. Check the grouping column."
         )
-    if absorbed := _absorbed_effects(design):
+    if absorbed := _absorbed_effects(design, grouping):
         return (
             f"The fixed effects already give each group of {group} its own {_listed(absorbed)}, so "
             f"the two cannot be told apart, and `{spread}` rests on the priors. Keep one of them."
@@ -79,9 +80,9 @@ def _unsettled_spread(design: FormulaDesign, family: Family, spread: str) -> str
             "coefficients cannot be told apart, and rest on the priors. Check the grouping column."
         )
     noise = next((each.name for each in family.own if each.is_row_noise), None)
-    if len(design.random_names) == 1 and most_rows > 1:
+    if len(grouping.effect_names) == 1 and most_rows > 1:
         return None
-    gram = _covariance_gram(design)
+    gram = _covariance_gram(grouping)
     if _is_singular(gram[:-1, :-1]):
         return (
             f"The random effects' covariates vary too little within the groups of {group}, so some "
@@ -89,7 +90,7 @@ def _unsettled_spread(design: FormulaDesign, family: Family, spread: str) -> str
             "of a covariate that is constant in each group."
         )
     is_exact = family.response == "real" and _is_singular(gram)
-    if noise and (is_exact or most_rows <= max(map(len, design.correlated_blocks))):
+    if noise and (is_exact or most_rows <= max(map(len, grouping.correlated_blocks))):
         rows = "one row" if most_rows == 1 else "no more rows than random effects"
         return (
             f"Every group of {group} has {rows}, so `sd` and `{noise}` "
@@ -97,6 +98,18 @@ def _unsettled_spread(design: FormulaDesign, family: Family, spread: str) -> str
             "share the variation. Check the grouping column, or give one of them a firm prior."
         )
     return None
+
+
+def _confounded(first: Grouping, second: Grouping) -> str | None:
+    shared, count = set(first.effect_names) & set(second.effect_names), len(first.labels)
+    if not shared or len(second.labels) != count:
+        return None
+    if len(np.unique(first.codes.astype(np.int64) * count + second.codes)) > count:
+        return None
+    return (
+        f"{first.name!r} and {second.name!r} put the rows in the same groups, so their `sd` cannot "
+        "be told apart: the priors decide how they share the variation. Keep one of them."
+    )
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -151,6 +164,10 @@ def warn_if_unsettled(
 
     `spread` names the variable that says how groups vary.
     """
-    messages = _unsettled_spread(design, family, spread), _unbounded(design, family, declarations)
+    messages = [
+        *(_unsettled_spread(design, grouping, family, spread) for grouping in design.groupings),
+        *(_confounded(*pair) for pair in combinations(design.groupings, 2)),
+        _unbounded(design, family, declarations),
+    ]
     for message in filter(None, messages):
         warnings.warn(message, DataWarning, stacklevel=3)

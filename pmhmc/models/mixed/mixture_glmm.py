@@ -112,8 +112,9 @@ class MixtureGLMM(FormulaModel):
         table, read = data_or_simulation(data, simulate, _simulate, n_groups=500, group_size=6)
         formula = formula or "y ~ 0 + . + (1 | subject)"
         design = build_design(table, formula, _FAMILY.response)
-        if design.random_names != ["Intercept"]:
+        if [each.effect_names for each in design.groupings] != [["Intercept"]]:
             raise InputError(f"mixture_glmm takes one random term, (1 | group); not {formula!r}.")
+        [grouping] = design.groupings
         kept = [j for j, name in enumerate(design.fixed_names) if name != "Intercept"]
         fixed, names = design.fixed[:, kept], [design.fixed_names[j] for j in kept]
         design = replace(design, fixed=fixed, fixed_names=names)
@@ -134,11 +135,11 @@ class MixtureGLMM(FormulaModel):
         self.ordered_by = "mu"
         self._define(
             declarations,
-            Formulas(law, row_log_density(_FAMILY, design, {})),
-            row_columns(design),
+            Formulas(law, row_log_density(_FAMILY, design, grouping.covariates, {})),
+            row_columns(design, grouping.covariates),
             identity=[formula_words(formula), *read()],
             design=fixed[:, None, :],
-            groups=(design.group_codes, design.group_labels),
-            latent_names=design.random_names,
+            groups=(grouping.codes, grouping.labels),
+            latent_names=grouping.effect_names,
         )
         warn_if_unsettled(design, _FAMILY, declarations, spread="precision")

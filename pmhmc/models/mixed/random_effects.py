@@ -7,9 +7,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pmhmc.data import FormulaDesign
+from pmhmc.data import Grouping
+from pmhmc.models.base import LatentDraws
 from pmhmc.models.declarations import Declarations, root_mean_squares, unit_information_sds
-from pmhmc.symbolic.expressions import sqrt
+from pmhmc.symbolic.expressions import Component, sqrt
 
 
 def _orthogonalise(covariates: np.ndarray, pivots: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -45,23 +46,24 @@ def _starting_scale(columns: np.ndarray) -> np.ndarray:
 
 
 class RandomEffects:
-    """Declares `sd` and `corr`.
+    """Declares `sd` and `corr` for one grouping factor.
 
-    The latent variables multiply `columns`, and have the Cholesky factor `scale`, in formulas.
-    They are `mixing` times the user's effects.
+    The latent variables multiply `columns`, and follow `law`. They are `mixing` times the
+    user's effects.
     """
 
     def __init__(
-        self, declarations: Declarations, design: FormulaDesign, unit: float, width: float
+        self, declarations: Declarations, grouping: Grouping, unit: float, width: float
     ) -> None:
-        self._names = names = design.random_names
-        self._blocks = [sorted(block) for block in design.correlated_blocks]
-        self.columns, self.mixing = np.array(design.random, float), np.eye(len(names))
+        self.grouping = grouping
+        self._names = names = [grouping.cell(k) for k in range(len(grouping.effect_names))]
+        blocks = [sorted(block) for block in grouping.correlated_blocks]
+        self.columns, self.mixing = np.array(grouping.covariates, float), np.eye(len(names))
         widths, start = np.full(len(names), width * unit), np.zeros_like(self.mixing)
         sampled_names = [f"sd[{name}]" for name in names]
-        for block in self._blocks:
-            covariates, cells = design.random[:, block], np.ix_(block, block)
-            if len(block) > 1 and declarations.has_prior("corr"):
+        for block in blocks:
+            covariates, cells = grouping.covariates[:, block], np.ix_(block, block)
+            if len(block) > 1 and declarations.has_prior("corr", grouping.cell(*block)):
                 # That prior is on the user's own effects, which leaves no choice of basis.
                 widths[block] *= unit_information_sds(covariates)
             elif not (covariates == 1).all():
@@ -75,9 +77,10 @@ class RandomEffects:
         laws, guesses = [f"half_normal({sd})" for sd in widths], np.linalg.norm(start, axis=1)
         sds = declarations.scales("sd", {"effect": names}, laws, guesses, sampled_as=sampled_names)
         factor = np.array(sds)[:, None] * declarations.correlation_factor(
-            names, self._blocks, start
+            grouping.cell, blocks, start
         )
-        self.scale = tuple(tuple(factor[a, : a + 1]) for a in range(len(names)))
+        scale = tuple(tuple(factor[a, : a + 1]) for a in range(len(names)))
+        self.law = Component(1, (0,) * len(names), scale)
         self._places = slice(first, len(declarations.parameters))
         self._is_variance = [bool(sd.arguments) for sd in sds]
         if any(name.startswith("orthogonal") for name in sampled_names):
@@ -86,33 +89,38 @@ class RandomEffects:
     def _has_prior(self, declarations: Declarations, effect: int) -> bool:
         return any(declarations.has_prior(key, self._names[effect]) for key in ("sd", "variance"))
 
-    @property
-    def _pairs(self) -> list[tuple[int, int]]:
-        """The correlated effects, in the order of `corr` and of the partial correlations."""
-        return [(b, a) for block in self._blocks for a in block for b in block if b < a]
-
     def _report_in_users_terms(self, declarations: Declarations, factor: np.ndarray) -> None:
         # A whole 0 drops its term, and with it the parameters that a cell does not depend on.
         unmixing = [[entry or 0 for entry in row] for row in np.linalg.inv(self.mixing).tolist()]
         rows = np.array(unmixing, object) @ factor
         sds = [sqrt(row @ row) for row in rows]
         declarations.restate("sd", sds)
-        declarations.restate("corr", [rows[a] @ rows[b] / sds[a] / sds[b] for a, b in self._pairs])
+        declarations.restate(
+            "corr", [rows[a] @ rows[b] / sds[a] / sds[b] for a, b in self.grouping.pairs]
+        )
 
-    def as_reported(self, x: np.ndarray) -> np.ndarray:
-        return x @ np.linalg.inv(self.mixing).T
+    @property
+    def n_effects(self) -> int:
+        return len(self.grouping.labels) * len(self._names)
+
+    def report(self, x: np.ndarray) -> LatentDraws:
+        """`x` holds each draw's latent variables, level by level."""
+        grouping = self.grouping
+        draws = x.reshape(len(x), len(grouping.labels), len(self._names))
+        effects = draws @ np.linalg.inv(self.mixing).T
+        return LatentDraws(effects, grouping.labels, grouping.effect_names, grouping.tag[1:])
 
     def values_reporting(self, reported: Mapping[str, float], values: np.ndarray) -> np.ndarray:
         """Return `values`, changed to give the `sd` and `corr` in `reported` if that can be."""
         names, correlations = self._names, np.eye(len(self._names))
         sds = np.array([reported[f"sd[{name}]"] for name in names])
-        for a, b in self._pairs:
-            correlations[a, b] = correlations[b, a] = reported[f"corr[{names[a]}, {names[b]}]"]
+        for a, b in self.grouping.pairs:
+            correlations[a, b] = correlations[b, a] = reported[f"corr[{self.grouping.cell(a, b)}]"]
         if sds.min() <= 0 or np.linalg.eigvalsh(correlations)[0] <= len(names) * 1e-15:
             return values
         factor = _lower_factor(self.mixing @ (sds[:, None] * np.linalg.cholesky(correlations)))
         scales = np.linalg.norm(factor, axis=1) ** np.where(self._is_variance, 2, 1)
-        partials = [factor[a, b] / np.linalg.norm(factor[a, b:]) for b, a in self._pairs]
+        partials = [factor[a, b] / np.linalg.norm(factor[a, b:]) for b, a in self.grouping.pairs]
         changed = values.copy()
         changed[self._places] = [*scales, *partials]
         return changed

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pmhmc.data import FormulaDesign, Table, build_design, read_table
+from pmhmc.data import FormulaDesign, Grouping, Table, build_design, read_table
 from pmhmc.data.design import columns_by_role
 from pmhmc.errors import InputError
 from pmhmc.models.families import Family, Row
@@ -17,25 +17,36 @@ _SIZES = {"n_groups": 100, "group_size": 8}
 _TRIALS = 10
 
 
-def _new_table(simulation: Simulation, covariates: list[str], grouping: list[str]) -> Table:
-    groups = simulation.groups()
+def _new_table(simulation: Simulation, covariates: list[str], factors: list[list[str]]) -> Table:
+    """The first factor has the groups. Any other column has `group_size` levels, at random."""
+    groups, n_levels = simulation.groups(), simulation.sizes["group_size"]
     columns = {name: simulation.rng.normal(size=len(groups)) for name in sorted(covariates)}
-    table = read_table(columns | dict.fromkeys(grouping or ["group"], groups + 1))
+    first, *others = factors or [["group"]]
+    columns |= dict.fromkeys(first, groups + 1)
+    for name in sorted(set().union(*others) - set(first)):
+        columns[name] = simulation.rng.integers(n_levels, size=len(groups)) + 1
+    table = read_table(columns)
     return replace(table, source="the simulated data (whose covariates are standard normal)")
 
 
-def _effects_root(design: FormulaDesign, truth: Truth) -> np.ndarray:
-    """Return the Cholesky factor of the random effects' true covariance."""
-    names = design.random_names
-    sds = truth.array("sd", names, 1.0)
-    if (sds < 0).any():
+def _effects_roots(groupings: list[Grouping], truth: Truth) -> list[np.ndarray]:
+    """Return the Cholesky factor of each grouping's true covariance."""
+    if not groupings:
+        return []
+    cells = [each.cell(k) for each in groupings for k in range(len(each.effect_names))]
+    pairs = [each.cell(*pair) for each in groupings for pair in each.pairs]
+    sds = dict(zip(cells, truth.array("sd", cells, 1.0), strict=True))
+    given = dict(zip(pairs, truth.array("corr", pairs, 0.0, (-1, 1)), strict=True))
+    if min(sds.values()) < 0:
         raise InputError("simulate.truth gives a negative sd.")
-    blocks = map(sorted, design.correlated_blocks)
-    pairs = [(b, a) for block in blocks for a in block for b in block if b < a]
-    given = truth.array("corr", [f"{names[b]}, {names[a]}" for b, a in pairs], 0.0, (-1, 1))
-    correlations = np.eye(len(names))
-    for (b, a), correlation in zip(pairs, given, strict=True):
-        correlations[a, b] = correlations[b, a] = correlation
+    return [_effects_root(each, sds | given) for each in groupings]
+
+
+def _effects_root(grouping: Grouping, true: dict[str, float]) -> np.ndarray:
+    correlations = np.eye(len(grouping.effect_names))
+    for a, b in grouping.pairs:
+        correlations[a, b] = correlations[b, a] = true[grouping.cell(a, b)]
+    sds = np.array([true[grouping.cell(k)] for k in range(len(correlations))])
     try:
         return sds[:, None] * np.linalg.cholesky(correlations)
     except np.linalg.LinAlgError:
@@ -44,15 +55,17 @@ def _effects_root(design: FormulaDesign, truth: Truth) -> np.ndarray:
 
 def _response(design: FormulaDesign, family: Family, simulation: Simulation) -> np.ndarray:
     truth, rng = simulation.truth, simulation.rng
-    beta, root = truth.array("beta", design.fixed_names, 0.0), _effects_root(design, truth)
+    beta = truth.array("beta", design.fixed_names, 0.0)
+    roots = _effects_roots(design.groupings, truth)
     law = {
         each.name: truth.scalar(each.name, each.link.value_at(0.0), each.link.domain)
         for each in family.own
     }
     truth.check_all_used()
-    effects = rng.normal(size=(len(design.group_labels), len(root))) @ root.T
     eta = design.offset + design.fixed @ beta
-    eta += np.sum(design.random * effects[design.group_codes], axis=1)
+    for grouping, root in zip(design.groupings, roots, strict=True):
+        effects = rng.normal(size=(len(grouping.labels), len(root))) @ root.T
+        eta += np.sum(grouping.covariates * effects[grouping.codes], axis=1)
     with np.errstate(over="ignore"):
         law[family.predicted.name] = family.predicted.link.value_at(eta)
     try:
@@ -74,7 +87,7 @@ def simulated_design(
             "With data, simulate keeps the table's rows and groups. "
             "Leave out n_groups and group_size, or leave out data."
         )
-    counts, covariates, grouping = columns_by_role(formula)
+    counts, covariates, factors = columns_by_role(formula)
     table = None if data is None else read_table(data)
     lacking = [name for name in counts if not table or table.resolve(name) not in table.columns]
     sizes = _SIZES if table is None else {}
@@ -82,7 +95,7 @@ def simulated_design(
         sizes = sizes | {"trials": _TRIALS}
     simulation = Simulation(simulate, **sizes)
     if table is None:
-        table = _new_table(simulation, covariates, grouping)
+        table = _new_table(simulation, covariates, factors)
     # With no successes, the other column holds the trials in every way of writing the pair.
     for name in lacking:
         table = table.with_constant(name, 0 if name == counts[0] else simulation.sizes["trials"])
