@@ -1,10 +1,13 @@
 """config -> cells on a Dask cluster -> cube -> tables, figures and report. See docs/config.md."""
 
+from pmhmc.cli.snakefile import python_command
 from pmhmc.cli.workflow import Run
+from pmhmc.grid.config.shipped import SHIPPED
 
-RUN = Run.of_snakemake(workflow)
+RUN = Run.of_snakemake(workflow, config)
 FOLDER = RUN.folder
-ENVIRONMENT = f"{workflow.basedir}/environment.yml"
+ENVIRONMENT = str(SHIPPED / "environment.yml")
+PYTHON = python_command(workflow)
 
 
 include: "workflow/rules/grid.smk"

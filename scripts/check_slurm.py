@@ -4,9 +4,11 @@ Needs root, and Debian's packages: apt-get install slurmctld slurmd slurm-client
 """
 
 import os
+import re
 import shutil
 import signal
 import socket
+import ssl
 import subprocess
 import tempfile
 from collections.abc import Iterator
@@ -15,6 +17,7 @@ from pathlib import Path
 
 import psutil
 from common import (
+    RESULTS,
     draws_hash,
     require,
     run,
@@ -123,9 +126,32 @@ def require_no_jobs() -> None:
     wait_until(lambda: not jobs(), "the jobs to end", 60)
 
 
+def require_strangers_refused(folder: Path) -> None:
+    """The address is in the logs of the run's own jobs."""
+    logs = "".join(path.read_text() for path in (folder / RESULTS).glob("logs/jobs/*"))
+    ports = set(re.findall(r"Registered to: +tls://127\.0\.0\.1:(\d+)", logs))
+    require(len(ports) == 1, f"the workers did not join over TLS:\n{logs}")
+    trusting = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # so that any refusal is the scheduler's
+    trusting.check_hostname, trusting.verify_mode = False, ssl.CERT_NONE
+    with socket.create_connection(("127.0.0.1", int(ports.pop())), timeout=60) as connection:
+        try:
+            with trusting.wrap_socket(connection) as stranger:
+                greeting, answer = stranger.recv(1), "the connection was closed"
+        except (ssl.SSLError, ConnectionError) as error:
+            greeting, answer = b"", str(error)
+    require(not greeting, "the scheduler greeted a client without credentials")
+    print(f"Workers joined over TLS. A client without credentials was refused: {answer}")
+
+
+def require_no_key(folder: Path) -> None:
+    for path in filter(Path.is_file, folder.rglob("*")):
+        require(b"PRIVATE KEY" not in path.read_bytes(), f"{path} holds a key")
+
+
 def cancel_a_job_midway(folder: Path, expected: str) -> None:
     with started(write_grid(folder, **GRID, cluster=CLUSTER)) as process:
         wait_until(lambda: len(stored(folder)) >= 3, "the first cells")
+        require_strangers_refused(folder)
         cancelled, before = jobs("--states=RUNNING"), stored(folder)
         output_of("scancel", *cancelled)
         wait_until(lambda: set(jobs()) - set(cancelled), "other jobs in their place")
@@ -133,6 +159,7 @@ def cancel_a_job_midway(folder: Path, expected: str) -> None:
     require(before.items() <= stored(folder).items(), "a finished cell was run again")
     require(draws_hash(folder) == expected, "the draws differ from the local run's")
     require_no_jobs()
+    require_no_key(folder)
     print(f"Cancelled jobs {cancelled} with {len(before)} files stored: replaced, same draws.")
 
 
@@ -175,7 +202,7 @@ def main() -> None:
             fail_clearly(scratch / "held", held, "no worker arrived")
             broken = {"job_script_prologue": "exit 1", "max_jobs": 1}
             fail_clearly(scratch / "broken", broken, "ended before their workers connected")
-    print("5 passed, 0 failed")
+    print("6 passed, 0 failed")
 
 
 if __name__ == "__main__":

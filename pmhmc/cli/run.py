@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 
 from pmhmc.cli._options import add_data_option, data_paths
@@ -27,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-n", "--dry-run", action="store_true", help="check the config and show what would be done"
     )
+    parser.add_argument("--tables", action="store_true", help="print the tables too")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -39,12 +41,15 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.dry_run:
         print(current.describe(), file=sys.stderr)
         return 0
+    current.show_tables = arguments.tables
     current.claim_folder()
     if current.is_up_to_date:
         print(f"{current.folder.path}: no cell to run.", file=sys.stderr)
 
     from snakemake.cli import args_to_api, parse_args
 
+    # A user's profile is for their own workflows. It may send rules to a queue, or not exist.
+    os.environ.pop("SNAKEMAKE_PROFILE", None)
     # The config goes by name: Snakemake's own reader takes neither UTF-16 nor tabs.
     settings = {"file": request.file, "data": request.data}
     parser, options = parse_args(

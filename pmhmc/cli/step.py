@@ -14,26 +14,29 @@ from types import FrameType
 
 from pmhmc.cli import EXIT_INTERRUPTED, Complaint
 from pmhmc.cli._options import load_workload
-from pmhmc.grid.store.files import write_atomically
+from pmhmc.grid.store.files import digest, write_atomically
 from pmhmc.grid.store.folder import ResultsFolder
 
 OWNER_VARIABLE = "PMHMC_RUN_PID"
-REQUEST_VARIABLE = "PMHMC_RUN_REQUEST"
+HOOKS_VARIABLE = "PMHMC_RUN_HAS_HOOKS"
 
 logger = logging.getLogger("pmhmc")
 
 
-def _sample(folder: ResultsFolder, arguments: argparse.Namespace) -> None:
-    from filelock import FileLock
+def request_variable(name: str) -> str:
+    """Each grid has its own, since a workflow may use several as modules."""
+    return f"PMHMC_RUN_REQUEST_{digest(name).upper()}"
 
+
+def _sample(folder: ResultsFolder, arguments: argparse.Namespace) -> None:
     from pmhmc.grid.config.loading import Request
     from pmhmc.grid.running import sample_grid
+    from pmhmc.locks import locked
 
-    workload = load_workload(
-        Request(**json.loads(os.environ[REQUEST_VARIABLE])), show_warnings=False
-    )
+    request = Request(**json.loads(os.environ[request_variable(arguments.name)]))
+    workload = load_workload(request, show_warnings=False)
     # The step of a run that was killed a moment ago may still be closing down.
-    with FileLock(folder.state / "step.lock"):
+    with locked(folder.state / "step.lock"):
         for stamp in folder.state.glob(folder.stamp("*", "*").name):
             stamp.unlink()
         sample_grid(workload, folder, arguments.cores)
@@ -41,11 +44,10 @@ def _sample(folder: ResultsFolder, arguments: argparse.Namespace) -> None:
 
 
 def _cube(folder: ResultsFolder, arguments: argparse.Namespace) -> None:
-    from filelock import FileLock
-
     from pmhmc.grid.store.cube import assemble_cube
+    from pmhmc.locks import locked
 
-    with FileLock(folder.state / "step.lock"):
+    with locked(folder.state / "step.lock"):
         assemble_cube(folder, arguments.run_id)
         folder.stamp(arguments.run_id, "cube").write_text(arguments.run_id)
 
@@ -111,6 +113,8 @@ def run(arguments: argparse.Namespace) -> int:
     except Exception as error:
         logger.debug("The step failed", exc_info=True)
         complaint = Complaint.about(error)
+        if HOOKS_VARIABLE not in os.environ:  # Snakemake calls none of a module's
+            return complaint.show()
         # The run shows it after Snakemake's own report of the failed rule.
         write_atomically(folder.complaint, json.dumps(complaint).encode())
         return complaint.status

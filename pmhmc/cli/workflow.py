@@ -5,36 +5,36 @@ So the store and the cube are not its outputs. Stamps named after the run stand 
 run keeps its id only while the cube is up to date. A new id makes Snakemake run the rules.
 """
 
+import atexit
 import errno
 import json
 import os
-import shlex
 import shutil
 import signal
 import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from types import FrameType
 from typing import Any, ClassVar
 
 import psutil
-from filelock import FileLock, Timeout
 
 from pmhmc.cli import EXIT_FAILURE, EXIT_INTERRUPTED, Complaint
-from pmhmc.cli._options import data_paths, load_workload
-from pmhmc.cli.step import OWNER_VARIABLE, REQUEST_VARIABLE
+from pmhmc.cli._options import load_workload
+from pmhmc.cli.snakefile import let_a_dry_run_speak, read_wishes
+from pmhmc.cli.step import HOOKS_VARIABLE, OWNER_VARIABLE, request_variable
 from pmhmc.errors import InputError
 from pmhmc.grid.config.loading import Request
-from pmhmc.grid.config.shipped import DEFAULT_CONFIG, find_config
 from pmhmc.grid.store.cells import CellStore
 from pmhmc.grid.store.folder import ResultsFolder
 from pmhmc.grid.store.status import read_progress
+from pmhmc.locks import locked
 
 _LEAST_FREE_BYTES = 2**17
-_FAILURES_SHOWN = 5
+_FAILURES_SHOWN = 3
 _STEP_ARGUMENTS = ["-m", "pmhmc", "step"]
 
 
@@ -49,8 +49,6 @@ def _plain_errors() -> Iterator[None]:
 
 class Run:
     _planned: ClassVar[dict[str, "Run"]] = {}
-    # Quoted here, as cmd.exe finds no program whose quotes are escaped in Snakemake's way.
-    python = f'"{sys.executable}"' if os.name == "nt" else shlex.quote(sys.executable)
 
     def __init__(self, request: Request) -> None:
         self.request = json.dumps(asdict(request))
@@ -62,7 +60,8 @@ class Run:
             map(self._store.holds, self.manifest.contents())
         )
         self.id = cube["run"] if self.is_up_to_date else uuid.uuid4().hex[:8]
-        self._lock = FileLock(self.folder.state / "run.lock", thread_local=False)
+        self.show_tables = False
+        self._claim: ExitStack | None = None
         self._interrupted = self._concluded = False
 
     @classmethod
@@ -74,12 +73,17 @@ class Run:
         return cls._planned[key]
 
     @classmethod
-    def of_snakemake(cls, workflow: Any) -> "Run":
+    def of_snakemake(cls, workflow: Any, config: dict[str, Any]) -> "Run":
+        let_a_dry_run_speak(workflow)
         with _plain_errors():
-            run = cls.of(_request(workflow.config_settings))
+            wishes = read_wishes(workflow, config)
+            run = cls.of(wishes.request)
+            if sum(each.folder.path == run.folder.path for each in cls._planned.values()) > 1:
+                raise InputError(f"two grids would write to {run.folder.path}. Change a `name`.")
+        run.show_tables |= wishes.show_tables
         # Not params of the rules, which would rerun whenever these change.
         os.environ[OWNER_VARIABLE] = str(os.getpid())
-        os.environ[REQUEST_VARIABLE] = run.request
+        os.environ[request_variable(run.manifest.name)] = run.request
         return run
 
     def step(self, name: str) -> list[str]:
@@ -94,11 +98,14 @@ class Run:
         return f"{self.folder.path}: {total} cells, {done} done, {total - done} to run"
 
     def claim_folder(self) -> None:
-        """Take a lock that the system drops when this process ends, however it ends."""
+        """Take a lock that lasts until this process ends, however it ends."""
+        if self._claim is not None:
+            return
+        claim = ExitStack()
         try:
             self.folder.state.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire(timeout=0)
-        except Timeout:
+            claim.enter_context(locked(self.folder.state / "run.lock", wait=False))
+        except TimeoutError:
             raise InputError(
                 f"another run is writing to {self.folder.path}. "
                 "Wait for it, or give this config another `name`."
@@ -110,26 +117,26 @@ class Run:
                 f"cannot write to {self.folder.path.absolute()}: {error.strerror}. "
                 "Run in a folder of your own."
             ) from None
+        self._claim = claim
+        atexit.register(claim.close)
         self.folder.complaint.unlink(missing_ok=True)
         self._check_space()
 
     def on_start(self) -> None:
         with _plain_errors():
             self.claim_folder()
+        os.environ[HOOKS_VARIABLE] = "1"
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._interrupt)
 
     def on_success(self) -> None:
-        """Print the tables, and exit with a status that is not zero if any cell failed."""
-        from pmhmc.report.tables import print_tables
-
+        """Print the verdicts, and exit with a status that is not zero if any cell failed."""
         if self._concluded:
             return
         self._concluded = True
         with _plain_errors():
             if self._cube_attributes().get("run") == self.id:
-                print_tables(self.folder.cube)
-                print(f"\nThe results are in {self.folder.path}", flush=True)
+                self._print_results()
             failures = read_progress(self.manifest, self._store).failures
         if failures:
             lines = [f"\n  {name}: {reason}" for name, reason in failures.items()]
@@ -138,6 +145,23 @@ class Run:
                 f"lists them; {self.folder.logs / 'sample.log'} has the details."
             )
             sys.exit(Complaint(message + "".join(lines[:_FAILURES_SHOWN]), EXIT_FAILURE).show())
+
+    def _print_results(self) -> None:
+        from pmhmc.report.tables import print_tables
+        from pmhmc.report.terminal import closing_lines
+
+        folder = self.folder
+        if self.show_tables:
+            print_tables(folder.cube)
+        # A report that is older than the cube is an earlier run's: Snakemake had another target.
+        stamp = folder.stamp(self.id, "cube")
+        if _modified(folder.report) >= _modified(stamp) > 0:
+            place = f"The report is {folder.report}, and the tables are in {folder.tables}"
+        else:
+            place = f"The results are in {folder.path}"
+        text = "\n".join(["", *closing_lines(folder.cube), place])
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)
 
     def on_error(self) -> None:
         """Exit with what stopped the run, so that it is the last thing the user reads."""
@@ -173,6 +197,10 @@ class Run:
             return {}
 
 
+def _modified(path: Path) -> float:
+    return path.stat().st_mtime if path.exists() else 0.0
+
+
 def _step_under(child: psutil.Process) -> psutil.Process:
     """A rule's shell may become the step, or stay as its parent and pass on no signal."""
     for process in [child, *child.children(recursive=True)]:
@@ -180,17 +208,3 @@ def _step_under(child: psutil.Process) -> psutil.Process:
             if process.cmdline()[1 : 1 + len(_STEP_ARGUMENTS)] == _STEP_ARGUMENTS:
                 return process
     return child
-
-
-def _request(settings: Any) -> Request:
-    """Snakemake's merged `config` is of no use: it has lost duplicate keys, lines and paths."""
-    overrides = dict(settings.config or {})
-    files = [*settings.configfiles, *([overrides.pop("file")] if "file" in overrides else [])]
-    if len(files) > 1:
-        raise InputError("give one config file. To change single keys, add --config KEY=VALUE.")
-    data = overrides.pop("data", {})
-    if not isinstance(data, dict):
-        data = data_paths(map(str, data if isinstance(data, list) else [data]))
-    if "name" in overrides:
-        overrides["name"] = str(overrides["name"])
-    return Request(str(find_config(str(files[0]) if files else DEFAULT_CONFIG)), data, overrides)

@@ -17,6 +17,8 @@ from pmhmc.grid.workload import Workload
 logger = logging.getLogger(__name__)
 
 _SECONDS_BETWEEN_LINES = 10.0
+_MOST_LINES = 5
+_FAILURES_SHOWN = 3
 
 
 def sample_grid(workload: Workload, folder: ResultsFolder, cores: int) -> None:
@@ -37,6 +39,7 @@ def sample_grid(workload: Workload, folder: ResultsFolder, cores: int) -> None:
     )
     if not missing:
         return
+    failures = 0
     with (
         open_cluster(workload.config.cluster, min(cores, len(missing)), folder.logs) as cluster,
         _progress(len(missing)) as advance,
@@ -44,7 +47,9 @@ def sample_grid(workload: Workload, folder: ResultsFolder, cores: int) -> None:
         for task, outcome in Dispatcher(cluster, missing, workload.config.grid.limits).outcomes():
             if outcome.sealed is None:
                 store.write_failure(task.key, outcome.reason)
-                logger.warning("%s failed: %s", names[task.key], outcome.reason)
+                failures += 1
+                level = logging.WARNING if failures <= _FAILURES_SHOWN else logging.DEBUG
+                logger.log(level, "%s failed: %s", names[task.key], outcome.reason)
                 logger.debug("%s", outcome.details)
             else:
                 store.write(task.key, outcome.sealed)
@@ -54,20 +59,23 @@ def sample_grid(workload: Workload, folder: ResultsFolder, cores: int) -> None:
 
 @contextmanager
 def _progress(total: int) -> Iterator[Callable[[], None]]:
-    """A bar on a terminal; elsewhere a line now and then."""
+    """A bar on a terminal; elsewhere a few lines, however long the run."""
     console = Console(stderr=True)
     columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
     with Progress(*columns, console=console, disable=not console.is_terminal) as progress:
         bar = progress.add_task("Sampling", total=total)
-        done, last_line = 0, time.monotonic()
+        done, last_done, last_line = 0, 0, time.monotonic()
 
         def advance() -> None:
-            nonlocal done, last_line
+            nonlocal done, last_done, last_line
             done += 1
             progress.advance(bar)
-            due = done == total or time.monotonic() - last_line > _SECONDS_BETWEEN_LINES
-            if due and not console.is_terminal:
+            due = (
+                done - last_done >= total / _MOST_LINES
+                and time.monotonic() - last_line > _SECONDS_BETWEEN_LINES
+            )
+            if (due or done == total) and not console.is_terminal:
                 logger.info("Sampling %d/%d", done, total)
-                last_line = time.monotonic()
+                last_done, last_line = done, time.monotonic()
 
         yield advance

@@ -8,7 +8,9 @@ import xarray as xr
 
 from pmhmc.cli import main
 from pmhmc.grid.store.folder import ResultsFolder
+from pmhmc.report.terminal import closing_lines
 from tests.grid.support import (
+    ENVIRONMENT,
     GAUSSIAN,
     GRID,
     PMHMC,
@@ -44,7 +46,9 @@ def test_snakemake_makes_everything_once(tmp_path, local_results):
 
     first = call(folder, *command)
     assert first.returncode == 0, first.stderr
-    assert "Effective sample size" in first.stdout
+    assert first.stdout.splitlines()[1:-1] == closing_lines(results.cube)
+    assert "results/my study/report.html" in first.stdout.splitlines()[-1]
+    assert "localrule" not in first.stderr
     xr.testing.assert_identical(draws_of(results), draws_of(local_results))
     assert xr.open_zarr(results.cube).model.values.tolist() == ["gaussian"]
     assert "pm_hmc" in (results.tables / "error_vs_n.csv").read_text()
@@ -59,6 +63,21 @@ def test_snakemake_makes_everything_once(tmp_path, local_results):
 
     next(results.cells.iterdir()).write_bytes(b"")
     assert "rule sample" in call(folder, *WITH_CONFIG, "-n").stdout
+
+
+def test_a_run_fits_one_screen_whatever_the_users_profile(tmp_path, local_results, monkeypatch):
+    write_config(tmp_path)
+    results = ResultsFolder(tmp_path / "results" / "grid")
+    shutil.copytree(local_results.cells, results.cells)
+    monkeypatch.setitem(ENVIRONMENT, "SNAKEMAKE_PROFILE", "no-such-profile")
+    run = call(tmp_path, *PMHMC, "run", "grid.yaml")
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.splitlines()[1:-1] == closing_lines(results.cube)
+    assert len((run.stdout + run.stderr).splitlines()) <= 24
+
+    with_tables = call(tmp_path, *PMHMC, "run", "grid.yaml", "--tables")
+    assert "Effective sample size" in with_tables.stdout
+    assert with_tables.stdout.endswith(run.stdout)
 
 
 def test_the_workflow_passes_the_lint(tmp_path):
@@ -91,7 +110,7 @@ def test_failed_cells_leave_a_gap_and_a_status(
     assert main(["status", "grid.yaml"]) == 0
     assert "0 done, 4 pending, 0 failed" in capsys.readouterr().out
 
-    failing = call(tmp_path, *PMHMC, "run", "grid.yaml")
+    failing = call(tmp_path, *PMHMC, "run", "grid.yaml", "--tables")
     assert failing.returncode == 1, failing.stderr
     assert "2 failed" in failing.stdout
     assert "own / pm_hmc / N=2 / seed 2: RuntimeError: the estimator broke" in failing.stderr

@@ -12,7 +12,7 @@ rule sample:
         ENVIRONMENT
     threads: workflow.cores
     params:
-        python=RUN.python,
+        python=PYTHON,
         step=RUN.step("sample"),
     shell:
         "{params.python} {params.step:q} --cores {threads} --log {log:q}"
@@ -30,7 +30,7 @@ rule cube:
     conda:
         ENVIRONMENT
     params:
-        python=RUN.python,
+        python=PYTHON,
         step=RUN.step("cube"),
     shell:
         "{params.python} {params.step:q} --log {log:q}"

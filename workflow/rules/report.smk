@@ -14,7 +14,7 @@ rule tables:
     conda:
         ENVIRONMENT
     params:
-        python=RUN.python,
+        python=PYTHON,
         step=RUN.step("tables"),
     shell:
         "{params.python} {params.step:q} --log {log:q}"
@@ -32,7 +32,7 @@ rule figures:
     conda:
         ENVIRONMENT
     params:
-        python=RUN.python,
+        python=PYTHON,
         step=RUN.step("figures"),
     shell:
         "{params.python} {params.step:q} --log {log:q}"
@@ -52,7 +52,7 @@ rule report:
     conda:
         ENVIRONMENT
     params:
-        python=RUN.python,
+        python=PYTHON,
         step=RUN.step("report"),
     shell:
         "{params.python} {params.step:q} --log {log:q}"

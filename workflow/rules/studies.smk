@@ -13,7 +13,7 @@ rule study_store:
     conda:
         ENVIRONMENT
     params:
-        python=RUN.python,
+        python=PYTHON,
         step=RUN.step("study_store"),
     shell:
         "{params.python} {params.step:q} --log {log:q}"
@@ -31,7 +31,7 @@ rule studies:
     conda:
         ENVIRONMENT
     params:
-        python=RUN.python,
+        python=PYTHON,
         step=RUN.step("studies"),
     shell:
         "{params.python} {params.step:q} --log {log:q}"
