@@ -45,7 +45,7 @@ def formula_error(formula: str, problem: str) -> InputError:
 def tokens_of(formula: str) -> list[Token]:
     tokens: list[Token] = []
     for match in _TOKEN.finditer(formula):
-        kind, text = match.lastgroup, match[0]
+        kind, text = str(match.lastgroup), match[0]
         if kind == "UNKNOWN":
             cure = " ".join(filter(None, [advice_on_sign(text), _BACKQUOTES]))
             problem = "is never closed." if text in "`'\"" else f"has no meaning. {cure}"

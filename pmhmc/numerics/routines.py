@@ -70,7 +70,7 @@ class Routine:
             numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
             try:
                 compiled = CFunc(self._source, signature, locals={}, options=dict(_OPTIONS))
-                compiled._cache = _QuickCache(self._source)
+                compiled._cache = _QuickCache(self._source)  # type: ignore[attr-defined]
                 compiled.compile()
                 return compiled
             finally:
