@@ -61,6 +61,7 @@ class Run:
         )
         self.id = cube["run"] if self.is_up_to_date else uuid.uuid4().hex[:8]
         self.show_tables = False
+        self._workflow: Any = None
         self._claim: ExitStack | None = None
         self._interrupted = self._concluded = False
 
@@ -78,7 +79,9 @@ class Run:
         with _plain_errors():
             wishes = read_wishes(workflow, config)
             run = cls.of(wishes.request)
-            if sum(each.folder.path == run.folder.path for each in cls._planned.values()) > 1:
+            run._workflow = workflow
+            together = [each for each in cls._planned.values() if each._workflow is workflow]
+            if sum(each.folder.path == run.folder.path for each in together) > 1:
                 raise InputError(f"two grids would write to {run.folder.path}. Change a `name`.")
         run.show_tables |= wishes.show_tables
         # Not params of the rules, which would rerun whenever these change.
