@@ -16,6 +16,8 @@ import xarray as xr
 import pmhmc
 from pmhmc.cli import main
 from pmhmc.fitting.results import scalar_draws
+from pmhmc.grid.store.judging import PASSING
+from pmhmc.samplers.kinds import method_named
 from pmhmc.samplers.methods import METHODS
 from tests.support import assert_mean, assert_mean_and_sd
 
@@ -125,11 +127,55 @@ def test_the_hand_written_estimator():
     assert_mean_and_sd(draws, 5.7 / 1.25 / precision, precision**-0.5)
 
 
-def test_adding_a_sampler(monkeypatch):
-    monkeypatch.setitem(METHODS, "box_walk", None)
-    draws = run(examples("docs/samplers.md")[0])["fit"]["posterior"]["theta"].values[..., None]
+def assert_gaussian_posterior(fit):
     precision = 0.1 + 3 / 1.1
+    draws = fit["posterior"]["theta"].values[..., None]
     assert_mean_and_sd(draws, 3.4 / 1.1 / precision, precision**-0.5)
+
+
+def test_the_tutorial_writes_a_sampler():
+    mala, trial = examples("docs/samplers.md")[:2]
+    assert len(mala.splitlines()) < 30
+    Path("mala.py").write_text(mala)
+    assert_gaussian_posterior(run(trial)["fit"])
+
+
+def race():
+    """Return the tutorial's verdicts by method, when each stored cell was written, and the cube."""
+    command = [sys.executable, "-m", "pmhmc", "run", "race.yaml", "--cores", "2"]
+    subprocess.run(command, check=True, env=os.environ | {"PYTHONPATH": str(REPOSITORY)})
+    cube = run(examples("docs/samplers.md")[2])["cube"].load()
+    verdicts = cube["verdict"].to_series()
+    is_run = (cube["status"] == "ok").any("seed").to_series()
+    cells = {path: path.stat().st_mtime_ns for path in Path("results/race/cells").glob("*.npz")}
+    return verdicts[is_run].droplevel(["model", "N"]).to_dict(), cells, cube
+
+
+def test_the_tutorial_races_a_sampler_and_catches_its_bias():
+    mala = examples("docs/samplers.md")[0]
+    Path("mala.py").write_text(mala)
+    Path("race.yaml").write_text(examples("docs/samplers.md", "yaml")[0])
+    verdicts, cells, cube = race()
+    swept = cube["method"].values[cube["step"].notnull()]
+    assert sorted(cube["step"].sel(method=swept)) == [0.5, 0.9]
+    assert set(verdicts) == {*swept, "pm_hmc", "nuts"}
+    assert set(verdicts.values()) <= set(PASSING)
+
+    right, biased = (line[1:] for line in examples("docs/samplers.md", "diff")[0].splitlines())
+    Path("mala.py").write_text(mala.replace(right, biased))
+    later_verdicts, later_cells, later = race()
+    assert later_verdicts == verdicts | dict.fromkeys(swept, "wrong")
+    assert len(later_cells.items() - cells.items()) == len(swept) * cube.sizes["seed"]
+    others = {"method": ["pm_hmc", "nuts"]}
+    assert later["seconds"].sel(others).equals(cube["seconds"].sel(others))
+
+
+def test_a_compiled_move_from_a_file_or_under_a_short_name(monkeypatch):
+    Path("box.py").write_text(examples("docs/samplers.md")[-1])
+    monkeypatch.setitem(METHODS, "box_walk", method_named("box.py:box"))
+    model = pmhmc.models.Gaussian({"y": [0.4, 1.9, 1.1]})
+    for method in ("box.py:box", "box_walk"):
+        assert_gaussian_posterior(pmhmc.sample(model, method, scale=3, seed=1, progress=False))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

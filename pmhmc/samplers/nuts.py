@@ -91,8 +91,8 @@ class NutsMove(Move):
 
         def new_point() -> Point:
             position, gradient = lane_zeros(2, n_lanes)
-            views = {"theta": theta_part(position), "grad_theta": theta_part(gradient)}
-            return Point(position=position, gradient=gradient, **views)
+            theta, grad_theta = theta_part(position), theta_part(gradient)
+            return Point(position=position, gradient=gradient, theta=theta, grad_theta=grad_theta)
 
         scales, momentum, means, squares = lane_zeros(4, n_lanes)
         scales[:n_noise], self._theta_scales = (

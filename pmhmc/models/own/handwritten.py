@@ -146,7 +146,7 @@ class EstimatorModel(Model):
 
     def checked_estimate(self, theta: np.ndarray, u: np.ndarray) -> tuple[float, Any, Any]:
         with np.errstate(all="ignore"):
-            result = self.estimate(theta.copy(), u.copy())
+            result: Any = self.estimate(theta.copy(), u.copy())
         if isinstance(result, Real) or (isinstance(result, np.ndarray) and not result.ndim):
             return float(result), None, None
         shapes = [np.shape(part) for part in result] if isinstance(result, tuple) else None
