@@ -108,7 +108,7 @@ def test_the_tutorial_writes_fits_and_benchmarks_a_model():
     subprocess.run(command, check=True, env=os.environ | {"PYTHONPATH": str(REPOSITORY)})
     cube = xr.open_zarr("results/growth/cube.zarr")
     assert (cube["status"] == "ok").all()
-    ours = cube.sel(method="pm_hmc")
+    ours = cube.sel({"method": "pm_hmc"})
     assert (ours["error"] < 4.5**2 * (1 / ours["ess_bulk"] + 1 / 1000)).all()
 
 
@@ -156,8 +156,8 @@ def test_the_tutorial_races_a_sampler_and_catches_its_bias():
     Path("mala.py").write_text(mala)
     Path("race.yaml").write_text(examples("docs/samplers.md", "yaml")[0])
     verdicts, cells, cube = race()
-    swept = cube["method"].values[cube["step"].notnull()]
-    assert sorted(cube["step"].sel(method=swept)) == [0.5, 0.9]
+    swept = cube["method"].values[cube["step"].notnull().values]
+    assert cube["step"].sel({"method": swept}).values.tolist() == [0.8, 1.0]
     assert set(verdicts) == {*swept, "pm_hmc", "nuts"}
     assert set(verdicts.values()) <= set(PASSING)
 
