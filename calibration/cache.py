@@ -8,8 +8,11 @@ from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 
+from calibration.correlations import AtanhPosterior
+from calibration.crossed.design import CrossedDesign
+from calibration.crossed.posterior import CrossedPosterior
+from calibration.crossed.reference import compute_crossed_reference
 from calibration.design import Design
-from calibration.posterior import Posterior
 from calibration.reference import Reference, compute_reference
 
 DEFAULT_FOLDER = Path(__file__).parent.parent / "results" / "calibration"
@@ -25,27 +28,54 @@ REFERENCE_MODULES = (
 )
 
 
+CORRELATED_MODULES = (*REFERENCE_MODULES, "correlations")
+CROSSED_MODULES = (
+    *CORRELATED_MODULES,
+    "crossed/design",
+    "crossed/posterior",
+    "crossed/proposal",
+    "crossed/reference",
+)
+
+
 @cache
-def _code() -> str:
-    """Return the reference's source, without its comments and layout."""
-    paths = [Path(__file__).with_name(f"{name}.py") for name in REFERENCE_MODULES]
+def _code(modules: tuple[str, ...]) -> str:
+    """Return the modules' source, without its comments and layout."""
+    paths = [Path(__file__).parent / f"{name}.py" for name in modules]
     return "".join(ast.unparse(ast.parse(path.read_text("utf-8"))) for path in paths)
 
 
-def _key(design: Design) -> str:
-    labels = (design.family, list(design.fixed), list(design.random), design.correlated)
-    digest = hashlib.sha256(f"{_code()}{labels}".encode())
-    for array in (design.y, design.trials, design.X, design.Z, design.groups):
+def _key(design: Design | CrossedDesign) -> str:
+    labels: list[object] = [design.family, list(design.fixed)]
+    arrays = [design.y, design.trials, design.X]
+    modules: tuple[str, ...]
+    if isinstance(design, CrossedDesign):
+        modules = CROSSED_MODULES
+        for term in design.terms:
+            labels += [term.factor, list(term.random), term.correlated]
+            arrays += [term.Z, term.groups]
+    else:
+        modules = CORRELATED_MODULES if design.correlated else REFERENCE_MODULES
+        labels += [list(design.random), design.correlated]
+        arrays += [design.Z, design.groups]
+    digest = hashlib.sha256(f"{_code(modules)}{tuple(labels)}".encode())
+    for array in arrays:
         digest.update(array.tobytes())
     return digest.hexdigest()[:32]
 
 
-def cached_reference(design: Design, folder: Path = DEFAULT_FOLDER) -> Reference:
+def _compute(design: Design | CrossedDesign) -> Reference:
+    if isinstance(design, CrossedDesign):
+        return compute_crossed_reference(CrossedPosterior(design))
+    return compute_reference(AtanhPosterior(design))
+
+
+def cached_reference(design: Design | CrossedDesign, folder: Path = DEFAULT_FOLDER) -> Reference:
     """Return the design's reference from the folder, computing and storing it if need be."""
     path = folder / f"{_key(design)}.json"
     if path.exists():
         return Reference(**json.loads(path.read_text()))
-    reference = compute_reference(Posterior(design))
+    reference = _compute(design)
     folder.mkdir(parents=True, exist_ok=True)
     draft = path.with_suffix(f".{os.getpid()}.part")
     draft.write_text(json.dumps(asdict(reference), indent=1))

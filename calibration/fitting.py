@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import pmhmc
+from calibration.correlations import with_atanh
 from calibration.design import MEAN_PREDICTOR
 from calibration.families import FAMILIES
 from calibration.problems import Problem
@@ -58,5 +59,9 @@ def _sample_into(fit: Fit, problem: Problem) -> None:
     extra = FAMILIES[problem.family].extra
     if extra and extra.compared_as_log:
         derived[extra.label] = np.log(np.asarray(tree["posterior"][extra.name]))
-    for name, draws in derived.items():
+    if "corr" in tree["posterior"]:
+        corr = tree["posterior"]["corr"]
+        for k, pair in enumerate(corr[corr.dims[-1]].values):
+            derived[f"corr[{pair}]"] = corr.values[..., k]
+    for name, draws in with_atanh(derived).items():
         fit.mean[name], fit.sd[name] = float(draws.mean()), float(draws.std())

@@ -19,6 +19,7 @@ class Outcome:
     description: str
     reference: Reference
     fit: Fit
+    kind: str = "one-factor"
 
     def _worst(self, fitted: dict[str, float], right: dict[str, float]) -> tuple[float, str]:
         """Return the largest gap in reference sds, and its parameter. A missing one is infinite."""

@@ -1,6 +1,7 @@
 """Random, ordinary mixed models, each made from its seed alone."""
 
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,8 +29,11 @@ RECORDINGS = {
 }
 
 
+DesignType = TypeVar("DesignType")
+
+
 @dataclass(frozen=True)
-class Problem:
+class Problem(Generic[DesignType]):
     """`GLMM(data, formula, family)` is the model; `design` is the same for the reference."""
 
     seed: int
@@ -37,10 +41,10 @@ class Problem:
     formula: str
     family: str
     description: str
-    design: Design
+    design: DesignType
 
 
-def problem(seed: int) -> Problem:
+def problem(seed: int) -> Problem[Design]:
     """Return the problem with this seed.
 
     Parameters
@@ -69,11 +73,11 @@ def _groups(rng: np.random.Generator, n_groups: int, has_slope: bool, has_rivals
     return np.repeat(np.arange(n_groups), sizes)
 
 
-def _scale(rng: np.random.Generator, largest: float) -> float:
+def draw_scale(rng: np.random.Generator, largest: float) -> float:
     return 0.0 if rng.random() < 0.15 else log_uniform(rng, 0.05, largest)
 
 
-def _record(rng: np.random.Generator, values: Array, kinds: list[str]) -> tuple[Array, str]:
+def record(rng: np.random.Generator, values: Array, kinds: list[str]) -> tuple[Array, str]:
     kind = "standard" if rng.random() < 0.3 else str(rng.choice(kinds))
     origin, unit = RECORDINGS[kind]
     return origin + unit * values, kind
@@ -124,7 +128,7 @@ def _covariate(rng: np.random.Generator, groups: Array) -> tuple[Array, Array, s
 
 def _draw(
     rng: np.random.Generator, seed: int, family: str, n_groups: int, has_slope: bool
-) -> Problem:
+) -> Problem[Design]:
     has_rivals = rng.random() < RIVAL_SHARE
     groups = _groups(rng, n_groups, has_slope, has_rivals)
     n, correlated = len(groups), bool(has_slope and rng.random() < 0.6)
@@ -136,19 +140,19 @@ def _draw(
     else:
         x, eta, shape = _covariate(rng, groups)
     # Two modes need the groups' effects to be mostly those that go with x.
-    sd = _scale(rng, RIVAL_SD if has_rivals else 4)
+    sd = draw_scale(rng, RIVAL_SD if has_rivals else 4)
     effects = rng.normal(size=(2, n_groups))[:, groups]
     eta = eta + rng.normal(0, 0.6) * x + sd * effects[0]
 
     # A slope that is independent of the intercept at year 0 is no ordinary model.
     kinds = [k for k in RECORDINGS if k != "year" or correlated or not has_slope]
-    recorded, kind = _record(rng, x, kinds)
+    recorded, kind = record(rng, x, kinds)
     columns, words = {"x": recorded}, [f"x {kind} ({shape})", f"sd {sd:.2g}"]
     fixed = {"Intercept": np.ones(n), "x": recorded}
     random, term = {"Intercept": np.ones(n)}, "(1 | g)"
     if has_slope:
         slope_sd, rho = (
-            _scale(rng, RIVAL_SD if has_rivals else 1.5),
+            draw_scale(rng, RIVAL_SD if has_rivals else 1.5),
             rng.uniform(-0.9, 0.9) * correlated,
         )
         eta += slope_sd * (rho * effects[0] + np.sqrt(1 - rho**2) * effects[1]) * x
@@ -158,7 +162,7 @@ def _draw(
         is_arm = rng.random() < 0.5
         w = (rng.permutation(n_groups) % 2.0 if is_arm else rng.normal(size=n_groups))[groups]
         eta += rng.normal(0, 0.6) * w
-        recorded, kind = (w, "arm") if is_arm else _record(rng, w, list(RECORDINGS))
+        recorded, kind = (w, "arm") if is_arm else record(rng, w, list(RECORDINGS))
         columns["w"] = fixed["w"] = recorded
         words.append(f"w {kind} (of the group)")
     if rng.random() < 0.3:

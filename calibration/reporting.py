@@ -30,7 +30,7 @@ def troubles(outcome: Outcome) -> list[str]:
 
 
 def _doubts(reference: Reference) -> list[str]:
-    return [f"UNRELIABLE REFERENCE {', '.join(reference.doubts)}"] if reference.doubts else []
+    return [f"UNJUDGED: reference with {', '.join(reference.doubts)}"] if reference.doubts else []
 
 
 def _modes(reference: Reference) -> str:
@@ -45,14 +45,14 @@ def outcome_line(outcome: Outcome) -> str:
         error = outcome.mean_error[0]
         figures = f"N {fit.n_particles}, ESS {fit.least_ess:.0f}, error {error:.2f}, {figures}"
     about = outcome.description + _modes(outcome.reference)
-    return " | ".join([f"seed {outcome.seed}", figures, about, *troubles(outcome)])
+    return " | ".join([f"{outcome.kind} seed {outcome.seed}", figures, about, *troubles(outcome)])
 
 
-def reference_line(seed: int, description: str, reference: Reference) -> str:
+def reference_line(kind: str, seed: int, description: str, reference: Reference) -> str:
     error = max(reference.error.values())
     figures = f"{reference.nodes} nodes, ESS {reference.ess:.0f}, error {error:.3f}"
     about = description + _modes(reference)
-    return " | ".join([f"seed {seed}", figures, about, *_doubts(reference)])
+    return " | ".join([f"{kind} seed {seed}", figures, about, *_doubts(reference)])
 
 
 def table(outcomes: list[Outcome]) -> str:
@@ -77,7 +77,7 @@ def _figures(outcomes: list[Outcome]) -> dict[str, str]:
         "warned": f"{warned} ({warned / len(outcomes):.1%})",
         "exceptions": len(outcomes) - len(ended),
         f"an sd off by over {LARGEST_SD_ERROR:.0%}": sum(each.sd_is_off for each in outcomes),
-        "unreliable references": sum(bool(each.doubts) for each in references),
+        "unjudged (unreliable reference)": sum(bool(each.doubts) for each in references),
         "worst error with no warning": f"{max(quiet_errors, default=np.nan):.2f}",
         "worst error": f"{max((each.mean_error[0] for each in ended), default=np.nan):.2f}",
         "least ESS": f"{min((each.fit.least_ess for each in ended), default=np.nan):.0f}",

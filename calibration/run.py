@@ -9,26 +9,30 @@ from pathlib import Path
 from typing import TypeVar
 
 from calibration.cache import DEFAULT_FOLDER, cached_reference
+from calibration.crossed.problems import crossed_problem
 from calibration.fitting import fit_problem
 from calibration.judging import LARGEST_ERROR, MOST_WARNED, Outcome, passes
-from calibration.problems import problem
+from calibration.problems import Problem, problem
 from calibration.reference import Reference
 from calibration.reporting import outcome_line, reference_line, table, troubles
 
 Result = TypeVar("Result")
+KINDS: dict[str, Callable[[int], Problem]] = {"one-factor": problem, "crossed": crossed_problem}
 
 
-def prepare(seed: int, folder: Path = DEFAULT_FOLDER) -> tuple[int, str, Reference]:
+def prepare(
+    seed: int, folder: Path = DEFAULT_FOLDER, kind: str = "one-factor"
+) -> tuple[int, str, Reference]:
     """Return a seed with its problem's description and reference."""
-    posed = problem(seed)
+    posed = KINDS[kind](seed)
     return seed, posed.description, cached_reference(posed.design, folder)
 
 
-def examine(seed: int, folder: Path = DEFAULT_FOLDER) -> Outcome:
+def examine(seed: int, folder: Path = DEFAULT_FOLDER, kind: str = "one-factor") -> Outcome:
     """Fit a seed's problem, and return the fit beside its reference."""
-    posed = problem(seed)
+    posed = KINDS[kind](seed)
     reference = cached_reference(posed.design, folder)
-    return Outcome(seed, posed.family, posed.description, reference, fit_problem(posed))
+    return Outcome(seed, posed.family, posed.description, reference, fit_problem(posed), kind)
 
 
 def _each(task: Callable[[int], Result], seeds: Sequence[int], jobs: int) -> Iterator[Result]:
@@ -56,8 +60,9 @@ def _parser() -> argparse.ArgumentParser:
         f"exception, or if more than {MOST_WARNED:.0%} of the fits warn.",
     )
     add = parser.add_argument
+    add("--kind", choices=KINDS, help="only this kind; crossed has several factors or none (both)")
     add("--first", type=_at_least(0), default=0, help="the first seed (%(default)s)")
-    add("--count", type=_at_least(1), default=400, help="how many problems (%(default)s)")
+    add("--count", type=_at_least(1), default=400, help="how many of each kind (%(default)s)")
     add("--seeds", type=_at_least(0), nargs="+", help="these seeds, in place of a range")
     add("--jobs", type=_at_least(1), default=1, help="how many processes (%(default)s)")
     add("--cache", type=Path, default=DEFAULT_FOLDER, help="the references' folder (%(default)s)")
@@ -66,28 +71,35 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _fill_cache(seeds: Sequence[int], options: argparse.Namespace) -> None:
+def _fill_cache(kind: str, seeds: Sequence[int], options: argparse.Namespace) -> None:
     unreliable = 0
-    task = partial(prepare, folder=options.cache)
+    task = partial(prepare, folder=options.cache, kind=kind)
     for seed, description, reference in _each(task, seeds, options.jobs):
         unreliable += bool(reference.doubts)
         if options.verbose or reference.doubts:
-            print(reference_line(seed, description, reference), flush=True)
-    print(f"{len(seeds)} references, {unreliable} unreliable")
+            print(reference_line(kind, seed, description, reference), flush=True)
+    print(f"{len(seeds)} {kind} references, {unreliable} unreliable")
+
+
+def _check(kind: str, seeds: Sequence[int], options: argparse.Namespace) -> bool:
+    outcomes = []
+    for outcome in _each(partial(examine, folder=options.cache, kind=kind), seeds, options.jobs):
+        outcomes.append(outcome)
+        if options.verbose or troubles(outcome):
+            print(outcome_line(outcome), flush=True)
+    passed = passes(outcomes)
+    print(f"\n{table(outcomes)}\n\n{kind}: {'Passed' if passed else 'FAILED'}\n", flush=True)
+    return passed
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = _parser().parse_args(arguments)
     seeds = options.seeds or range(options.first, options.first + options.count)
+    kinds = [options.kind] if options.kind else list(KINDS)
     if options.references_only:
-        _fill_cache(seeds, options)
+        for kind in kinds:
+            _fill_cache(kind, seeds, options)
         return 0
-    outcomes = []
-    for outcome in _each(partial(examine, folder=options.cache), seeds, options.jobs):
-        outcomes.append(outcome)
-        if options.verbose or troubles(outcome):
-            print(outcome_line(outcome), flush=True)
-    passed = passes(outcomes)
-    print(f"\n{table(outcomes)}\n\n{'Passed' if passed else 'FAILED'}")
-    return 0 if passed else 1
+    verdicts = [_check(kind, seeds, options) for kind in kinds]
+    return 0 if all(verdicts) else 1

@@ -51,9 +51,9 @@ def test_wrong_sds_and_doubtful_references_are_shown():
     doubtful = outcome(replace(REFERENCE, doubts=["ESS 12"]))
     assert not troubles(outcome())
     assert troubles(wide) == ["sd of b 13 for 10"]
-    assert troubles(doubtful) == ["UNRELIABLE REFERENCE ESS 12"]
+    assert troubles(doubtful) == ["UNJUDGED: reference with ESS 12"]
     lines = table([wide, doubtful, doubtful]).splitlines()
-    assert [line[-1] for line in lines if line.startswith(("an sd", "unreliable"))] == ["1", "2"]
+    assert [line[-1] for line in lines if line.startswith(("an sd", "unjudged"))] == ["1", "2"]
 
 
 def test_warnings_and_exceptions_are_recorded(monkeypatch):
@@ -73,5 +73,5 @@ def test_the_command_fails_on_a_fit_to_shifted_data(monkeypatch, tmp_path, capsy
         return replace(fitting.fit_problem(replace(posed, data=data)), warnings=[])
 
     monkeypatch.setattr(run, "fit_problem", shifted)
-    assert run.main(["--seeds", "35", "--cache", str(tmp_path)]) == 1
+    assert run.main(["--kind", "one-factor", "--seeds", "35", "--cache", str(tmp_path)]) == 1
     assert "SILENT ERROR mean predictor" in capsys.readouterr().out

@@ -179,7 +179,7 @@ def test_the_cache_is_keyed_by_data_and_code(tmp_path, monkeypatch):
     stored.write_text(json.dumps(json.loads(stored.read_text()) | {"ess": -1}))
     assert cache.cached_reference(design, tmp_path) == replace(first, ess=-1)
     assert cache.cached_reference(replace(design, y=design.y + 1), tmp_path).ess > 0
-    monkeypatch.setattr(cache, "_code", lambda: "other code")
+    monkeypatch.setattr(cache, "_code", lambda _: "other code")
     assert cache.cached_reference(design, tmp_path) == first
 
 

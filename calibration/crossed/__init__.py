@@ -1,0 +1,1 @@
+"""Problems with crossed or nested grouping factors, or none, and their references."""
