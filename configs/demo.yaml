@@ -1,31 +1,40 @@
-# The default grid: the paper's three models under five samplers. Each tunes itself in warm-up,
-# and all draw their particles from the same fitted proposal. See docs/config.md.
+# The default grid: the paper's three models under six samplers, at equal time. Each tunes itself in
+# warm-up, and those with particles draw them from the same fitted proposal, of the kind that is
+# less noisy at their N. See docs/config.md.
 #
-# The chains are short, to finish in minutes. An iteration of PM-HMC takes many gradients, so the
-# other samplers get more iterations, or larger N, in the same time.
+# The budgets are short, to finish in minutes. On a slow or busy machine, raise them.
 name: demo
 seeds: [1, 2, 3, 4]
-warmup: 500
+particles: auto
 
 models:
   gaussian:
     data: data/gaussian.csv
-    draws: 4000
-    n_particles: [1, 4, 16]
+    budget: 0.25s
+    n_particles: [1, 4]
+    methods:
+      pm_hmc: {n_particles: [auto, 4, 16]}
   diffraction:
     data: data/diffraction.csv
-    warmup: 1500
-    draws: 6000
-    n_particles: [16, 64, 128]
+    budget: 1.5s
+    n_particles: [16, 64]
     methods:
-      pm_hmc: {n_particles: [4, 16, 64], warmup: 400, draws: 1200}
+      pm_hmc: {n_particles: [auto, 16, 64]}
+      particle_gibbs: {n_particles: [64]}
   mixture_glmm:
     data: data/mixture_glmm.csv
-    warmup: 1500
-    draws: 4000
-    n_particles: [1, 4, 16]
+    budget: 2.5s
+    n_particles: [4]
     methods:
-      pm_hmc: {n_particles: [1, 2, 4], warmup: 500, draws: 1500}
-      joint_hmc: {warmup: 500, draws: 1500}
+      pm_hmc: {n_particles: [auto, 1, 4]}
+      pm_slice: {n_particles: [1, 4]}
+      particle_gibbs: {n_particles: [2]}
 
-methods: [pm_hmc, joint_hmc, pm_mh, pm_slice, particle_gibbs]
+# An iteration without gradients is cheap and learns little, so those samplers warm up for longer.
+methods:
+  pm_hmc: {}
+  nuts: {}
+  joint_hmc: {}
+  pm_mh: {warmup: 1500}
+  pm_slice: {warmup: 1500}
+  particle_gibbs: {warmup: 1000}

@@ -1,7 +1,7 @@
 # Every experiment of the paper, at its settings and lengths. See docs/reproduction.md.
 #
 # The paper tunes its random walks by hand; here they tune themselves in the burn-in. `defaults` is
-# not in the paper: it is PM-HMC as pmhmc.sample would run it, at the N that it usually chooses.
+# not in the paper: it is PM-HMC as pmhmc.sample would run it.
 name: paper
 seeds: [1, 2]
 
@@ -11,7 +11,7 @@ methods:
   pm_mh: {}
   pm_slice: {}
   particle_gibbs: {proposal: prior}
-  defaults: {kind: pm_hmc, proposal: fitted}
+  defaults: {kind: pm_hmc, proposal: fitted, n_particles: auto}
 
 studies:
   trajectory_error: {step_size: 0.1, n_steps: 10, repeats: 50}
@@ -29,7 +29,6 @@ models:
     methods:
       pm_hmc: {step_size: 0.2, n_steps: 10}
       marginal_hmc: {step_size: 0.2, n_steps: 10, mass: unit}
-      defaults: {n_particles: [1]}
       joint_hmc: {skip: true}
       pm_mh: {skip: true}
       pm_slice: {skip: true}
@@ -49,7 +48,6 @@ models:
       # At the paper's step joint HMC accepts nothing here, so this one tunes its step.
       joint_tuned: {kind: joint_hmc, n_steps: 50, mass: unit, hops: 0}
       pm_mh: {n_particles: [512, 1024]}
-      defaults: {n_particles: [64]}
 
   mixture_glmm:
     data: data/mixture_glmm.csv
@@ -69,4 +67,4 @@ models:
       joint_hmc: {skip: true}
       pm_mh: {skip: true}
       # It finds its own start.
-      defaults: {n_particles: [1], init: {}}
+      defaults: {init: {}}

@@ -24,5 +24,5 @@ methods:
   slice_hmc: {kind: pm_slice, theta_update: hmc, step_size: 0.01, n_steps: 50, mass: unit}
   slice_slice: {kind: pm_slice, theta_update: slice, scale: 100}
   slice_mh: {kind: pm_slice, theta_update: joint, scale: 0.0316228}
-  # Not in the paper: PM-HMC as pmhmc.sample would run it, at the N that it usually chooses.
-  defaults: {kind: pm_hmc, proposal: fitted, n_particles: [2]}
+  # Not in the paper: PM-HMC as pmhmc.sample would run it.
+  defaults: {kind: pm_hmc, proposal: fitted, n_particles: auto}

@@ -231,9 +231,9 @@ def test_the_outside_references_are_accepted(tmp_path, outside_data, references)
         assert model.given_reference["sd"] == {name: posterior[name]["sd"] for name in posterior}
 
 
-def test_the_default_grid_compares_five_methods_on_three_models():
+def test_the_default_grid_compares_six_methods_on_three_models():
     manifest = plan_of(REPOSITORY / "configs" / "demo.yaml").manifest
-    assert len({cell[:2] for cell in manifest.cells}) == 3 * 5
+    assert len({cell[:2] for cell in manifest.cells}) == 3 * 6
     for model in manifest.config["models"].values():
         assert len(model["methods"]["pm_hmc"]["n_particles"]) >= 3
     assert len(manifest.config["seeds"]) == 4
