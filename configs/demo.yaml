@@ -16,7 +16,7 @@ models:
       pm_hmc: {n_particles: [auto, 4, 16]}
   diffraction:
     data: data/diffraction.csv
-    budget: 1.5s
+    budget: 2s
     n_particles: [16, 64]
     methods:
       pm_hmc: {n_particles: [auto, 16, 64]}

@@ -21,6 +21,5 @@ models:
 
 methods:
   independent: {kind: pm_hmc, particles: independent, n_particles: [1, 4, 16, 64]}
-  lattice: {kind: pm_hmc, particles: lattice, n_particles: [2, 4, 16, 64]}
-  defaults: {kind: pm_hmc, n_particles: auto}
+  lattice: {kind: pm_hmc, particles: lattice, n_particles: [auto, 2, 4, 16, 64]}
   nuts: {}

@@ -36,7 +36,7 @@ def summarise(cube: Cube, pool_data_sets: bool = False) -> pd.DataFrame:
     for name in MEASURES:
         for suffix, statistic in (("", "mean"), ("_sd", "std"), ("_min", "min"), ("_max", "max")):
             columns[name + suffix] = (name, statistic)
-    columns |= {"r_hat": ("r_hat", "max")}
+    columns |= {"r_hat": ("r_hat", "max"), "fewest_draws": ("n_draws", "min")}
     columns |= {name: (name, "any") for name in ("capped", "bulk_capped")}
     grouped = cells.groupby(KEYS, sort=False)
     details = pd.DataFrame([_details(own) for _, own in grouped])

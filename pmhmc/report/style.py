@@ -76,7 +76,7 @@ def label_log_axis(axis: Axis) -> None:
     low, high = np.log10(axis.get_view_interval())
     if high - low < 0.7:
         axis.set_major_locator(MaxNLocator(4))
-    elif high - low < 2.2:
+    elif high - low < 3:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=12))
     else:
         axis.set_major_locator(LogLocator(numticks=8))

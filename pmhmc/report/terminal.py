@@ -9,7 +9,7 @@ from pmhmc.grid.store.judging import PASSING, VERDICTS
 from pmhmc.report.cube import Cube
 from pmhmc.report.over_seeds import RANKED_BY, ranked, summarise
 from pmhmc.report.text import number, particles, shorten
-from pmhmc.report.verdict import Verdict, model_verdict, too_short
+from pmhmc.report.verdict import Verdict, model_verdict, too_few_draws, too_short
 
 MAX_LINES, WIDTH = 20, 100
 LABEL_WIDTH = 40
@@ -80,6 +80,8 @@ def _notes(settings: pd.DataFrame) -> list[str]:
         notes.append(f"Up to {data_sets} simulated data sets are pooled, with their worst verdict.")
     if wrong := list(settings["method"][["wrong" in own for own in settings["tally"]]].unique()):
         notes.append(f"Wrong on some model or at some N: {', '.join(wrong)}")
+    if starved := too_few_draws(settings):
+        notes.append(f"Too few draws to judge; raise `budget` or `draws`: {', '.join(starved)}")
     if hasty := too_short(settings):
         notes.append(f"Some cells are too short to time: {', '.join(hasty)}")
     return notes

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pmhmc.grid.store.accuracy import MEAN_TOLERANCE, STANDARD_ERRORS, Moments
-from pmhmc.grid.store.judging import PASSING
+from pmhmc.grid.store.judging import MIN_ESS, PASSING
 from pmhmc.report.cube import Cube
 from pmhmc.report.lead import Lead, lead_over
 from pmhmc.report.over_seeds import ranked
@@ -55,6 +55,11 @@ def model_verdict(cube: Cube, model: str, settings: pd.DataFrame) -> Verdict:
             f"Cells of under {SHORTEST_TIMED_SECONDS} s are too short to time. Give these more "
             f"draws, or a budget: {shorten(', '.join(hasty), 200)}."
         )
+    if starved := too_few_draws(settings):
+        caveats.append(
+            f"Some chains kept under {MIN_ESS} draws, as when warm-up takes all of a budget. Give "
+            f"these more: {shorten(', '.join(starved), 200)}."
+        )
     if best:
         caveats += _unequal_time(best, settings)
     if best and best.verdict == "unchecked":
@@ -80,6 +85,12 @@ def too_short(settings: pd.DataFrame) -> list[str]:
     """The methods whose place in the ranking rests on cells too short to time."""
     passing = settings[settings["verdict"].isin(PASSING)]
     return list(passing["method"][passing["seconds"] < SHORTEST_TIMED_SECONDS].unique())
+
+
+def too_few_draws(settings: pd.DataFrame) -> list[str]:
+    """The methods that had no chance to converge."""
+    unconverged = settings[settings["verdict"] == "unconverged"]
+    return list(unconverged["method"][unconverged["fewest_draws"] < MIN_ESS].unique())
 
 
 def _unequal_time(best: Any, settings: pd.DataFrame) -> list[str]:

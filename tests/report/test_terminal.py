@@ -23,6 +23,11 @@ def test_many_models_and_long_labels_fit_one_screen(make_cube):
     assert "too short to time" in lines[-1]
 
 
+def test_chains_that_were_cut_short_are_named(make_cube):
+    lines = closing_lines(make_cube(lambda *cell: {"draws": 20} if cell[1] == "pm_mh" else {}))
+    assert lines[-1] == "Too few draws to judge; raise `budget` or `draws`: pm_mh"
+
+
 def test_a_cube_of_format_1_is_judged():
     lines = closing_lines(Path(__file__).parents[1] / "fixtures/format_1/cube.zarr")
     assert lines[1].startswith("gaussian: ")
