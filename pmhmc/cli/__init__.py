@@ -48,6 +48,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return Complaint.about(error).show()
 
 
+def _full_disk(error: BaseException | None) -> OSError | None:
+    """A library that cleans up after a failed write may raise something else on top of it."""
+    while error is not None:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return error
+        error = error.__context__
+    return None
+
+
 class Complaint(NamedTuple):
     """One message in place of a traceback, and the exit status that goes with it."""
 
@@ -61,8 +70,8 @@ class Complaint(NamedTuple):
             return cls(str(error), EXIT_MISTAKE)
         if isinstance(error, KeyboardInterrupt):
             return cls("interrupted", EXIT_INTERRUPTED)
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-            place = f" at {error.filename}" if error.filename else ""
+        if full := _full_disk(error):
+            place = f" at {full.filename}" if full.filename else ""
             cure = "Free some space and run the same command again."
             return cls(f"the disk is full{place}. {cure}", EXIT_FAILURE)
         raise error

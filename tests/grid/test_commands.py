@@ -1,12 +1,13 @@
 """The workflow as users meet it: `snakemake`, `pmhmc run` and `pmhmc status`."""
 
+import errno
 import shutil
 import signal
 
 import pytest
 import xarray as xr
 
-from pmhmc.cli import main
+from pmhmc.cli import Complaint, main
 from pmhmc.grid.store.folder import ResultsFolder
 from pmhmc.report.terminal import closing_lines
 from tests.grid.support import (
@@ -95,6 +96,14 @@ def test_a_mistake_is_one_message_before_any_work(tmp_path, command):
     assert "grid.yaml, line" in message
     assert "duplicate key 'draws'" in message
     assert not (tmp_path / "results").exists()
+
+
+def test_a_full_disk_is_named_under_the_error_of_a_clean_up():
+    error = AttributeError("raised while closing the file")
+    with pytest.raises(AttributeError):
+        Complaint.about(error)
+    error.__context__ = OSError(errno.ENOSPC, "No space left on device", "figure.pdf")
+    assert "the disk is full at figure.pdf" in Complaint.about(error).message
 
 
 def test_an_unknown_config_gets_a_suggestion(capsys):
