@@ -7,6 +7,7 @@ from typing import Any
 
 REPOSITORY = Path(__file__).parent.parent
 SIMULATED = ("diffraction", "gaussian", "mixture_glmm")
+CROSSED = ("verbagg", "grouseticks", "immunisation", "insteval")
 
 _WEAK_PRIORS = {"beta": "normal(0, 10)", "sd": "half_normal(5)"}
 _MODELS: dict[str, dict[str, Any]] = {
@@ -37,6 +38,30 @@ _MODELS: dict[str, dict[str, Any]] = {
         "random": ["pf", "cl", "loc", "wk", "tod", "seas"],
         "priors": {"mean": "normal(0, 10)", "sd": "half_normal(5)"},
     },
+    "verbagg": {
+        "kind": "glmm",
+        "formula": "yes ~ anger + male + behaviour + situation + (1 | person) + (1 | item)",
+        "family": "bernoulli",
+        "priors": _WEAK_PRIORS,
+    },
+    "grouseticks": {
+        "kind": "glmm",
+        "formula": "ticks ~ year + height + (1 | location) + (1 | brood) + (1 | chick)",
+        "family": "poisson",
+        "priors": _WEAK_PRIORS,
+    },
+    "immunisation": {
+        "kind": "glmm",
+        "formula": "immunised ~ older + rural + indigenous + (1 | community) + (1 | mother)",
+        "family": "bernoulli",
+        "priors": _WEAK_PRIORS,
+    },
+    "insteval": {
+        "kind": "glmm",
+        "formula": "rating ~ service + (1 | department) + (1 | lecturer) + (1 | student)",
+        "family": "gaussian",
+        "priors": _WEAK_PRIORS | {"sigma": "half_normal(5)"},
+    },
     **{name: {"kind": name} for name in SIMULATED},
 }
 
@@ -46,8 +71,14 @@ def outside_folder() -> Path:
     return Path(os.environ.get("PMHMC_DATA", REPOSITORY.parent / "shared" / "data"))
 
 
+def _outside_folder_of(dataset: str) -> Path:
+    return outside_folder() / "wider" if dataset in CROSSED else outside_folder()
+
+
 def data_path(dataset: str) -> Path:
-    folder = REPOSITORY / "configs" / "data" if dataset in SIMULATED else outside_folder()
+    folder = (
+        REPOSITORY / "configs" / "data" if dataset in SIMULATED else _outside_folder_of(dataset)
+    )
     return folder / f"{dataset}.csv"
 
 
@@ -57,6 +88,6 @@ def model_spec(dataset: str) -> dict[str, Any]:
 
 def reference_posterior(dataset: str) -> dict[str, dict[str, float]] | None:
     """Return each listed parameter's mean and sd, or None where nobody has computed them."""
-    path = outside_folder() / "references.json"
+    path = _outside_folder_of(dataset) / "references.json"
     references = json.loads(path.read_text()) if path.exists() else {}
     return references.get(dataset, {}).get("posterior")

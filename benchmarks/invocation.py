@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,18 @@ from benchmarks.jobs import Job
 from benchmarks.peers.formulations import Candidate
 from pmhmc.numerics.cache import digest
 
-# All the code that a measurement can run.
-OUR_VERSION = digest(
-    path.read_text("utf-8")
-    for path in sorted((REPOSITORY / "pmhmc").rglob("*.py"))
-    if not {"grid", "report"} & set(path.relative_to(REPOSITORY).parts)
-)
+
+def _version(folder: Path) -> str:
+    """A digest of all the code that a measurement can run."""
+    return digest(
+        path.read_text("utf-8")
+        for path in sorted((folder / "pmhmc").rglob("*.py"))
+        if not {"grid", "report"} & set(path.relative_to(folder).parts)
+    )
+
+
+OUR_VERSION = _version(REPOSITORY)
+PEER_VERSION = "bulk and tail ESS"  # changes with what is stored of a peer's run
 CHAINS = 4
 SLOW = ("mixture_glmm", "electricity")
 
@@ -28,6 +35,7 @@ class Invocation:
     slow_chains: int
     warmup: int
     draws: int
+    release: Path | None = None
 
     def lengths(self, chains: int = CHAINS) -> dict[str, int]:
         return {"chains": chains, "warmup": self.warmup, "draws": self.draws}
@@ -38,13 +46,31 @@ class Invocation:
             for seed in self.seeds
         ]
 
+    def release_jobs(self, label: str, function: str, **arguments: Any) -> list[Job]:
+        if not self.release:
+            return []
+        arguments["release"], version = str(self.release), _version(self.release)
+        return [
+            Job(f"{label} release {seed}", function, arguments | {"seed": seed}, version)
+            for seed in self.seeds
+        ]
+
     def peer_jobs(self, candidate: Candidate, function: str = "runs:run_peer") -> list[Job]:
         if candidate.peer not in self.peers:
             return []
         label = f"{candidate.dataset} {candidate.peer}"
         chains = self.slow_chains if candidate.dataset in SLOW else CHAINS
         arguments = vars(candidate) | self.lengths(chains)
-        return [Job(f"{label} {seed}", function, arguments | {"seed": seed}) for seed in self.seeds]
+        if candidate.options.get("save_warmup"):
+            arguments |= {
+                "chains": 1,
+                "warmup": ceil(self.warmup / 2),
+                "draws": ceil(self.draws / 2),
+            }
+        return [
+            Job(f"{label} {seed}", function, arguments | {"seed": seed}, PEER_VERSION)
+            for seed in self.seeds
+        ]
 
     def results(self, jobs: Iterable[Job]) -> list[dict[str, Any]]:
         return [result for job in jobs if (result := job.result(self.folder)) is not None]

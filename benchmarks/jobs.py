@@ -6,7 +6,7 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -45,7 +45,12 @@ class Job:
         return json.loads(path.read_text())["result"] if path.exists() else None
 
 
-def run_jobs(jobs: Sequence[Job], folder: Path, cores: Sequence[int]) -> list[Job]:
+def run_jobs(
+    jobs: Sequence[Job],
+    folder: Path,
+    cores: Sequence[int],
+    on_result: Callable[[Job], None] = lambda _: None,
+) -> list[Job]:
     """Run the jobs that have no result yet, one at a time on each core. Return the failures."""
     folder.mkdir(parents=True, exist_ok=True)
     missing = list({job.path(folder): job for job in jobs if job.result(folder) is None}.values())
@@ -58,7 +63,9 @@ def run_jobs(jobs: Sequence[Job], folder: Path, cores: Sequence[int]) -> list[Jo
         core = idle.get()
         print(f"[{position}/{len(missing)}] core {core}: {job.label}", file=sys.stderr)
         try:
-            return _run_pinned(job, folder, core)
+            if succeeded := _run_pinned(job, folder, core):
+                on_result(job)
+            return succeeded
         finally:
             idle.put(core)
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from benchmarks.datasets import reference_posterior
 from pmhmc.grid.store.accuracy import MEAN_TOLERANCE, SD_TOLERANCE
 from pmhmc.grid.store.judging import MAX_R_HAT, MIN_ESS
@@ -17,7 +19,8 @@ RULE = (
 
 
 def least_ess(summary: Summary) -> float:
-    return min(parameter["ess"] for parameter in summary.values())
+    """Each parameter's "ess" is the lesser of its bulk and tail ESS. NaN if any is unknown."""
+    return float(np.min([parameter["ess"] for parameter in summary.values()]))
 
 
 def has_converged(summary: Summary) -> bool:

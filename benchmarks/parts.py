@@ -1,23 +1,24 @@
 """The parts of the benchmark: the jobs that each needs, and the rows that it makes of them."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import nan
-from statistics import median
 from typing import Protocol
 
+from benchmarks.comparisons import Comparison, Lmer, Methods, Release, ReleaseFit, Scaling
 from benchmarks.datasets import data_path, reference_posterior
 from benchmarks.instructions import can_count
 from benchmarks.invocation import OUR_VERSION, Invocation
 from benchmarks.jobs import Job
-from benchmarks.matching import Run, counting_runs, least_ess
-from benchmarks.peers.formulations import CANDIDATES, SAMPLERS, chosen
-from benchmarks.tables import ARITHMETIC, RATIOS, RUNS, TUNING, Row
-from pmhmc.report.text import GAP, number
+from benchmarks.matching import counting_runs, least_ess
+from benchmarks.peers.formulations import CANDIDATES, chosen
+from benchmarks.rows import median_of, missing_data, rate, ratio_row, runs_row
+from benchmarks.tables import ARITHMETIC, TUNING, Row
+from pmhmc.report.text import number
 
 
 class Part(Protocol):
-    def obstacle(self) -> str | None:
+    def obstacle(self, invocation: Invocation) -> str | None:
         """Why the part cannot run here."""
 
     def jobs(self, invocation: Invocation) -> list[Job]: ...
@@ -25,70 +26,37 @@ class Part(Protocol):
     def rows(self, invocation: Invocation) -> Iterator[Row]: ...
 
 
-def _median(runs: Iterable[Run], measure: Callable[[Run], float] | str) -> float:
-    values = [run[measure] if isinstance(measure, str) else measure(run) for run in runs]
-    return median(values) if values else nan
-
-
-def _rate(run: Run) -> float:
-    return least_ess(run["posterior"]) / run["seconds"]
-
-
-def _ratio_row(
-    measure: str, ours: float, theirs: float, name: str, ratio: float, target: float
-) -> Row:
-    """A ratio above 1 is in our favour."""
-    outcome = "yes" if ratio >= target else "no" if ratio < target else GAP
-    cells = [number(ours), f"{number(theirs)} ({name})", number(ratio), number(target, 2), outcome]
-    return RATIOS, [measure, *cells]
-
-
-def _missing_data(dataset: str) -> str | None:
-    if not data_path(dataset).exists():
-        return f"{data_path(dataset)} is absent; set PMHMC_DATA to the folder of the data sets"
-    return None
-
-
 @dataclass(frozen=True)
-class EssPerSecond:
+class EssPerSecond(Comparison):
     dataset: str
     target: float
 
-    def obstacle(self) -> str | None:
-        return _missing_data(self.dataset)
+    def obstacle(self, invocation: Invocation) -> str | None:
+        return missing_data(self.dataset)
 
-    def _by_sampler(self, invocation: Invocation) -> dict[str, list[Job]]:
+    def sides(self, invocation: Invocation) -> dict[str, list[Job]]:
         arguments = {"dataset": self.dataset, **invocation.lengths()}
         ours = invocation.our_jobs(self.dataset, "runs:run_pmhmc", **arguments)
-        peers = {peer: invocation.peer_jobs(chosen(self.dataset, peer)) for peer in SAMPLERS}
+        peers = {peer: invocation.peer_jobs(each) for peer, each in chosen(self.dataset).items()}
         return {"pmhmc": ours} | peers
 
-    def jobs(self, invocation: Invocation) -> list[Job]:
-        return [job for jobs in self._by_sampler(invocation).values() for job in jobs]
-
     def rows(self, invocation: Invocation) -> Iterator[Row]:
-        runs = {
-            name: invocation.results(jobs) for name, jobs in self._by_sampler(invocation).items()
-        }
-        rates = {}
+        runs, rates = self.runs(invocation), {}
         for name, own in runs.items():
             counted = counting_runs(self.dataset, name, runs)
-            if counted:
-                rates[name] = _median(counted, _rate)
-            if own:
-                figures = [rates.get(name, nan), _median(own, _rate)]
-                figures += [
-                    _median(own, key) for key in ("seconds", "compile", "gradients_per_draw")
-                ]
-                share = min(run["seconds_cpu"] / run["seconds"] for run in own)
-                cells = [f"{len(counted)} of {len(own)}", *map(number, figures), f"{share:.0%}"]
-                yield RUNS, [self.dataset, name, *cells]
+            yield from runs_row(self.dataset, name, own, counted)
+            if own and "sampling_share" in own[0]:
+                rates[f"{name}, shortened, its warm-up left out"] = median_of(
+                    own, lambda run: rate(run) / run["sampling_share"]
+                )
+            elif counted:
+                rates[name] = median_of(counted, rate)
         ours = rates.pop("pmhmc", nan)
         best = max(rates, key=rates.__getitem__, default="no peer's run counts")
         theirs = rates.get(best, nan)
         mark = "" if reference_posterior(self.dataset) else " †"
-        measure = f"Minimum bulk ESS/s, {self.dataset}{mark}"
-        yield _ratio_row(measure, ours, theirs, best, ours / theirs, self.target)
+        measure = f"ESS/s, {self.dataset}{mark}"
+        yield ratio_row(measure, ours, theirs, best, ours / theirs, self.target)
 
 
 class Steps:
@@ -99,7 +67,7 @@ class Steps:
         ("diffraction", "N = 256, prior as proposal", 3),
     )
 
-    def obstacle(self) -> None:
+    def obstacle(self, invocation: Invocation) -> None:
         return None
 
     def _jobs(self, invocation: Invocation, dataset: str) -> list[Job]:
@@ -112,19 +80,19 @@ class Steps:
     def rows(self, invocation: Invocation) -> Iterator[Row]:
         for dataset, setting, target in self.SETTINGS:
             runs = invocation.results(self._jobs(invocation, dataset))
-            ours, user = _median(runs, "built_in"), _median(runs, "user")
+            ours, user = median_of(runs, "built_in"), median_of(runs, "user")
             measure = f"ns per particle and step, {dataset}"
             for form in ("logs", "products") if "jax" in invocation.peers else ():
-                jax = _median(runs, f"jax_{form}")
+                jax = median_of(runs, f"jax_{form}")
                 name = f"JAX, {form}"
-                yield _ratio_row(f"{measure}, {setting}", ours, jax, name, jax / ours, target)
-            yield _ratio_row(
+                yield ratio_row(f"{measure}, {setting}", ours, jax, name, jax / ours, target)
+            yield ratio_row(
                 f"{measure} as a user's model", user, ours, "built-in", ours / user, 1 / 1.5
             )
 
 
 class Growth:
-    def obstacle(self) -> None:
+    def obstacle(self, invocation: Invocation) -> None:
         return None
 
     def jobs(self, invocation: Invocation) -> list[Job]:
@@ -134,17 +102,20 @@ class Growth:
         runs = invocation.results(self.jobs(invocation))
         for grown in ("groups", "N"):
             for unit, what in (("ms", "ms a step"), ("MiB", "MiB of arrays")):
-                ours, tenfold = _median(runs, f"{grown}_{unit}"), 10 * _median(runs, f"base_{unit}")
+                ours, tenfold = (
+                    median_of(runs, f"{grown}_{unit}"),
+                    10 * median_of(runs, f"base_{unit}"),
+                )
                 measure = f"{what}, mixture_glmm with 10 × the {grown}"
-                yield _ratio_row(measure, ours, tenfold, "10 × before", tenfold / ours, 10 / 12)
+                yield ratio_row(measure, ours, tenfold, "10 × before", tenfold / ours, 10 / 12)
 
 
 class Startup:
-    def obstacle(self) -> str | None:
-        return _missing_data("toenail")
+    def obstacle(self, invocation: Invocation) -> str | None:
+        return missing_data("toenail")
 
     def _jobs(self, invocation: Invocation) -> tuple[list[Job], list[Job]]:
-        theirs = invocation.peer_jobs(chosen("toenail", "nutpie"), "startup:run_cold_nutpie")
+        theirs = invocation.peer_jobs(chosen("toenail")["nutpie"], "startup:run_cold_nutpie")
         return invocation.our_jobs("fit", "startup:run_fit"), theirs
 
     def jobs(self, invocation: Invocation) -> list[Job]:
@@ -152,16 +123,16 @@ class Startup:
 
     def rows(self, invocation: Invocation) -> Iterator[Row]:
         fits, peer = map(invocation.results, self._jobs(invocation))
-        whole = _median(peer, lambda run: run["import"] + run["compile"] + run["seconds"])
+        whole = median_of(peer, lambda run: run["import"] + run["compile"] + run["seconds"])
         for cache, theirs, name in (
-            ("warm", _median(peer, "seconds"), "nutpie's sampling"),
+            ("warm", median_of(peer, "seconds"), "nutpie's sampling"),
             ("cold", whole, "nutpie's import, compilation and sampling"),
         ):
             ours, measure = (
-                _median(fits, cache),
+                median_of(fits, cache),
                 f"Seconds for `pmhmc fit` on toenail, {cache} cache",
             )
-            yield _ratio_row(measure, ours, theirs, name, theirs / ours, 1)
+            yield ratio_row(measure, ours, theirs, name, theirs / ours, 1)
 
 
 class Arithmetic:
@@ -175,7 +146,7 @@ class Arithmetic:
         ("electricity", "fitted", 1),
     )
 
-    def obstacle(self) -> str | None:
+    def obstacle(self, invocation: Invocation) -> str | None:
         return None if can_count() else "counting instructions needs Linux on x86-64, and objdump"
 
     def jobs(self, invocation: Invocation) -> list[Job]:
@@ -208,8 +179,8 @@ class Arithmetic:
 class Tuning:
     """Every candidate formulation of the peers. By CPU time, so that a busy machine will do."""
 
-    def obstacle(self) -> str | None:
-        return _missing_data("toenail")
+    def obstacle(self, invocation: Invocation) -> str | None:
+        return missing_data("toenail")
 
     def jobs(self, invocation: Invocation) -> list[Job]:
         return [job for candidate in CANDIDATES for job in invocation.peer_jobs(candidate)]
@@ -217,20 +188,44 @@ class Tuning:
     def rows(self, invocation: Invocation) -> Iterator[Row]:
         for candidate in CANDIDATES:
             if runs := invocation.results(invocation.peer_jobs(candidate)):
-                rate = _median(runs, lambda run: least_ess(run["posterior"]) / run["seconds_cpu"])
+                by_cpu = median_of(
+                    runs, lambda run: least_ess(run["posterior"]) / run["seconds_cpu"]
+                )
                 r_hat = max(p["r_hat"] for run in runs for p in run["posterior"].values())
                 options = (candidate.formulation | candidate.options).items()
                 described = ", ".join(f"{key}={value}" for key, value in options)
-                cells = [described, number(rate), f"{r_hat:.2f}"]
+                cells = [described, number(by_cpu), f"{r_hat:.2f}"]
                 yield TUNING, [candidate.dataset, candidate.peer, *cells]
 
 
 PARTS: dict[str, Part] = {
-    "toenail": EssPerSecond("toenail", 20),
-    "respiratory": EssPerSecond("respiratory", 20),
-    "epilepsy": EssPerSecond("epilepsy", 20),
+    "toenail": EssPerSecond("toenail", 50),
+    "respiratory": EssPerSecond("respiratory", 50),
+    "epilepsy": EssPerSecond("epilepsy", 15),
     "mixture_glmm": EssPerSecond("mixture_glmm", 20),
     "electricity": EssPerSecond("electricity", 5),
+    "verbagg": EssPerSecond("verbagg", 50),
+    "grouseticks": EssPerSecond("grouseticks", 10),
+    "immunisation": EssPerSecond("immunisation", 4),
+    "insteval": EssPerSecond("insteval", 50),
+    "lmer": Lmer(),
+    "release:toenail": Release("toenail", 3),
+    "release:respiratory": Release("respiratory", 2.5),
+    "release:epilepsy": Release("epilepsy", 2),
+    "release:mixture_glmm": Release("mixture_glmm", 2),
+    "release:diffraction": Release("diffraction", 30),
+    "release:electricity": Release("electricity", 1),
+    "release:large": Release("even", 4, 80_000),
+    "release:fit": ReleaseFit(),
+    "rows:80000": Scaling(("even", 8000), ("even", 80_000), 12),
+    "rows:800000": Scaling(("even", 80_000), ("even", 800_000), 12),
+    "shapes:skewed": Scaling(("even", 80_000), ("skewed", 80_000), 2),
+    "shapes:five_groups": Scaling(("even", 80_000), ("five_groups", 80_000), 2),
+    "shapes:wide_factor": Scaling(("even", 80_000), ("wide_factor", 80_000), 6),
+    "ratings": Scaling(("ratings", 100_000), ("ratings", 1_000_000), 12, allowed_mib=4096),
+    "methods:gaussian": Methods("gaussian", 0.25),
+    "methods:diffraction": Methods("diffraction", 1),
+    "methods:mixture_glmm": Methods("mixture_glmm", 2),
     "steps": Steps(),
     "growth": Growth(),
     "startup": Startup(),

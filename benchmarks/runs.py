@@ -1,30 +1,67 @@
 """Measure whole sampling runs: time, and each parameter's moments and diagnostics."""
 
 import importlib
+import resource
+import sys
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.clock import timed
 from benchmarks.datasets import model_spec, reference_posterior
+from benchmarks.peers.rscript import run_script
+from benchmarks.simulated import simulated_model
+
+ROWS_TO_COMPILE_ON = 4000
+NEGLIGIBLE_SHARE = 0.02
 
 
-def run_pmhmc(dataset: str, seed: int, chains: int, warmup: int, draws: int) -> dict[str, Any]:
-    """Default settings, through the public interface."""
+def run_pmhmc(
+    dataset: str, rows: int = 0, release: str | None = None, **options: Any
+) -> dict[str, Any]:
+    """Sample through the public interface. With `rows`, `dataset` is a shape to simulate."""
     result: dict[str, Any] = {}
+    if release:
+        sys.path.insert(0, release)
     with timed(result, "import"):
+        from numba.core.event import install_timer
+
         import pmhmc
         from pmhmc.fitting.results import scalar_draws
-    options: dict[str, Any] = {"cores": 1, "seed": seed, "progress": False}
+    if release and not Path(pmhmc.__file__).is_relative_to(release):
+        raise RuntimeError(f"pmhmc came from {pmhmc.__file__}, and not from {release}.")
+
+    def build(rows: int) -> Any:
+        return simulated_model(dataset, rows) if rows else pmhmc.load_model(model_spec(dataset))
+
+    sample = partial(pmhmc.sample, cores=1, progress=False)
     with timed(result, "compile"):
-        pmhmc.sample(pmhmc.load_model(model_spec(dataset)), chains=1, draws=10, **options)
-        model = pmhmc.load_model(model_spec(dataset))
-    with timed(result, "seconds"):
-        fit = pmhmc.sample(model, chains=chains, warmup=warmup, draws=draws, **options)
-    result["gradients_per_draw"] = float(fit["sample_stats"]["n_steps"].mean())
+        brief = {key: value for key, value in options.items() if key != "budget"}
+        sample(build(min(rows, ROWS_TO_COMPILE_ON)), **brief | {"chains": 1, "draws": 10})
+    # The full run may need code that the brief one did not, and is then timed again.
+    for _ in range(2):
+        times: dict[str, float] = {}
+        compiling: list[float] = []
+        with timed(times, "build"):
+            model = build(rows)
+        with install_timer("numba:compile", compiling.append), timed(times, "seconds"):
+            fit = sample(model, **options)
+        if sum(compiling) <= NEGLIGIBLE_SHARE * times["seconds"]:
+            break
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    result["peak_mib"] = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    result["n_particles"] = int(fit.attrs["n_particles"])
+    result["particle_evals"] = int(fit.attrs["particle_evals"])
     names, scalars = scalar_draws(fit["posterior"])
     by_name = dict(zip(names, np.moveaxis(scalars, -1, 0), strict=True))
-    return result | {"posterior": describe(dataset, by_name)}
+    return result | times | {"posterior": describe(dataset, by_name)}
+
+
+def run_lmer(dataset: str) -> dict[str, float]:
+    spec = model_spec(dataset)
+    return {"seconds": float(run_script("lmer.R", spec["data"], spec["formula"]))}
 
 
 def run_peer(
@@ -39,15 +76,15 @@ def run_peer(
 ) -> dict[str, Any]:
     result: dict[str, Any] = {}
     with timed(result, "import"):
-        from benchmarks.peers.posteriors import build_posterior
+        from benchmarks.peers.formulations import build_posterior
 
         library = importlib.import_module(f"benchmarks.peers.with_{peer}")
     with timed(result, "compile"):
         posterior = build_posterior(dataset, **formulation)
         sampler = library.Sampler(posterior, warmup, draws, **options)
     with timed(result, "seconds"):
-        samples, result["gradients_per_draw"] = sampler.sample(chains, seed)
-    return result | {"posterior": describe(dataset, posterior.reported(samples))}
+        samples, figures = sampler.sample(chains, seed)
+    return result | figures | {"posterior": describe(dataset, posterior.reported(samples))}
 
 
 def describe(dataset: str, draws: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:
@@ -58,7 +95,14 @@ def describe(dataset: str, draws: dict[str, np.ndarray]) -> dict[str, dict[str, 
         name: {
             "mean": float(draws[name].mean()),
             "sd": float(draws[name].std()),
-            "ess": float(array_stats.ess(draws[name], method="bulk")),
+            "ess": float(
+                np.min(
+                    [
+                        array_stats.ess(draws[name], method="bulk"),
+                        array_stats.ess(draws[name], method="tail", prob=(0.05, 0.95)),
+                    ]
+                )
+            ),
             # Two halves give a single chain an R-hat too.
             "r_hat": float(array_stats.rhat(_at_least_two_chains(draws[name]))),
         }

@@ -5,24 +5,39 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
+from statistics import median
 from typing import Any
 
-from benchmarks.datasets import model_spec
+from benchmarks.datasets import REPOSITORY, model_spec
 from benchmarks.runs import run_peer
+
+WARM_REPEATS = 3
+
+
+def _seconds_to_fit(seed: int, folder: str | Path, **environment: str) -> float:
+    """`python -m` takes the package from the folder in which it runs."""
+    spec = model_spec("toenail")
+    data = str(Path(spec["data"]).resolve())
+    command = [sys.executable, "-m", "pmhmc", "fit", data, "--seed", str(seed)]
+    command += ["--formula", spec["formula"], "--family", spec["family"]]
+    variables = os.environ | environment | {"PYTHONPATH": str(folder)}
+    start = time.perf_counter()
+    subprocess.run(command, cwd=folder, env=variables, check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - start
 
 
 def run_fit(seed: int) -> dict[str, float]:
-    spec = model_spec("toenail")
-    command = [sys.executable, "-m", "pmhmc", "fit", spec["data"], "--seed", str(seed)]
-    command += ["--formula", spec["formula"], "--family", spec["family"]]
-    result = {}
     with tempfile.TemporaryDirectory() as cache:
-        for name in ("cold", "warm"):
-            start = time.perf_counter()
-            environment = os.environ | {"PMHMC_CACHE": cache}
-            subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
-            result[name] = time.perf_counter() - start
-    return result
+        return {
+            name: _seconds_to_fit(seed, REPOSITORY, PMHMC_CACHE=cache) for name in ("cold", "warm")
+        }
+
+
+def run_warm_fit(seed: int, release: str | None = None) -> dict[str, float]:
+    """With the user's own cache, which a first run fills."""
+    _, *warm = (_seconds_to_fit(seed, release or REPOSITORY) for _ in range(1 + WARM_REPEATS))
+    return {"warm": median(warm)}
 
 
 def run_cold_nutpie(**arguments: Any) -> dict[str, Any]:

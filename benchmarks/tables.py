@@ -30,8 +30,9 @@ RATIOS = Table(
 RUNS = Table(
     "Sampling runs",
     "Data | Sampler | Runs that count | ESS/s of those | ESS/s of all | Seconds | Compilation, s"
-    " | Gradients a draw | Least CPU share",
+    " | Gradients a draw | Largest R-hat | Least CPU share",
     f"{RULE} † There is no reference, so the best converged run of another sampler stands in. "
+    "ESS is the least of bulk and tail ESS over the parameters. "
     "Seconds include warm-up. Compilation includes building the model, with each library's disk "
     "cache as it was found. A CPU share well under 100% means that the core was shared.",
 )
@@ -49,10 +50,16 @@ TUNING = Table(
 )
 
 
+def line(cells: Sequence[str]) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
 def markdown(invocation: Invocation, rows: Sequence[Row]) -> str:
     lines = [_conditions(invocation)]
+    # Parts may share a run.
+    distinct = dict.fromkeys((owner, line(cells)) for owner, cells in rows)
     for table in (RATIOS, RUNS, ARITHMETIC, TUNING):
-        body = [f"| {' | '.join(cells)} |" for owner, cells in rows if owner is table]
+        body = [text for owner, text in distinct if owner is table]
         if body:
             rule = "| --- " * (table.headings.count("|") + 1) + "|"
             lines += ["", f"## {table.title}", "", f"| {table.headings} |", rule, *body]

@@ -6,7 +6,11 @@ benchmarks/README.md has the figures that decided the order.
 from dataclasses import dataclass
 from typing import Any
 
-SAMPLERS = ("nutpie", "numpyro")
+from benchmarks.datasets import CROSSED
+from benchmarks.peers.crossed import Crossed
+from benchmarks.peers.posteriors import MixedLogit, Mixture, Posterior, RandomIntercept
+
+SAMPLERS = ("nutpie", "numpyro", "stan")
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,8 @@ NUTPIE = ("nutpie", {"backend": "numba", "adaptation": "diag"})
 NUTPIE_ON_JAX = ("nutpie", {"backend": "jax", "adaptation": "diag"})
 LOW_RANK = ("nutpie", {"backend": "numba", "adaptation": "low_rank"})
 NUMPYRO = ("numpyro", {"dense": True})  # dense over the parameters, diagonal over the latents
+# A run that is too long to make in full keeps its warm-up's work, so that it can be left out.
+SHORTENED = ("nutpie", NUTPIE[1] | {"save_warmup": True})
 
 
 def _each(dataset: str, samplers: list[tuple], **formulation: Any) -> list[Candidate]:
@@ -43,8 +49,38 @@ CANDIDATES = [
     *_each("electricity", [NUTPIE, NUMPYRO], centring=0, product=True),
     *_each("electricity", [NUTPIE], centring=0.5, product=True),
     *_each("electricity", [NUTPIE], centring=1, product=True),
+    *(
+        Candidate(dataset, "stan", {"centring": centring, "whiten": True}, {})
+        for dataset, centrings in (
+            ("toenail", (0.5, 0, 1)),
+            ("respiratory", (0, 0.5)),
+            ("epilepsy", (1, 0.5)),
+        )
+        for centring in centrings
+    ),
+    *(
+        candidate
+        for dataset in ("verbagg", "grouseticks", "immunisation")
+        for centred in (True, False)
+        for candidate in _each(dataset, [NUTPIE, NUMPYRO], centred=centred)
+    ),
+    *_each("insteval", [SHORTENED], centred=True),
 ]
 
 
-def chosen(dataset: str, peer: str) -> Candidate:
-    return next(each for each in CANDIDATES if (each.dataset, each.peer) == (dataset, peer))
+def chosen(dataset: str) -> dict[str, Candidate]:
+    """The measured candidate of each peer that has one."""
+    own = [each for each in CANDIDATES if each.dataset == dataset]
+    return {
+        peer: first
+        for peer in SAMPLERS
+        if (first := next((each for each in own if each.peer == peer), None))
+    }
+
+
+def build_posterior(dataset: str, **options: Any) -> Posterior:
+    if dataset == "mixture_glmm":
+        return Mixture(**options)
+    if dataset == "electricity":
+        return MixedLogit(**options)
+    return (Crossed if dataset in CROSSED else RandomIntercept)(dataset, **options)

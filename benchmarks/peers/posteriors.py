@@ -252,11 +252,3 @@ class MixedLogit:
             for kind, values in (("mean", draws["mean"]), ("sd", np.exp(draws["log_sd"])))
             for index, attribute in enumerate(self.attributes)
         }
-
-
-def build_posterior(dataset: str, **options: Any) -> Posterior:
-    if dataset == "mixture_glmm":
-        return Mixture(**options)
-    if dataset == "electricity":
-        return MixedLogit(**options)
-    return RandomIntercept(dataset, **options)

@@ -38,7 +38,7 @@ class Sampler:
         # MCMC.run would compile inside the time that is being measured.
         self.run_chain = jax.jit(run_chain).lower(jax.random.key(0), self.start).compile()
 
-    def sample(self, chains: int, seed: int) -> tuple[Values, float]:
+    def sample(self, chains: int, seed: int) -> tuple[Values, dict[str, float]]:
         rng = np.random.default_rng(seed)
         results = [
             self.run_chain(
@@ -47,4 +47,4 @@ class Sampler:
             for key in jax.random.split(jax.random.key(seed), chains)
         ]
         draws, n_steps = jax.tree.map(lambda *values: np.stack(values), *results)
-        return draws, float(n_steps.mean())
+        return draws, {"gradients_per_draw": float(n_steps.mean())}

@@ -23,7 +23,7 @@ class Sampler:
         self, posterior: Posterior, warmup: int, draws: int, backend: str, **options: Any
     ) -> None:
         self.names = [name for name in posterior.start if name != "latent"]
-        self.options = {"tune": warmup, "draws": draws, **options}
+        self.options = {"tune": warmup, "draws": draws, "save_warmup": False, **options}
         self.compiled = nutpie.compile_pymc_model(
             pymc_model(posterior),
             backend=backend,
@@ -34,15 +34,19 @@ class Sampler:
         # Some of the compilation waits for the first call.
         nutpie.sample(self.compiled, tune=20, draws=1, chains=1, maxdepth=1, progress_bar=False)
 
-    def sample(self, chains: int, seed: int) -> tuple[Values, float]:
+    def sample(self, chains: int, seed: int) -> tuple[Values, dict[str, float]]:
         trace = nutpie.sample(
             self.compiled,
             chains=chains,
             cores=1,
             seed=seed,
-            save_warmup=False,
             progress_bar=False,
             **self.options,
         )
         draws = {name: trace.posterior[name].values for name in self.names}
-        return draws, float(trace.sample_stats["n_steps"].mean())
+        steps = trace.sample_stats["n_steps"]
+        figures = {"gradients_per_draw": float(steps.mean())}
+        if self.options["save_warmup"]:
+            in_warm_up = trace.warmup_sample_stats["n_steps"].sum()
+            figures["sampling_share"] = float(steps.sum() / (steps.sum() + in_warm_up))
+        return draws, figures

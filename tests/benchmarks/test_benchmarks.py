@@ -7,15 +7,15 @@ import pytest
 from scipy.special import expit
 
 import pmhmc
-from benchmarks.datasets import data_path, model_spec
+from benchmarks.datasets import CROSSED, data_path, model_spec
 from benchmarks.instructions import can_count, count_operations
 from benchmarks.invocation import Invocation
 from benchmarks.jobs import Job, run_jobs
 from benchmarks.kernels import STEP_SIZE, Trajectory, start_theta
 from benchmarks.parts import PARTS
 from benchmarks.peak import CHAINS, peak_loops
-from benchmarks.peers.formulations import CANDIDATES
-from benchmarks.peers.posteriors import Maths, build_posterior
+from benchmarks.peers.formulations import CANDIDATES, build_posterior
+from benchmarks.peers.posteriors import Maths
 from benchmarks.tables import markdown
 from benchmarks.user_models import USER_MODELS
 from pmhmc.estimators.target import VALUE, build_target, new_tally
@@ -24,7 +24,13 @@ from pmhmc.parameters.scalars import to_theta
 
 NUMPY = Maths(np.exp, np.log, lambda x: np.logaddexp(0, x), np.logaddexp, np.dot)
 NO_EXTRA = "the bench extra is not installed"
-EXACT = [each for each in CANDIDATES if not each.formulation.get("shared_latent")]
+EXACT = [
+    each
+    for each in CANDIDATES
+    if each.peer != "stan"
+    and each.dataset not in CROSSED
+    and not each.formulation.get("shared_latent")
+]
 FORMULATIONS = {f"{each.dataset}-{list(each.formulation.values())}": each for each in EXACT}
 
 

@@ -1,0 +1,11 @@
+# Arguments: a Stan program, and the file in which to keep it compiled.
+paths <- commandArgs(trailingOnly = TRUE)
+makevars <- tempfile()
+writeLines("CXX14FLAGS = -O3 -march=native -w", makevars)
+Sys.setenv(R_MAKEVARS_USER = makevars)
+# Debian's BH package is empty, and relies on the system's Boost.
+boost <- system.file("include", package = "BH")
+model <- rstan::stan_model(paths[1], boost_lib = if (nzchar(boost)) boost else "/usr/include")
+partial <- paste0(paths[2], Sys.getpid())
+saveRDS(model, partial)
+invisible(file.rename(partial, paths[2]))

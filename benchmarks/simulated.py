@@ -1,0 +1,41 @@
+"""Large simulated data sets, to see how the cost grows with their size and shape."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+GROUP_SIZE = 8
+FACTOR_LEVELS = 200
+RATINGS_A_PERSON, RATINGS_AN_ITEM = 1_000_000 / 6000, 1_000_000 / 4000
+
+
+def simulated_model(shape: str, rows: int) -> Any:
+    """`shape` is "even", "skewed", "five_groups", "wide_factor" or "ratings"."""
+    from pmhmc.models import GLMM  # late, as the caller chooses which release is imported
+
+    rng = np.random.default_rng(0)
+    if shape == "ratings":
+        return GLMM(_ratings(rows, rng), "y ~ x + (1 | person) + (1 | item)", "gaussian")
+    fixed = "x + level" if shape == "wide_factor" else "x"
+    return GLMM(_binary_rows(shape, rows, rng), f"y ~ {fixed} + (1 | group)", "bernoulli")
+
+
+def _binary_rows(shape: str, rows: int, rng: np.random.Generator) -> pd.DataFrame:
+    group = np.arange(rows) % 5 if shape == "five_groups" else np.arange(rows) // GROUP_SIZE
+    if shape == "skewed":
+        group = np.maximum(group - group[rows // 2] + 1, 0)
+    x, level = rng.normal(size=rows), rng.integers(FACTOR_LEVELS, size=rows)
+    logit = -0.5 + 0.7 * x + rng.normal(0, 2, group.max() + 1)[group]
+    if shape == "wide_factor":
+        logit += rng.normal(0, 0.3, FACTOR_LEVELS)[level]
+    y = (rng.logistic(size=rows) < logit).astype(int)
+    return pd.DataFrame({"y": y, "x": x, "group": group, "level": pd.Categorical(level)})
+
+
+def _ratings(rows: int, rng: np.random.Generator) -> pd.DataFrame:
+    n_people, n_items = round(rows / RATINGS_A_PERSON), round(rows / RATINGS_AN_ITEM)
+    person, item = rng.integers(n_people, size=rows), rng.integers(n_items, size=rows)
+    x = rng.normal(size=rows)
+    mean = 3.5 + 0.2 * x + rng.normal(0, 0.4, n_people)[person] + rng.normal(0, 0.5, n_items)[item]
+    return pd.DataFrame({"y": rng.normal(mean, 0.9), "x": x, "person": person, "item": item})
