@@ -165,7 +165,7 @@ def interrupt_after(iterations, monkeypatch):
     """Send this process a real SIGINT once a chain has come so far."""
     run_chain, sent = sampling.run_chain, threading.Event()
 
-    def watched(plan, index, rng, on_block, latents):
+    def watched(plan, index, rng, on_block, *others):
         done = 0
 
         def count(block):
@@ -176,7 +176,7 @@ def interrupt_after(iterations, monkeypatch):
                 os.kill(os.getpid(), signal.SIGINT)
             on_block(block)
 
-        return run_chain(plan, index, rng, count, latents)
+        return run_chain(plan, index, rng, count, *others)
 
     monkeypatch.setattr(sampling, "run_chain", watched)
 
