@@ -12,7 +12,6 @@ dependencies:
   - dask-jobqueue>=0.9
   - distributed>=2025.4
   - filelock>=3.30
-  - formulae>=0.6,<0.10
   - jinja2>=3.1
   - llvmlite>=0.50,<0.51
   - matplotlib>=3.9

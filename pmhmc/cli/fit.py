@@ -90,17 +90,23 @@ def _fit(arguments: argparse.Namespace) -> int:
 
     table = read_table(arguments.data, **_given(arguments, _READ_OPTIONS))
     model = pmhmc.models.GLMM(table, arguments.formula, arguments.family, priors=priors)
-    fit = pmhmc.sample(model, progress=not arguments.quiet, **_given(arguments, _SAMPLE_OPTIONS))
-    if not fit["posterior"].sizes["draw"]:
+
+    from pmhmc.fitting.results import build_tree, stacked_draws, summary_of_draws
+    from pmhmc.fitting.sampling import run_sampler
+
+    options = _given(arguments, _SAMPLE_OPTIONS)
+    chains, attributes = run_sampler(model, progress=not arguments.quiet, **options)
+    draws = stacked_draws(model, chains)
+    if not draws.size:
         _say("interrupted before the first draw, so there is nothing to keep.")
         return EXIT_INTERRUPTED
     if not arguments.quiet:
         whose = f" for each {model.particle_factor}" if model.has_further_factors else ""
         _say(
-            f"{model.describe_size()}, seed {fit.attrs['seed']}. "
-            f"N = {fit.attrs['n_particles']}{whose} ({fit.attrs['n_particles_reason']})."
+            f"{model.describe_size()}, seed {attributes['seed']}. "
+            f"N = {attributes['n_particles']}{whose} ({attributes['n_particles_reason']})."
         )
-    fit.attrs.update(
+    attributes.update(
         data=table.source,
         formula=arguments.formula,
         family=arguments.family,
@@ -108,12 +114,12 @@ def _fit(arguments: argparse.Namespace) -> int:
     )
     try:
         if out is not None:
-            _save(fit, out)
+            _save(build_tree(model, chains, attributes), out)
     finally:  # a full disk must not cost the summary too
-        print(format_summary(pmhmc.summary(fit)), flush=True)
+        print(format_summary(summary_of_draws(model.parameter_names, draws)), flush=True)
     if out is not None and not arguments.quiet:
         _say(f"the draws are in {arguments.out}.")
-    return EXIT_INTERRUPTED if fit.attrs["interrupted"] else 0
+    return EXIT_INTERRUPTED if attributes["interrupted"] else 0
 
 
 def _count_or_word(text: str) -> int | str:

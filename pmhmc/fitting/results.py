@@ -1,11 +1,10 @@
 """Chains' results as a tree in ArviZ's schema, and its summary."""
 
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from pmhmc.errors import InputError
 from pmhmc.fitting import diagnostics
@@ -13,6 +12,9 @@ from pmhmc.fitting.chains import ChainResult
 from pmhmc.fitting.summary_text import format_summary
 from pmhmc.models.base import LatentDraws, Model
 from pmhmc.models.declarations import scalar_names
+
+if TYPE_CHECKING:  # it loads Dask, which a command that saves nothing can do without
+    import xarray as xr
 
 FORMAT_VERSION = 1
 _SAMPLE = ("chain", "draw")
@@ -23,8 +25,10 @@ def _labels(labels: list) -> np.ndarray:
     return np.array(labels, object if labels and isinstance(labels[0], str) else int)
 
 
-def _latent_group(chains: list[list[LatentDraws]], sample: dict[str, np.ndarray]) -> xr.Dataset:
+def _latent_group(chains: list[list[LatentDraws]], sample: dict[str, np.ndarray]) -> "xr.Dataset":
     """With several factors, names end on each one's, in letters that any file name can hold."""
+    import xarray as xr
+
     group = xr.Dataset(coords=sample)
     for by_chain in zip(*chains, strict=True):
         _, labels, effects, factor = by_chain[0]
@@ -37,13 +41,23 @@ def _latent_group(chains: list[list[LatentDraws]], sample: dict[str, np.ndarray]
     return group
 
 
-def build_tree(model: Model, results: list[ChainResult], attributes: dict[str, Any]) -> xr.DataTree:
-    """Chains that an interruption left longer than the others are cut to the same length."""
+def stacked_draws(model: Model, results: list[ChainResult]) -> np.ndarray:
+    """Return (chain, draw, scalar), with the chains cut to the shortest's length."""
     count = min((len(result.draws) for result in results), default=0)
-    shape = (len(results), count)
-    sample = {"chain": np.arange(shape[0]), "draw": np.arange(count)}
+    shape = (len(results), count, len(model.parameter_names))
+    return np.reshape([result.draws[:count] for result in results], shape)
 
-    scalars = np.reshape([r.draws[:count] for r in results], (*shape, len(model.parameter_names)))
+
+def build_tree(
+    model: Model, results: list[ChainResult], attributes: dict[str, Any]
+) -> "xr.DataTree":
+    """Chains that an interruption left longer than the others are cut to the same length."""
+    import xarray as xr
+
+    scalars = stacked_draws(model, results)
+    count = scalars.shape[1]
+    sample = {"chain": np.arange(len(results)), "draw": np.arange(count)}
+
     arrays = model.split(scalars)
     labels = {dim: _labels(items) for v in model.variables for dim, items in v.coordinates.items()}
     posterior = {v.name: ((*_SAMPLE, *v.coordinates), arrays[v.name]) for v in model.variables}
@@ -83,7 +97,7 @@ class Summary(pd.DataFrame):
         return format_summary(self)
 
 
-def summary(fit: xr.DataTree) -> pd.DataFrame:
+def summary(fit: "xr.DataTree") -> pd.DataFrame:
     """Return each scalar's posterior mean, sd and quantiles, with convergence diagnostics.
 
     Parameters
@@ -113,9 +127,14 @@ def summary(fit: xr.DataTree) -> pd.DataFrame:
     >>> print(table.loc["theta", "q2.5"] > 0)
     True
     """
+    import xarray as xr
+
     if not isinstance(fit, xr.DataTree) or "posterior" not in fit.children:
         raise InputError("summary takes the result of pmhmc.sample.")
-    names, draws = scalar_draws(fit["posterior"])
+    return summary_of_draws(*scalar_draws(fit["posterior"]))
+
+
+def summary_of_draws(names: list[str], draws: np.ndarray) -> pd.DataFrame:
     pooled = pd.DataFrame(draws.reshape(-1, len(names)), columns=names)
     with np.errstate(over="ignore", invalid="ignore"):
         columns = {"mean": pooled.mean(), "sd": pooled.std()}

@@ -8,11 +8,10 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import psutil
-import xarray as xr
 
 from pmhmc.docstrings import listing
 from pmhmc.errors import InputError, SamplingWarning
@@ -29,6 +28,9 @@ from pmhmc.tuning.plan import Plan
 from pmhmc.tuning.settings import Settings, resolve_settings
 from pmhmc.tuning.warm_up import make_plan
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 class _DefaultText(str):
     """A default that shows in the signature, and can be told from the same value given."""
@@ -38,6 +40,7 @@ class _DefaultCount(int):
     """Likewise."""
 
 
+_USUAL_CHAINS = 4
 _FITTED, _USUAL_DRAWS = _DefaultText("fitted"), _DefaultCount(1000)
 
 
@@ -129,14 +132,14 @@ def sample(
     draws: int = _USUAL_DRAWS,
     budget: float | None = None,
     warmup: int = 500,
-    chains: int = 4,
+    chains: int = _USUAL_CHAINS,
     cores: int | None = None,
     seed: int | None = None,
     init: Mapping[str, Any] | None = None,
     progress: bool = True,
     latents: bool = False,
     **method_options: Any,
-) -> xr.DataTree:
+) -> "xr.DataTree":
     """Draw from a model's posterior.
 
     An option that is given stays fixed, and the others are tuned in warm-up. Ctrl-C ends the run
@@ -227,7 +230,23 @@ def sample(
         for key, item in common.items()
         if not isinstance(item, (_DefaultText, _DefaultCount))
     }
-    settings = resolve_settings(model, method, given | method_options)
+    run = {"chains": chains, "cores": cores, "seed": seed, "progress": progress, "latents": latents}
+    return build_tree(model, *run_sampler(model, method, **(run | given | method_options)))
+
+
+def run_sampler(
+    model: Model,
+    method: str | Sampler = "pm_hmc",
+    *,
+    chains: int = _USUAL_CHAINS,
+    cores: int | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+    latents: bool = False,
+    **options: Any,
+) -> tuple[list[ChainResult], dict[str, Any]]:
+    """Do the work of `sample`, and return the chains and attributes that make its tree."""
+    settings = resolve_settings(model, method, options)
     chains = whole_number(chains, "chains")
     usual_cores = 1 if settings.definition.sampler else _available_cores()
     cores = min(chains, usual_cores if cores is None else whole_number(cores, "cores"))
@@ -266,12 +285,11 @@ def sample(
     }
     if model.particle_factor:
         attributes["particle_factor"] = model.particle_factor
-    fit = build_tree(model, kept, attributes)
     checks = (missed_modes, missed_likelihood, concerns) if kept else ()
     messages = [message for check in checks for message in check(plan, kept)]
     if interrupted:
-        sizes = fit["posterior"].sizes
-        messages.insert(0, f"Interrupted: kept {sizes['draw']} draws from {len(kept)} chain(s).")
+        count = min((len(result.draws) for result in kept), default=0)
+        messages.insert(0, f"Interrupted: kept {count} draws from {len(kept)} chain(s).")
     for message in messages:
-        warnings.warn(message, SamplingWarning, stacklevel=2)
-    return fit
+        warnings.warn(message, SamplingWarning, stacklevel=3)
+    return kept, attributes

@@ -49,7 +49,7 @@ def fit(capsys):
 
 @pytest.fixture
 def no_sampling(monkeypatch):
-    monkeypatch.setattr(sampling, "sample", lambda *_, **__: pytest.fail("sampling began"))
+    monkeypatch.setattr(sampling, "run_sampler", lambda *_, **__: pytest.fail("sampling began"))
 
 
 def opened(path="fit.zarr"):

@@ -90,5 +90,5 @@ def test_a_second_fit_prints_the_same_without_the_slow_imports(tmp_path):
         "scipy.interpolate",
         "scipy.optimize",
         "numba.np.linalg",
-        "zarr",
+        "xarray",
     }

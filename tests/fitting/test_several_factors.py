@@ -172,7 +172,9 @@ def test_every_method_is_exact_or_refuses(method, intercepts):
         with pytest.raises(pmhmc.InputError, match="Several grouping factors tie them"):
             pmhmc.sample(model, method)
         return
-    fit = pmhmc.sample(model, method, seed=1, draws=5000, progress=False)
+    fit = pmhmc.sample(
+        model, method, seed=1, draws=40_000 if method == "pm_mh" else 4000, progress=False
+    )
     assert_mean_and_sd(scalar_draws(fit["posterior"])[1][..., 1:], *reference)
 
 

@@ -43,7 +43,13 @@ class _Stop(BaseException):
 def describe_code() -> str:
     """Equal on two machines when they would compute, and store, the same results."""
     code = hashlib.sha256(source_hash().encode())
-    for name in ("recipes.py", "store/cells.py", "tasks.py", "cluster/worker.py"):
+    for name in (
+        "../user_files.py",
+        "recipes.py",
+        "store/cells.py",
+        "tasks.py",
+        "cluster/worker.py",
+    ):
         code.update((Path(__file__).parents[1] / name).read_text("utf-8").encode())
     return f"pmhmc {pmhmc.__version__} with code {code.hexdigest()[:12]}"
 

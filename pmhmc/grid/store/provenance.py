@@ -8,7 +8,7 @@ from pathlib import Path
 import pmhmc
 
 _SHAPE_A_MODEL = (
-    *("pandas", "pyarrow", "openpyxl", "formulae"),  # from a file to its arrays
+    *("pandas", "pyarrow", "openpyxl"),  # from a file to its arrays
     *("sympy", "mpmath", "numba", "llvmlite", "numpy", "scipy"),  # from formulas to numbers
 )
 _RUN_THE_GRID = ("pyyaml", "pydantic", "snakemake", "dask", "distributed", "xarray", "zarr")
