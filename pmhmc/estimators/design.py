@@ -48,8 +48,9 @@ def pack_design(layout: Layout, design: np.ndarray, further: Entries | None = No
     # A few thin columns are not worth a second pass over the rows.
     is_full |= np.count_nonzero(~is_full) < ENTRY_COST
     full = layout.pack_rows(design[:, :, is_full])
-    cells = np.nonzero((design != 0) & ~is_full)
-    pairs = zip(Entries(*cells, design[cells]), further or Entries.none(), strict=True)  # type: ignore[call-arg]
+    rows, predictors, positions = np.nonzero((design != 0) & ~is_full)
+    thin = Entries(rows, predictors, positions, design[rows, predictors, positions])
+    pairs = zip(thin, further or Entries.none(), strict=True)
     entries = Entries(*map(np.concatenate, pairs))
 
     slots, lanes = np.divmod(layout.row_places()[entries.rows], WIDTH)
@@ -58,11 +59,12 @@ def pack_design(layout: Layout, design: np.ndarray, further: Entries | None = No
         (slots - layout.block_starts[blocks]) * n_predictors + entries.predictors
     ) * WIDTH + lanes
     order = np.argsort(blocks, kind="stable")
+    addresses: np.ndarray = places << POSITION_BITS | entries.positions
     return PackedDesign(
         n_predictors=n_predictors,
         full=full.reshape(len(full) * n_predictors, full.shape[2], WIDTH),
         full_positions=np.flatnonzero(is_full),
         entry_starts=np.searchsorted(blocks[order], np.arange(layout.n_blocks + 1)),
-        entry_addresses=(places << POSITION_BITS | entries.positions)[order],
+        entry_addresses=addresses[order],
         entry_numbers=entries.numbers[order],
     )

@@ -20,7 +20,9 @@ _TRIALS = 10
 def _new_table(simulation: Simulation, covariates: list[str], factors: list[list[str]]) -> Table:
     """The first factor has the groups. Any other column has `group_size` levels, at random."""
     groups, n_levels = simulation.groups(), simulation.sizes["group_size"]
-    columns = {name: simulation.rng.normal(size=len(groups)) for name in sorted(covariates)}
+    columns: dict[str, np.ndarray] = {
+        name: simulation.rng.normal(size=len(groups)) for name in sorted(covariates)
+    }
     first, *others = factors or [["group"]]
     columns |= dict.fromkeys(first, groups + 1)
     for name in sorted(set().union(*others) - set(first)):
