@@ -60,7 +60,7 @@ def _sample_into(fit: Fit, problem: Problem) -> None:
     if extra and extra.compared_as_log:
         derived[extra.label] = np.log(np.asarray(tree["posterior"][extra.name]))
     if "corr" in tree["posterior"]:
-        corr = tree["posterior"]["corr"]
+        corr = tree["posterior"].to_dataset()["corr"]
         for k, pair in enumerate(corr[corr.dims[-1]].values):
             derived[f"corr[{pair}]"] = corr.values[..., k]
     for name, draws in with_atanh(derived).items():
