@@ -29,7 +29,6 @@ def run_pmhmc(
         from numba.core.event import install_timer
 
         import pmhmc
-        from pmhmc.fitting.results import scalar_draws
     if release and not Path(pmhmc.__file__).is_relative_to(release):
         raise RuntimeError(f"pmhmc came from {pmhmc.__file__}, and not from {release}.")
 
@@ -54,9 +53,20 @@ def run_pmhmc(
     result["peak_mib"] = peak / (2**20 if sys.platform == "darwin" else 2**10)
     result["n_particles"] = int(fit.attrs["n_particles"])
     result["particle_evals"] = int(fit.attrs["particle_evals"])
-    names, scalars = scalar_draws(fit["posterior"])
-    by_name = dict(zip(names, np.moveaxis(scalars, -1, 0), strict=True))
-    return result | times | {"posterior": describe(dataset, by_name)}
+    return result | times | {"posterior": describe(dataset, _scalars(fit["posterior"]))}
+
+
+def _scalars(posterior: Any) -> dict[str, np.ndarray]:
+    """Each scalar's (chain, draw) array. pmhmc's own function is private, and moves in releases."""
+    scalars = {}
+    for name, variable in posterior.data_vars.items():
+        array = variable.transpose("chain", "draw", ...)
+        for cell in np.ndindex(array.shape[2:]):
+            labels = [
+                str(array[dim].values[at]) for dim, at in zip(array.dims[2:], cell, strict=True)
+            ]
+            scalars[f"{name}[{', '.join(labels)}]" if cell else name] = array.values[(..., *cell)]
+    return scalars
 
 
 def run_lmer(dataset: str) -> dict[str, float]:

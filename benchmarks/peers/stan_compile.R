@@ -1,7 +1,8 @@
 # Arguments: a Stan program, and the file in which to keep it compiled.
 paths <- commandArgs(trailingOnly = TRUE)
 makevars <- tempfile()
-writeLines("CXX14FLAGS = -O3 -march=native -w", makevars)
+# No -march=native: it changes how Eigen aligns memory, and crashes beside a prebuilt rstan.
+writeLines("CXX14FLAGS = -O3 -w", makevars)
 Sys.setenv(R_MAKEVARS_USER = makevars)
 # Debian's BH package is empty, and relies on the system's Boost.
 boost <- system.file("include", package = "BH")

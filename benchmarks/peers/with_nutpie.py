@@ -1,5 +1,6 @@
 """NUTS by nutpie, on a PyMC model."""
 
+import inspect
 from typing import Any
 
 import nutpie
@@ -24,6 +25,10 @@ class Sampler:
     ) -> None:
         self.names = [name for name in posterior.start if name != "latent"]
         self.options = {"tune": warmup, "draws": draws, "save_warmup": False, **options}
+        # The releases that install on Python 3.11 have a switch in place of `adaptation`.
+        if "adaptation" not in inspect.signature(nutpie.sample).parameters:
+            is_low_rank = self.options.pop("adaptation") == "low_rank"
+            self.options["low_rank_modified_mass_matrix"] = is_low_rank
         self.compiled = nutpie.compile_pymc_model(
             pymc_model(posterior),
             backend=backend,
