@@ -22,6 +22,8 @@ _MOST_SOLVED_EFFECTS = 100
 # A link is dropped if one sd of its effect moves the level by less than this many of its own sds.
 _WEAKEST_LINK = 0.01
 _NUDGE, _FASTEST_POWER = 0.05, 2.5
+# With an offset of this many r, the power stays close to the true curve from 0 to several s.
+_OFFSET, _LEAST_SHARE = 3.0, 0.05
 
 
 def _responses(curvature: Curvature) -> tuple[list[np.ndarray], list[np.ndarray], list[Any]]:
@@ -78,6 +80,17 @@ def _power_responses(
     return rates
 
 
+def _levelling_offsets(rates: np.ndarray) -> np.ndarray:
+    """Return c, in units of each scale s, such that curvatures follow a power of s + c.
+
+    A curvature goes as 1 / (s² + r²), where r² is the variance from elsewhere. It levels off as s
+    falls to 0, where a plain power of s would make the sites far too narrow.
+    """
+    shares = -rates.mean(axis=0) / 2  # s² / (s² + r²)
+    ratios = np.sqrt(1 / np.clip(shares, _LEAST_SHARE, 1.0) - 1)  # r / s
+    return np.where(shares > 0, _OFFSET * ratios, 0.0)
+
+
 def fit_outer_sites(
     curvature: Curvature,
     curvature_at: Callable[[np.ndarray], Curvature],
@@ -87,12 +100,14 @@ def fit_outer_sites(
     """`values` end on the effects' mode. `scales` are the positions that curvatures depend on."""
     structure, fitted = curvature.structure, []
     n_coefficients, first = structure.edges[0], structure.outer[0].first
-    floors = np.repeat([0.0, -np.inf], [len(scales), n_coefficients])
-    features = Features(np.concatenate([scales, np.arange(n_coefficients)]), floors)
+    positions = np.concatenate([scales, np.arange(n_coefficients)])
     law_sds = curvature.prior.diagonal()[n_coefficients:] ** -0.5
     rates = _power_responses(curvature, curvature_at, values, scales)
     parts = structure.outer, curvature.precisions, rates, *_responses(curvature)
     for factor, law, own_rates, blocks, to_coefficients, to_effects in zip(*parts, strict=True):
+        offsets = _levelling_offsets(own_rates)
+        floors = np.concatenate([-offsets * values[scales], np.full(n_coefficients, -np.inf)])
+        features = Features(positions, floors)
         levels, effects, numbers = _links(to_effects, blocks + law, law_sds)
         shifts, layout = (
             apply(blocks + law, values[factor.positions]),
@@ -105,7 +120,7 @@ def fit_outer_sites(
             shifts=shifts[:, None],
             powers=np.ones((factor.n_levels, 1)),
             responses=responses.reshape(factor.n_levels, 1, factor.dimension, -1),
-            power_responses=own_rates[:, None],
+            power_responses=own_rates[:, None] * (1 + offsets),
             row_responses=layout.pack_rows(numbers[:, None]),
             features=features,
             anchor=features.at(values),

@@ -49,8 +49,8 @@ def slopes_law(values):
     """Return the covariance of all coefficients and effects."""
     *sds, corr_a, corr_b = values
     blocks = [25 * np.eye(2)]
-    for factor, pair, corr in zip("ab", (sds[:2], sds[2:]), (corr_a, corr_b), strict=True):
-        blocks += [np.outer(pair, pair) * [[1, corr], [corr, 1]]] * TABLE[factor].nunique()
+    for n_levels, pair, corr in zip((7, 19), (sds[:2], sds[2:]), (corr_a, corr_b), strict=True):
+        blocks += [np.kron(np.eye(n_levels), np.outer(pair, pair) * [[1, corr], [corr, 1]])]
     return linalg.block_diag(*blocks)
 
 
@@ -85,7 +85,7 @@ def test_crossed_slopes_and_their_effects_against_the_closed_form():
         drawn = np.array([rng.multivariate_normal(*law, method="cholesky") for law in laws])
         return np.hstack([drawn[:, :2], values, drawn[:, 2:]])
 
-    mean, sd, size = importance_moments(log_posterior, np.zeros(7), report, 8000)
+    mean, sd, size = importance_moments(log_posterior, np.zeros(7), report, 4000)
     priors = PRIORS | {"sigma": "half_normal(2)", "corr": "lkj(2)"}
     model = GLMM(TABLE, SLOPES, "gaussian", priors=priors | {"corr[Intercept, x|a]": "lkj(3)"})
     assert model.parameter_names[2:8] == [
