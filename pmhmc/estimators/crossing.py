@@ -15,8 +15,8 @@ from pmhmc.estimators.generated import Generated
 from pmhmc.estimators.rows import Rows
 from pmhmc.estimators.target import GRADIENT, VALUE
 from pmhmc.numerics.lanes import lanes_to_hold
-from pmhmc.numerics.routines import Bound, Routine, call
-from pmhmc.numerics.structs import Floats, Integers, Struct
+from pmhmc.numerics.routines import Bound, Routine, call, inline
+from pmhmc.numerics.structs import Floats, Floats2, Integers, Struct
 from pmhmc.numerics.vector import WIDTH
 
 
@@ -93,16 +93,50 @@ def bind_exchange(rows: Rows, positions: np.ndarray) -> Bound:
 class _Link(Struct):
     estimate: Bound
     rest: Bound
+    basis: Floats2  # (level, site), or empty if each level is its own site
+    effects: Floats2  # (level, dimension), among the values
+    slopes: Floats2
+    scratch: Floats2
+
+
+@inline
+def _turn(link: _Link, array: Floats2, is_inverse: bool) -> None:
+    basis, scratch = link.basis, link.scratch
+    for i in range(basis.shape[0]):
+        for a in range(array.shape[1]):
+            total = 0.0
+            for j in range(basis.shape[0]):
+                total += (basis[j, i] if is_inverse else basis[i, j]) * array[j, a]
+            scratch[i, a] = total
+    for i in range(basis.shape[0]):
+        for a in range(array.shape[1]):
+            array[i, a] = scratch[i, a]
 
 
 @Routine
 def _estimate_in_turn(link: _Link, mode: int) -> float:
     """Draw a factor's effects, estimate the rest given them, and pass the gradient back."""
-    total = call(link.estimate, VALUE) + call(link.rest, mode)
+    total = call(link.estimate, VALUE)
+    _turn(link, link.effects, False)
+    total += call(link.rest, mode)
     if mode == GRADIENT:
+        _turn(link, link.slopes, True)
         call(link.estimate, GRADIENT)
+        _turn(link, link.effects, False)
     return total
 
 
-def preceded_by(estimate: Bound, rest: Bound) -> Bound:
-    return _estimate_in_turn.bind(_Link(estimate=estimate, rest=rest))
+def preceded_by(
+    estimate: Bound, rest: Bound, factor: OuterFactor, basis: np.ndarray, rows: Rows
+) -> Bound:
+    """`estimate` draws the factor's effects along `basis`, among the values of `rows`."""
+    shape, span = factor.positions.shape, slice(factor.first, factor.first + factor.positions.size)
+    link = _Link(
+        estimate=estimate,
+        rest=rest,
+        basis=np.ascontiguousarray(basis),
+        effects=rows.values[span].reshape(shape),
+        slopes=rows.entry_gradient[span].reshape(shape),
+        scratch=np.zeros(shape),
+    )
+    return _estimate_in_turn.bind(link)

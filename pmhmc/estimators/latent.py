@@ -190,7 +190,8 @@ def _after_outer_factors(
     sites = sites or [OuterSites.flat(each.n_levels, each.dimension) for each in factors]
     parts = np.split(noise, np.cumsum([each.n_lanes for each in factors]), axis=1)
     for factor, own, part in reversed(list(zip(factors, sites, parts, strict=False))):
-        estimate = preceded_by(_outer_estimator(factor, own, inner, part), estimate)
+        draw = _outer_estimator(factor, own, inner, part)
+        estimate = preceded_by(draw, estimate, factor, own.basis, inner.rows)
     return estimate
 
 

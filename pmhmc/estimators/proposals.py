@@ -1,6 +1,6 @@
 """The laws from which particles can be drawn."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -89,6 +89,8 @@ class OuterSites:
     sites: Sites
     layout: Layout
     links: PackedDesign
+    # (level, site), orthogonal. If it is empty, each level is its own site.
+    basis: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     @classmethod
     def flat(cls, n_levels: int, dimension: int) -> "OuterSites":

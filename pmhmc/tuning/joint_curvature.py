@@ -9,6 +9,7 @@ dimension. Both terms are sparse. H itself is not, so it is only ever multiplied
 here takes time and memory in proportion to rows plus levels.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,7 +137,8 @@ class Curvature:
             return sparse.csr_array((left.shape[0], right.shape[0]))
         return left @ right.T
 
-    def eliminate(self) -> Elimination:
+    @cached_property
+    def elimination(self) -> Elimination:
         """Integrate out the factors from the finest back, as if their levels were independent."""
         structure, loadings = self.structure, self._explained
         result, first = Elimination([], []), structure.edges[0]
