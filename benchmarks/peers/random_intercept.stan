@@ -1,4 +1,4 @@
-// RandomIntercept of posteriors.py, in the same coordinates, on Stan's fused GLM densities.
+// RandomIntercept of posteriors.py, in the same coordinates.
 data {
   int n_rows;
   int n_groups;
@@ -38,7 +38,8 @@ model {
   else
     target += log_sd - 0.5 * square(exp(log_sd) / 5);
   if (is_poisson)
-    y ~ poisson_log_glm(within_design, effect[group], coefficients);
+    // With `~ poisson_log_glm`, Stan 2.21 did not find the posterior.
+    y ~ poisson_log(effect[group] + within_design * coefficients);
   else
     y ~ bernoulli_logit_glm(within_design, effect[group], coefficients);
 }
