@@ -60,8 +60,8 @@ CANDIDATES = [
     ),
     *(
         candidate
-        for dataset in ("verbagg", "grouseticks", "immunisation")
-        for centred in (True, False)
+        for dataset, first in (("verbagg", True), ("grouseticks", True), ("immunisation", False))
+        for centred in (first, not first)
         for candidate in _each(dataset, [NUTPIE, NUMPYRO], centred=centred)
     ),
     *_each("insteval", [SHORTENED], centred=True),
