@@ -31,10 +31,13 @@ _BURN_IN, _BURN_IN_AMONG_JUMPS = 0.2, 0.02
 # The posterior is this many nats above the atlas in what counts as a corner, noise allowed for.
 _CORNER = 1.0
 _EXACT = 1e-6
-# Beyond this variance, further factors' u is too far from normal for a survey to start from.
-_LOUDEST_OUTER = 3.0
+# Beyond these variances, theta given one draw of further factors' u is no guide to its posterior.
+# They are generous, since trajectories renew that u, and gain much even from a rough chart.
+_LOUDEST_OUTER, _STRONGEST_OUTER_COUPLING = 10.0, 3.0
 # Only trajectories move those effects, so there is at least this share of one in a draw.
 _FEWEST_TRAJECTORIES = 0.3
+# Where their sites fit badly in a tail, only short steps get out of it again.
+_OUTER_COUPLED_ACCEPTANCE = 0.92
 _QUADRATURE_NODES = 16  # for counting work
 
 
@@ -85,9 +88,8 @@ class Planner:
     def is_weakly_coupled(self) -> bool:
         """Whether theta given any likely u is nearly theta's posterior."""
         outer = self._outer_noise
-        return (
-            self.noise.coupling + outer.coupling <= WEAK_COUPLING and outer.total < _LOUDEST_OUTER
-        )
+        is_near = outer.coupling < _STRONGEST_OUTER_COUPLING and outer.total < _LOUDEST_OUTER
+        return self.noise.coupling <= WEAK_COUPLING and is_near
 
     def first_draft(self, neighbours: list[WeighedMode]) -> Draft:
         """Chart each mode by its curvature."""
@@ -107,6 +109,7 @@ class Planner:
 
     def survey(self, first: Draft, base: Base | None) -> Survey | None:
         is_wary = self.plan.has_rivals or len(first.regions) > 1
+        is_wary |= self._outer_noise.coupling > WEAK_COUPLING
 
         def run(draft: Draft) -> Survey | None:
             pool = Pool(*self.start(), self.on_block)
@@ -142,11 +145,14 @@ class Planner:
             target_acceptance=given or (_ACCEPTANCE if is_weak else _COUPLED_ACCEPTANCE),
             refreshes=refresh_rate(noise) * has_groups,
         )
+        if self._outer_noise.coupling > WEAK_COUPLING and not given:
+            schedule = replace(schedule, target_acceptance=_OUTER_COUPLED_ACCEPTANCE)
         if has_groups and noise.coupling <= WEAK_COUPLING and noise.total > _QUIET:
             schedule = replace(schedule, u_speed=(_QUIET / noise.total) ** (1 / 3))
         if survey and survey.progress:
-            variance = noise.total + self._outer_noise.total
-            allowance = variance + 3 * np.sqrt(variance)
+            # The survey saw one u of further factors, so its atlas needs the corners' help sooner.
+            outer = self._outer_noise.total
+            allowance = noise.total + 3 * np.sqrt(noise.total) + outer / 2 + np.sqrt(outer)
             schedule = replace(schedule, corner=survey.pool.log_evidence + _CORNER + allowance)
         return schedule
 

@@ -12,7 +12,7 @@ from pmhmc.cli import main
 from pmhmc.data import build_design, read_table
 
 PAGE = (Path(__file__).parents[2] / "docs" / "data.md").read_text()
-FORMULAS = re.findall(r"^\| `+((?:y|prop|cbind)\b.* ~ .*?\))`+ \|", PAGE, re.MULTILINE)
+FORMULAS = re.findall(r"^\| `+((?:y|prop|cbind)\b.* ~ .*?)`+ \|", PAGE, re.MULTILINE)
 
 
 def blocks(language):
