@@ -47,7 +47,7 @@ def levels(count):
         (joined("x", "*"), "limit of 5,000 terms"),
         (f"({joined('x', '+', 12)})^12:({joined('x', '+', 12)})^12", "limit of 5,000 terms"),
         (joined("v", "+", 5001), "limit of 5,000 terms"),
-        (joined("v", ":", 3000), "too many parts"),
+        (joined("v", ":", 30_000), "too many parts"),
         (joined("f", ":"), "16,777,216 columns, and the limit is 5,000"),
         (f"(0 + {joined('f', ':', 12)} | g)", "4096 random effects"),
         ("factor(row)", "6,000 columns, and the limit is 5,000"),

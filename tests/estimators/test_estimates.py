@@ -26,7 +26,10 @@ def proposal_for(name, kind):
     if kind == "fitted":
         # Tempering gives the weights a finite variance, without which no standard error holds.
         sites = fitted_sites(case(name).model)
-        return sites.tempered(np.full(sites.shifts.shape[:2], 0.3))
+        # Diffraction's likelihood has heavy tails, and needs more of it.
+        return sites.tempered(
+            np.full(sites.shifts.shape[:2], 0.03 if name == "diffraction" else 0.3)
+        )
     return FixedLaw(0.3, 2.0) if kind == "fixed" else None
 
 

@@ -1,5 +1,7 @@
 """The default sampler against posteriors that were computed without any of its code."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +10,13 @@ from scipy.special import logsumexp
 
 import pmhmc
 from pmhmc.fitting.results import scalar_draws
+from tests.conftest import OUTSIDE
 from tests.stand_ins import ELECTRICITY_TASTES
 from tests.support import STANDARD_ERRORS, assert_mean, assert_mean_and_sd, importance_moments
+
+# These have no stand-ins. Without them, `test_several_factors.py` still has closed forms.
+WIDER = OUTSIDE / "wider" / "references.json"
+CROSSED = ["penicillin", "verbagg", "grouseticks", "immunisation"] if WIDER.exists() else []
 
 
 def fit_against_reference(name, outside_data, references, **options):
@@ -22,8 +29,10 @@ def fit_against_reference(name, outside_data, references, **options):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
-@pytest.mark.parametrize("name", ["toenail", "respiratory", "epilepsy", "mixture_glmm"])
+@pytest.mark.parametrize("name", ["toenail", "respiratory", "epilepsy", "mixture_glmm", *CROSSED])
 def test_defaults(name, seed, outside_data, references):
+    if name in CROSSED:
+        outside_data, references = WIDER.parent, json.loads(WIDER.read_text())
     _, found, errors = fit_against_reference(name, outside_data, references, seed=seed)
     # With a thousand effective draws, these bounds are more than four standard errors.
     assert errors["mean"].abs().max() < 0.15
