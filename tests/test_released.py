@@ -20,6 +20,8 @@ from tests.interface import public_interface
 RELEASED = REPOSITORY / "tests" / "fixtures" / "released"
 # Run below from the released text, so today's pages are free to change them.
 COMMAND_PAGES = ("README", "reproduction")
+SAMPLERS_PAGE = RELEASED / "manual" / "samplers.txt"
+UNCHANGED_PAGES = sorted({*(RELEASED / "manual").iterdir()} - {SAMPLERS_PAGE})
 
 
 def blocks(path):
@@ -53,12 +55,20 @@ def test_names_arguments_defaults_flags_and_keys_remain():
     assert {name: today.get(name, "gone") for name in released} == released
 
 
-@pytest.mark.parametrize("page", sorted((RELEASED / "manual").iterdir()), ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", UNCHANGED_PAGES, ids=lambda p: p.stem)
 def test_the_manuals_tests_still_run_the_released_examples(page):
     today = REPOSITORY / ("" if page.stem == "README" else "docs") / f"{page.stem}.md"
     for language, text in blocks(page):
         if language != "sh" or page.stem not in COMMAND_PAGES:
             assert (language, text) in blocks(today), "run the released text in this file instead"
+
+
+def test_the_move_that_the_manual_added(tmp_path):
+    program = "\n".join(text for language, text in blocks(SAMPLERS_PAGE) if language == "python")
+    (tmp_path / "move.py").write_text(program)
+    finished = call(tmp_path, sys.executable, "move.py")
+    assert finished.returncode == 0, finished.stderr
+    assert "theta" in finished.stdout
 
 
 def test_the_readmes_fit_command(checkout, capsys):

@@ -69,7 +69,8 @@ class Assembly:
     def state(self, likelihood: Likelihood) -> State:
         """Start a chain with u near its law given theta: from its own law, it can stick at once."""
         state = State(target=self.target(likelihood), stream=new_stream(self.rng))
-        normal_filler(state.stream, likelihood.u)()
+        draw_all_u = normal_filler(state.stream, likelihood.u)
+        draw_all_u()
         u, estimates = likelihood.group_u, likelihood.group_log_estimates
         if estimates is not None and u.size and not self.is_quiet:
             # Each group keeps one of several draws, with chances proportional to its estimates.
@@ -87,7 +88,7 @@ class Assembly:
         for _ in range(_TRIES_FOR_A_FINITE_START):
             if state.log_density != -np.inf:
                 break
-            draw_u()
+            draw_all_u()
             state.log_density = state.target.evaluate(VALUE)
         likelihood.raise_errors()
         return state

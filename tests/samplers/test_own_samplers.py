@@ -3,6 +3,7 @@
 import _thread
 import json
 import pickle
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -251,6 +252,7 @@ def test_an_exception_keeps_its_traceback(model):
 def test_ctrl_c_keeps_the_draws_of_a_sampler_that_hangs(model):
     def chain(target, rng):
         yield from rng.normal(size=(12, 1))
+        time.sleep(0.5)  # until the caller has finished starting this chain
         _thread.interrupt_main()
         while True:
             target.log_density(*target.start)
