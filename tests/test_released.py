@@ -65,7 +65,7 @@ def test_the_manuals_tests_still_run_the_released_examples(page):
 
 def test_the_move_that_the_manual_added(tmp_path):
     program = "\n".join(text for language, text in blocks(SAMPLERS_PAGE) if language == "python")
-    (tmp_path / "move.py").write_text(program)
+    (tmp_path / "move.py").write_text(f"{program}\nprint(pmhmc.summary(fit))")
     finished = call(tmp_path, sys.executable, "move.py")
     assert finished.returncode == 0, finished.stderr
     assert "theta" in finished.stdout
