@@ -59,7 +59,7 @@ def pack_design(layout: Layout, design: np.ndarray, further: Entries | None = No
         (slots - layout.block_starts[blocks]) * n_predictors + entries.predictors
     ) * WIDTH + lanes
     order = np.argsort(blocks, kind="stable")
-    addresses: np.ndarray = places << POSITION_BITS | entries.positions
+    addresses = np.asarray(places << POSITION_BITS | entries.positions)
     return PackedDesign(
         n_predictors=n_predictors,
         full=full.reshape(len(full) * n_predictors, full.shape[2], WIDTH),

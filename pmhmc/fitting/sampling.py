@@ -230,8 +230,14 @@ def sample(
         for key, item in common.items()
         if not isinstance(item, (_DefaultText, _DefaultCount))
     }
-    run = {"chains": chains, "cores": cores, "seed": seed, "progress": progress, "latents": latents}
-    return build_tree(model, *run_sampler(model, method, **(run | given | method_options)))
+    given |= {
+        "chains": chains,
+        "cores": cores,
+        "seed": seed,
+        "progress": progress,
+        "latents": latents,
+    }
+    return build_tree(model, *run_sampler(model, method, **given, **method_options))
 
 
 def run_sampler(
