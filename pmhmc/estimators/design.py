@@ -54,17 +54,16 @@ def pack_design(layout: Layout, design: np.ndarray, further: Entries | None = No
     entries = Entries(*map(np.concatenate, pairs))
 
     slots, lanes = np.divmod(layout.row_places()[entries.rows], WIDTH)
-    blocks = np.searchsorted(layout.block_starts, slots, side="right") - 1
+    blocks = np.digitize(slots, layout.block_starts) - 1
     places = (
         (slots - layout.block_starts[blocks]) * n_predictors + entries.predictors
     ) * WIDTH + lanes
     order = np.argsort(blocks, kind="stable")
-    addresses = np.asarray(places << POSITION_BITS | entries.positions)
     return PackedDesign(
         n_predictors=n_predictors,
         full=full.reshape(len(full) * n_predictors, full.shape[2], WIDTH),
         full_positions=np.flatnonzero(is_full),
         entry_starts=np.searchsorted(blocks[order], np.arange(layout.n_blocks + 1)),
-        entry_addresses=addresses[order],
+        entry_addresses=(places << POSITION_BITS | entries.positions)[order],
         entry_numbers=entries.numbers[order],
     )
