@@ -28,6 +28,10 @@ def blocks(path):
     return re.findall(r"```(\w+)\n(.*?)```", path.read_text("utf-8"), re.DOTALL)
 
 
+def without_shell_comments(language, text):
+    return language, re.sub(r" +# .*", "", text) if language == "sh" else text
+
+
 def commands(program):
     return [
         shlex.split(line, comments=True)
@@ -58,9 +62,11 @@ def test_names_arguments_defaults_flags_and_keys_remain():
 @pytest.mark.parametrize("page", UNCHANGED_PAGES, ids=lambda p: p.stem)
 def test_the_manuals_tests_still_run_the_released_examples(page):
     today = REPOSITORY / ("" if page.stem == "README" else "docs") / f"{page.stem}.md"
+    examples = [without_shell_comments(*block) for block in blocks(today)]
     for language, text in blocks(page):
         if language != "sh" or page.stem not in COMMAND_PAGES:
-            assert (language, text) in blocks(today), "run the released text in this file instead"
+            released = without_shell_comments(language, text)
+            assert released in examples, "run the released text in this file instead"
 
 
 def test_the_move_that_the_manual_added(tmp_path):
