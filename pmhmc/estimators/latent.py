@@ -58,7 +58,8 @@ class LatentEstimators:
         outer: Sequence[OuterFactor] = (),
     ) -> None:
         self.generated, self.outer, self.n_parameters = generated, tuple(outer), n_parameters
-        self.n_values = n_parameters + sum(factor.positions.size for factor in outer)
+        self.n_further = sum(factor.positions.size for factor in outer)
+        self.n_values = n_parameters + self.n_further
         self.dimension, self.n_components = generated.dimension, generated.n_components
         self.scalar_positions = generated.scalar_positions
         self.law_positions = generated.law_positions
@@ -154,7 +155,7 @@ class LatentEstimators:
             estimate=estimate,
             values=rows.values[: self.n_parameters],
             value_gradient=rows.entry_gradient[: self.n_parameters],
-            particles=self.layout.n_groups * count + self.n_values - self.n_parameters,
+            particles=self.layout.n_groups * count + self.n_further,
             u=noise[0] if outer else group_noise[0],
             grad_u=noise[1] if outer else group_noise[1],
             region=region,

@@ -71,7 +71,7 @@ def _check_request(model: Model, settings: Settings, chains: int, latents: bool)
             raise InputError("Latent draws need a model's formulas, and a method with particles.")
         if not model.has_latents:
             raise InputError("This model has no random term, and so no latent variables to draw.")
-        n_further = model.estimators.n_values - len(model.parameters)
+        n_further = model.estimators.n_further
         needed += 24 * chains * settings.draws * (model.n_groups * model.dimension + n_further)
     if needed > psutil.virtual_memory().total:
         raise InputError(
@@ -220,22 +220,22 @@ def sample(
     """
     common: dict[str, Any] = {
         "n_particles": n_particles,
+        "particles": particles,
         "proposal": proposal,
         "draws": draws,
+        "budget": budget,
         "warmup": warmup,
+        "chains": chains,
+        "cores": cores,
+        "seed": seed,
+        "init": init,
+        "progress": progress,
+        "latents": latents,
     }
-    common |= {"init": init, "particles": particles, "budget": budget}
     given = {
         key: item
         for key, item in common.items()
         if not isinstance(item, (_DefaultText, _DefaultCount))
-    }
-    given |= {
-        "chains": chains,
-        "cores": cores,
-        "seed": seed,
-        "progress": progress,
-        "latents": latents,
     }
     return build_tree(model, *run_sampler(model, method, **given, **method_options))
 

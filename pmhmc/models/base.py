@@ -138,8 +138,9 @@ class FormulaModel(Model):
         self.group_labels: list = groups[1] if groups else list(range(n_rows))
         self.formulas, self._columns = formulas, columns
         self.dimension, self.n_components = formulas.dimension, len(formulas.components)
-        has_predictors = design is not None and (design.size or self.has_further_factors)
-        self._design = design if design is not None and has_predictors else np.zeros((n_rows, 0, 0))
+        if design is None or not (design.size or self.has_further_factors):
+            design = np.zeros((n_rows, 0, 0))
+        self._design = design
         self.latent_names = latent_names or ["x"]
         self._declare(declarations, len(self.group_labels), n_rows)
 

@@ -47,11 +47,10 @@ def _exact_curvatures(curvature: Curvature) -> list[np.ndarray]:
     return exact
 
 
-def _site_curvatures(curvature: Curvature, bases: list[np.ndarray]) -> list[np.ndarray]:
-    """Return each factor's, along the small ones' `bases`. If that list is empty, fill it first."""
-    exact = _exact_curvatures(curvature)
-    if not bases:
-        bases += [np.linalg.eigh(finite(np.einsum("iaja->ij", each)))[1] for each in exact]
+def _site_curvatures(
+    curvature: Curvature, exact: list[np.ndarray], bases: list[np.ndarray]
+) -> list[np.ndarray]:
+    """Return each factor's. The small ones' are their `exact` curvatures, along their `bases`."""
     turned = [
         positive_part(np.einsum("ik,iakb->kab", basis, np.einsum("iajb,jk->iakb", each, basis)))
         for each, basis in zip(exact, bases, strict=True)
@@ -139,11 +138,15 @@ def fit_outer_sites(
     n_coefficients, first = structure.edges[0], structure.outer[0].first
     positions = np.concatenate([scales, np.arange(n_coefficients)])
     law_sds = curvature.prior.diagonal()[n_coefficients:] ** -0.5
-    bases: list[np.ndarray] = []
-    curvatures = _site_curvatures(curvature, bases)
-    rates = _power_responses(
-        curvatures, lambda nudged: _site_curvatures(curvature_at(nudged), bases), values, scales
-    )
+    exact = _exact_curvatures(curvature)
+    bases = [np.linalg.eigh(finite(np.einsum("iaja->ij", each)))[1] for each in exact]
+
+    def curvatures_at(nudged: np.ndarray) -> list[np.ndarray]:
+        moved = curvature_at(nudged)
+        return _site_curvatures(moved, _exact_curvatures(moved), bases)
+
+    curvatures = _site_curvatures(curvature, exact, bases)
+    rates = _power_responses(curvatures, curvatures_at, values, scales)
     parts = zip(rates, curvatures, *_responses(curvature, curvatures, bases), strict=True)
     for index, (own_rates, blocks, to_coefficients, to_effects) in enumerate(parts):
         factor, law = structure.outer[index], curvature.precisions[index]
