@@ -4,6 +4,8 @@ from pmhmc.data.choice import ChoiceDesign, build_choice_design
 from pmhmc.data.design import (
     FormulaDesign,
     Grouping,
+    Linear,
+    Response,
     build_design,
     formula_columns,
     formula_words,
@@ -18,6 +20,8 @@ __all__ = [
     "ChoiceDesign",
     "FormulaDesign",
     "Grouping",
+    "Linear",
+    "Response",
     "Table",
     "build_choice_design",
     "build_design",

@@ -1,4 +1,4 @@
-"""R's poly() and bs(). A basis is learnt from one sample, and then applies to any values."""
+"""R's scale(), poly() and bs(). Each is learnt from one sample, and then applies to any values."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,6 +6,15 @@ from typing import Any
 import numpy as np
 
 from pmhmc.data.limits import MOST_CELLS, MOST_COLUMNS, MOST_DEGREE
+
+
+@dataclass(frozen=True)
+class Scaling:
+    shift: float
+    divisor: float
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.shift) / self.divisor
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,17 @@ class Splines:
         knots = self.knots[: len(self.knots) - vanishing]
         basis = BSpline.design_matrix(x, knots, self.degree, extrapolate=True).toarray()
         return np.pad(basis, [(0, 0), (0, vanishing)])[:, 1:]
+
+
+def learn_scaling(
+    x: np.ndarray, center: bool | float = True, scale: bool | float = True
+) -> Scaling:
+    """Standardise as R does: by the numbers given, or by the mean and the sd with n - 1."""
+    if np.ndim(x) != 1 or np.ndim(center) or np.ndim(scale):
+        raise ValueError("x must be one column, and center and scale TRUE, FALSE or a number")
+    shift = np.mean(x) if center is True else float(center)
+    spread = np.sqrt(np.sum((x - shift) ** 2) / (len(x) - 1))
+    return Scaling(shift, spread if scale is True else 1.0 if scale is False else scale)
 
 
 def learn_polynomials(x: np.ndarray, degree: float = 1, raw: bool = False) -> Polynomials:

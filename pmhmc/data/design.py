@@ -1,17 +1,24 @@
 """The arrays of a mixed model, from a table and an lme4-style formula."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from itertools import chain
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pmhmc.data.table import Table
+from pmhmc.errors import InputError
 
 if TYPE_CHECKING:
+    from pmhmc.data.coding import Coding
     from pmhmc.data.terms import Formula
 
-ResponseKind = Literal["binary", "binomial", "count", "real"]
+ResponseKind = Literal[
+    "binary", "binomial", "count", "real", "positive", "unit", "ordinal", "survival"
+]
 
 # The functions below import the formula machinery when called, because it loads part of SciPy.
 
@@ -39,53 +46,123 @@ class Grouping:
         return ", ".join(self.effect_names[k] for k in effects) + self.tag
 
 
+class Linear(NamedTuple):
+    """A linear predictor's design."""
+
+    matrix: np.ndarray  # (R, P)
+    names: list[str]
+    offset: np.ndarray  # (R,)
+
+
+@dataclass(frozen=True)
+class Response:
+    """The left side of a formula, in R rows."""
+
+    name: str
+    y: np.ndarray  # for ordered levels, the number of levels below the row's
+    trials: np.ndarray | None = None  # the largest possible y, where there is one
+    events: np.ndarray | None = None  # 0 where a time is censored
+    weights: np.ndarray | None = None  # how many rows each counts as
+    levels: list[str] = field(default_factory=list)
+    is_proportion: bool = False  # whether the user gave y / trials
+
+
 @dataclass(frozen=True)
 class FormulaDesign:
     """R rows and P fixed effects."""
 
-    response: np.ndarray  # (R,)
-    trials: np.ndarray | None  # (R,), for a binomial response
+    response: Response
     fixed: np.ndarray  # (R, P), of full column rank
     fixed_names: list[str]
     offset: np.ndarray  # (R,)
     groupings: list[Grouping]  # in the formula's order
+    own: dict[str, Linear]  # for those of a family's own parameters that have formulas
+    coding: "Coding"
+    frame: pd.DataFrame  # the columns in use, indexed by the rows' positions in the table
 
 
-def build_design(table: Table, formula: str, response: ResponseKind | None) -> FormulaDesign:
-    """Evaluate a formula, dropping incomplete rows and aliased columns.
+def build_design(
+    table: Table,
+    formula: str,
+    response: ResponseKind,
+    own: Mapping[str, str] | None = None,
+    weights: Any = None,
+    *,
+    reads_response: bool = True,
+) -> FormulaDesign:
+    """Evaluate a formula, dropping incomplete rows, rows of weight 0 and aliased columns.
 
-    With no kind of `response`, the left side is not read, and zeros stand in for it.
+    `own` has the right-hand sides of further predictors. Without `reads_response`, zeros stand in
+    for the left side.
     """
     from pmhmc.data import grouping
-    from pmhmc.data.matrices import design_matrix
-    from pmhmc.data.response import evaluate_response, require_response
+    from pmhmc.data.coding import CodedTerms, Coding
+    from pmhmc.data.response import evaluate_response, require_response, trials_node
+    from pmhmc.data.syntax import columns_in
     from pmhmc.data.terms import Formula
     from pmhmc.data.variables import Variables
+    from pmhmc.data.weights import evaluate_weights, weights_node
 
-    parsed = Formula(formula, table)
+    table, weighting = weights_node(table, weights)
+    parsed = Formula(formula, table, reserved=columns_in(weighting))
     require_response(parsed)
-    if response is None:
+    left, factors = parsed.response, grouping.grouping_factors(parsed)
+    others = {name: _own_terms(name, terms, table, left) for name, terms in (own or {}).items()}
+    if not reads_response:
         parsed.response = None
-    factors = grouping.grouping_factors(parsed)
-    table = table.complete(parsed.columns())
+    # Thresholds take the intercept's place, so factors are coded as if it were there.
+    parsed.fixed.intercept |= response == "ordinal"
+    used = [name for each in (parsed, *others.values()) for name in each.columns()]
+    table = table.complete(used + columns_in(weighting))
+    table, counts = evaluate_weights(table, weighting)
+
     variables = Variables(table, formula)
-    values, trials = np.zeros(len(table)), None
-    if response is not None:
-        values, trials = evaluate_response(parsed.response, response, variables)
+    observed = Response(columns_in(left)[0], np.zeros(len(table)), weights=counts)
+    if reads_response:
+        observed = evaluate_response(left, response, variables, observed)
     groupings = [
         grouping.evaluate_grouping(parsed, each, variables, len(factors) == 1) for each in factors
     ]
-    fixed, fixed_names = design_matrix(parsed, parsed.fixed, variables).without_aliased(
-        table.source
+    fixed, fixed_coding = CodedTerms.evaluate(parsed, variables, table.source)
+    further = {
+        name: CodedTerms.evaluate(each, variables, f"{table.source}, the formula of {name}")
+        for name, each in others.items()
+    }
+    coding = Coding(
+        learnt=variables.learnt,
+        fixed=fixed_coding,
+        own={name: coded for name, (_, coded) in further.items()},
+        factors=[coded for _, coded in groupings],
+        trials=weighting if observed.is_proportion else trials_node(left),
     )
     return FormulaDesign(
-        response=values,
-        trials=trials,
-        fixed=fixed,
-        fixed_names=fixed_names,
-        offset=sum(map(variables.numbers, parsed.fixed.offsets), start=np.zeros(len(table))),
-        groupings=groupings,
+        response=observed,
+        fixed=fixed.matrix,
+        fixed_names=fixed.names,
+        offset=fixed.offset,
+        groupings=[each for each, _ in groupings],
+        own={name: linear for name, (linear, _) in further.items()},
+        coding=coding,
+        frame=table.as_read(),
     )
+
+
+def _own_terms(name: str, text: str, table: Table, left: Any) -> "Formula":
+    """Parse "~ x", "x" or "name ~ x"."""
+    from pmhmc.data.syntax import columns_in, formula_error
+    from pmhmc.data.terms import Formula
+
+    if not isinstance(text, str):
+        raise InputError(f'The formula of {name} must be text such as "~ x", not {text!r}.')
+    terms = re.sub(rf"^\s*({name})?\s*~", "", text).strip()
+    parsed = Formula(terms, table, reserved=columns_in(left))
+    if parsed.response is not None:
+        raise formula_error(text, f"write that of {name} as '~ x'.")
+    if parsed.fixed.bars:
+        raise formula_error(text, f"{name} takes fixed effects only. Remove the random term.")
+    if table.resolve(columns_in(left)[0]) in map(table.resolve, parsed.columns()):
+        raise formula_error(text, f"{name} cannot depend on the response.")
+    return parsed
 
 
 def linear_design(table: Table, terms: str) -> tuple[np.ndarray, list[str]]:
@@ -105,22 +182,28 @@ def formula_columns(terms: str, table: Table) -> list[str]:
     return Formula(terms, table).columns()
 
 
-def columns_by_role(formula: str) -> tuple[list[str], list[str], list[list[str]]]:
+def columns_by_role(
+    formula: str, own: Mapping[str, str]
+) -> tuple[list[str], list[str], list[list[str]]]:
     """List the columns of a formula's successes and trials, its covariates and each factor."""
     from pmhmc.data.grouping import grouping_factors
     from pmhmc.data.reading import read_table
-    from pmhmc.data.response import PAIRS
+    from pmhmc.data.response import PAIRS, require_response
     from pmhmc.data.syntax import columns_in, function_of
     from pmhmc.data.terms import Formula
 
-    parsed = Formula(formula, read_table({"": [0]}))  # no columns for a dot to stand for
+    empty = read_table({"": [0]})  # no columns for a dot to stand for
+    parsed = Formula(formula, empty)
+    require_response(parsed)
     counts = columns_in(parsed.response) if function_of(parsed.response) in PAIRS else []
     factors = [
         [name for node in combination.values() for name in columns_in(node)]
         for combination, _ in grouping_factors(parsed)
     ]
+    others = [_own_terms(name, terms, empty, parsed.response) for name, terms in own.items()]
     parsed.response = None
-    covariates = [name for name in parsed.columns() if name not in {*chain(counts, *factors)}]
+    used = dict.fromkeys(name for each in (parsed, *others) for name in each.columns())
+    covariates = [name for name in used if name not in {*chain(counts, *factors)}]
     return list(dict.fromkeys(counts)), covariates, factors
 
 

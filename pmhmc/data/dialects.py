@@ -15,9 +15,15 @@ _ADVICE = {
     **dict.fromkeys(("ns", "rcs"), "For a regression spline write bs(x, df=5)."),
     **dict.fromkeys(("bf", "lmer", "glmer"), "Give the formula alone: 'y ~ x + (1 | g)'."),
     **dict.fromkeys(("mvbind", "mvbf"), "A model has one response. Fit each on its own."),
+    "cens": "For right-censored times write Surv(time, event) ~ ... with the family weibull.",
+    "weights": "Name their column in the argument 'weights'.",
     **dict.fromkeys(
-        ("cens", "trunc", "Surv", "se", "weights", "me", "mi"),
-        "Censoring, truncation, weights and measurement error need a LatentModel of your own.",
+        ("frailty", "cluster"), "For a normal frailty on the log of time write (1 | group)."
+    ),
+    "strata": "For a shape in each stratum, give 'shape' a formula of its own.",
+    **dict.fromkeys(
+        ("trunc", "se", "me", "mi"),
+        "Truncation and measurement error need a LatentModel of your own.",
     ),
     **dict.fromkeys(
         ("ar", "ma", "arma", "cosy", "unstr"),

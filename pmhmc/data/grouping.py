@@ -1,10 +1,10 @@
 """The random terms of a formula, gathered by their grouping factors."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
+from pmhmc.data.coding import CodedFactor, CodedTerms
 from pmhmc.data.design import Grouping
 from pmhmc.data.grammar import Call
 from pmhmc.data.limits import MOST_CORRELATED_EFFECTS, MOST_LATENT_DIMENSIONS
@@ -18,7 +18,7 @@ from pmhmc.data.syntax import (
     without_brackets,
 )
 from pmhmc.data.terms import Formula
-from pmhmc.data.variables import Factor, Variables
+from pmhmc.data.variables import Variables, cross
 
 # The variables whose combinations are a factor's levels: one, or two for (1 | a:b).
 Combination = dict[str, Node]
@@ -53,28 +53,20 @@ def _expanded(node: Node, formula: str) -> list[Combination]:
     return alone + ([] if operator == "PLUS" else [a | b for a in left for b in right])
 
 
-def cross(factors: Sequence[Factor]) -> Factor:
-    """Return the factor of the combinations that occur."""
-    crossed, *others = factors
-    for other in others:
-        width = len(other.levels)
-        pairs, codes = np.unique(crossed.codes * width + other.codes, return_inverse=True)
-        levels = [f"{crossed.levels[k // width]}:{other.levels[k % width]}" for k in pairs]
-        crossed = Factor(codes, levels)
-    return crossed
-
-
 def evaluate_grouping(
     formula: Formula, factor: Gathered, variables: Variables, is_alone: bool
-) -> Grouping:
-    (combination, numbers), matrices, blocks = factor, [], []
+) -> tuple[Grouping, CodedFactor]:
+    (combination, numbers), matrices, codings, blocks = factor, [], [], []
     names: list[str] = []
     for bar, part in ((formula.fixed.bars[k], formula.random[k]) for k in numbers):
         check = partial(_require_few_effects, formula.text, bar, len(names))
         effects = design_matrix(formula, part, variables, check_width=check)
         if not effects.values.any():
             raise formula_error(formula.text, f"({show(bar)}) is zero in every row. Remove it.")
-        matrix, new_names = effects.without_aliased(f"{variables.table.source}, ({show(bar)})")
+        matrix, coding = CodedTerms.without_aliased(
+            formula, part, effects, f"{variables.table.source}, ({show(bar)})"
+        )
+        new_names = coding.names
         if repeated := [name for name in new_names if name in names]:
             raise formula_error(
                 formula.text,
@@ -84,10 +76,12 @@ def evaluate_grouping(
         positions = list(range(len(names), len(names) + len(new_names)))
         blocks += [[k] for k in positions] if bar.operator.lexeme == "||" else [positions]
         matrices.append(matrix)
+        codings.append(coding)
         names += new_names
     name, groups = ":".join(combination), cross([*map(variables.factor, combination.values())])
     tag = "" if is_alone else f"|{name}"
-    return Grouping(name, groups.codes, groups.levels, np.hstack(matrices), names, blocks, tag)
+    grouping = Grouping(name, groups.codes, groups.levels, np.hstack(matrices), names, blocks, tag)
+    return grouping, CodedFactor(list(combination.values()), codings)
 
 
 def _require_few_effects(formula: str, bar: Node, earlier: int, width: int) -> None:

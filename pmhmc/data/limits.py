@@ -4,6 +4,7 @@ MOST_TERMS = 5_000
 MOST_COLUMNS = 5_000
 MOST_CELLS = 1_000_000_000  # rows times columns of one matrix: 8 GB
 MOST_DEGREE = 30
+MOST_LEVELS = 100  # of an ordinal response, each of which but one has a threshold
 
 # Code is generated for each latent dimension, each correlation and each alternative.
 MOST_LATENT_DIMENSIONS = 64

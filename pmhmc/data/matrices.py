@@ -8,7 +8,6 @@ from math import prod
 
 import numpy as np
 
-from pmhmc.data.aliasing import estimable
 from pmhmc.data.contrasts import Coding, codings
 from pmhmc.data.limits import MOST_CELLS, MOST_COLUMNS
 from pmhmc.data.table import Table
@@ -27,12 +26,6 @@ class Matrix:
     names: list[str]
     terms: list[Term]
     r_order: list[int]  # the columns as R would arrange them, which decides what lme4 drops
-
-    def without_aliased(self, source: str) -> tuple[np.ndarray, list[str]]:
-        """Return the values and names of the columns that can be estimated."""
-        kept = estimable(self.values, self.names, self.r_order, source)
-        values = self.values if len(kept) == len(self.names) else self.values.take(kept, axis=1)
-        return values, [self.names[j] for j in kept]
 
 
 def design_matrix(
@@ -63,7 +56,7 @@ def design_matrix(
     blocks = _codings(predictor, absorbed, set(factors))
     widths = [_width(term, coding, values) for term, coding in blocks]
     for (term, _), width in zip(blocks, widths, strict=True):
-        if width > len(table):
+        if width > len(table) and not variables.is_new_data:
             raise InputError(
                 f"{table.source}: {':'.join(term)} has too many levels ({width} columns for "
                 f"{len(table)} rows). Merge levels, or make it the grouping factor."

@@ -1,15 +1,30 @@
 """The left-hand side of a formula, checked against what the family can produce."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from pmhmc.data.design import Response
+from pmhmc.data.grammar import Binary, Token
 from pmhmc.data.numerals import snap_to_whole
-from pmhmc.data.syntax import Node, column_of, columns_in, formula_error, function_of, show
+from pmhmc.data.ordering import ordered_levels
+from pmhmc.data.syntax import (
+    Node,
+    column_of,
+    columns_in,
+    formula_error,
+    function_of,
+    operator_of,
+    show,
+)
 from pmhmc.data.table import not_counts
 from pmhmc.data.terms import Formula
 from pmhmc.data.variables import Variables
+from pmhmc.errors import InputError
 
 PAIRS = ("prop", "proportion", "cbind")
 _BINOMIAL = "write prop(successes, trials) with the family binomial."
+_DECIMALS = range(2, 7)
 
 
 def require_response(formula: Formula) -> None:
@@ -26,30 +41,126 @@ def require_response(formula: Formula) -> None:
         )
 
 
-def evaluate_response(
-    node: Node, kind: str, variables: Variables
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the response, and the numbers of trials if it is binomial."""
-    if function_of(node) in PAIRS:
+def evaluate_response(node: Node, kind: str, variables: Variables, blank: Response) -> Response:
+    """Fill in a `blank` that has the name and the weights."""
+    function = function_of(node)
+    if function in PAIRS:
         if kind != "binomial":
             raise formula_error(variables.formula, f"{show(node)} needs the family binomial.")
-        return _successes_and_trials(node, variables)
-    if kind == "real":
-        return variables.numbers(node), None
-    if kind == "count":
-        return _counts(node, variables), None
+        successes, trials = _successes_and_trials(node, variables)
+        return replace(blank, y=successes, trials=trials)
+    if function == "Surv" and kind != "survival":
+        raise formula_error(variables.formula, f"{show(node)} needs the family weibull.")
+    match kind:
+        case "real":
+            return replace(blank, y=variables.numbers(node))
+        case "count":
+            return replace(blank, y=_counts(node, variables))
+        case "positive":
+            return replace(blank, y=_positive(node, variables))
+        case "unit":
+            return replace(blank, y=_inside_unit(node, variables))
+        case "survival":
+            times, events = _times_and_events(node, variables)
+            return replace(blank, y=times, events=events)
+        case "ordinal":
+            ranks, levels = ordered_levels(node, variables)
+            return replace(blank, y=ranks, trials=np.full(len(ranks), ranks.max()), levels=levels)
+        case "binomial" if blank.weights is not None:
+            return _proportions(node, variables, blank)
     values = _binary(node, variables)
-    return values, np.ones_like(values) if kind == "binomial" else None
+    return replace(blank, y=values, trials=np.ones_like(values) if kind == "binomial" else None)
 
 
-def _binary(node: Node, variables: Variables) -> np.ndarray:
-    if name := column_of(node):
-        return variables.table.column(name).binary(
-            f" Or name the success, as in I({name} == 'value') ~ ...; for counts, {_BINOMIAL}"
+def trials_node(response: Node) -> Node | None:
+    """Return what gives the trials of a pair, without the successes if that can be."""
+    if function_of(response) not in PAIRS or len(response.args) != 2:
+        return None
+    successes, second = response.args
+    if function_of(response) != "cbind":
+        return second
+    if operator_of(second) == "MINUS" and show(second.right) == show(successes):
+        return second.left
+    return Binary(successes, Token("PLUS", "+"), second)
+
+
+def _positive(node: Node, variables: Variables) -> np.ndarray:
+    values = variables.numbers(node)
+    if (wrong := values <= 0).any():
+        raise variables.reject(
+            node, wrong, "is not above 0, as this family needs. Correct it, or change the family."
         )
+    return values
+
+
+def _inside_unit(node: Node, variables: Variables) -> np.ndarray:
+    values = variables.numbers(node)
+    if (wrong := (values <= 0) | (values >= 1)).any():
+        raise variables.reject(
+            node,
+            wrong,
+            "is not strictly between 0 and 1, as the family beta needs. Divide percentages by "
+            "100; for shares of a known number of trials, use binomial or beta_binomial.",
+        )
+    return values
+
+
+def _times_and_events(node: Node, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
+    arguments = {"time": node, "event": None}
+    if function_of(node) == "Surv":
+        arguments = variables.bind(node, lambda time, event=None: None)
+    times, event = _positive(arguments["time"], variables), arguments["event"]
+    if event is None:
+        return times, np.ones(len(times))
+    cure = (
+        "1 marks an event and 0 a time that is right-censored. For another coding, name the "
+        f"event: Surv({show(arguments['time'])}, {show(event)} == 2)."
+    )
+    events = _binary(event, variables, cure)
+    if not events.any():
+        raise formula_error(variables.formula, f"no row has an event. {cure}")
+    return times, events
+
+
+def _proportions(node: Node, variables: Variables, blank: Response) -> Response:
+    """Read lme4's form, in which the response is a proportion and the weights are its trials."""
+    assert blank.weights is not None
+    try:
+        shares = variables.numbers(node)
+    except InputError:
+        shares = _binary(node, variables)
+    if (wrong := (shares < 0) | (shares > 1)).any():
+        raise variables.reject(node, wrong, f"is no proportion. For counts, {_BINOMIAL}")
+    trials = snap_to_whole(blank.weights)
+    if (wrong := not_counts(trials)).any():
+        if np.isin(shares, (0, 1)).all():
+            return replace(blank, y=shares, trials=np.ones(len(shares)))
+        raise variables.reject(
+            node, wrong, "is a proportion, so its weight must be a whole number of trials."
+        )
+    successes = np.rint(shares * trials)
+    # Proportions are often saved with few decimals.
+    decimals = next(
+        (d for d in _DECIMALS if np.array_equal(shares, shares.round(d))), _DECIMALS[-1]
+    )
+    if (wrong := np.abs(successes / trials - shares) > 0.501 * 10.0**-decimals).any():
+        raise variables.reject(
+            node,
+            wrong,
+            "times its weight is not a whole number of successes. With the family binomial, the "
+            "weights of a proportion are its numbers of trials.",
+        )
+    return replace(blank, y=successes, trials=trials, weights=None, is_proportion=True)
+
+
+def _binary(node: Node, variables: Variables, cure: str = "") -> np.ndarray:
+    if name := column_of(node):
+        usual = f"Or name the success, as in I({name} == 'value') ~ ...; for counts, {_BINOMIAL}"
+        return variables.table.column(name).binary(f" {cure or usual}")
     values = snap_to_whole(variables.numbers(node))
     if (wrong := (values != 0) & (values != 1)).any():
-        raise variables.reject(node, wrong, f"is neither 0 nor 1. For counts, {_BINOMIAL}")
+        usual = f"For counts, {_BINOMIAL}"
+        raise variables.reject(node, wrong, f"is neither 0 nor 1. {cure or usual}")
     return values
 
 

@@ -70,10 +70,19 @@ class Table:
     def select(self, keep: np.ndarray) -> "Table":
         return replace(self, _rows=self._rows[keep])
 
-    def with_constant(self, name: str, number: int) -> "Table":
-        """Add a column."""
-        added = pd.Series(np.full(len(self._row_labels), number))
-        names, raw = [*self._names, plain_text(name)], [*self._raw, added]
+    @property
+    def positions(self) -> np.ndarray:
+        """Where the rows in use stand among those that were read, counting from 0."""
+        return self._rows
+
+    def has(self, column: str) -> bool:
+        return self.resolve(column) in self.columns
+
+    def with_numbers(self, name: str, numbers: float | np.ndarray) -> "Table":
+        """Add a column, from one number or one for each row in use."""
+        added = np.full(len(self._row_labels), np.nan)
+        added[self._rows] = numbers
+        names, raw = [*self._names, plain_text(name)], [*self._raw, pd.Series(added)]
         return replace(self, _names=names, _raw=raw, _cache=dict(self._cache))
 
     def unread(self) -> "Table":
@@ -86,6 +95,26 @@ class Table:
         They are parsed and not computed, so no processor, file format or other column affects them.
         """
         return [part for key in sorted(self._readings) for part in (key, self._readings[key])]
+
+    def as_read(self) -> pd.DataFrame:
+        """Return the columns that were read from this selection, typed as they were understood.
+
+        A formula makes the same of that frame as of this table.
+        """
+        names = dict.fromkeys(name for name, _ in self._readings)
+        columns = {self.resolve(name): self._as_read(name) for name in names}
+        return pd.DataFrame(columns, index=self._rows, copy=False)
+
+    def _as_read(self, name: str) -> Any:
+        numbers, labels = (self._readings.get((name, sort)) for sort in ("numbers", "labels"))
+        if labels is None:
+            first = self.select(np.arange(1)).column(name)
+            return np.asarray(numbers, bool) if first.is_logical else numbers
+        labelled = pd.Categorical.from_codes(self._readings[name, "codes"], labels, ordered=True)
+        if numbers is None or self._cells(name).levels is not None:
+            return labelled
+        is_plain = labels == [spell(number) for number in np.unique(numbers)]
+        return numbers if is_plain else np.asarray(labelled)
 
     def missing(self, column: str) -> np.ndarray:
         return self._cells(column).missing[self._rows]
@@ -121,6 +150,23 @@ class Table:
         )
         return self.select(~dropped)
 
+    def predictable(self, columns: Iterable[str]) -> np.ndarray:
+        """Mark the rows that have a value in each of these columns, and warn of the others."""
+        columns = list(columns)
+        is_complete = ~self.incomplete(columns)
+        if is_complete.all():
+            return is_complete
+        gaps = self.describe_missing(columns)
+        if not is_complete.any():
+            raise InputError(f"{self.source}: every row has a missing value ({gaps}).")
+        warnings.warn(
+            f"{self.source}: {(~is_complete).sum()} of {len(self)} rows get no prediction, since "
+            f"they have missing values ({gaps}).",
+            DataWarning,
+            stacklevel=2,
+        )
+        return is_complete
+
     def numbers(self, column: str) -> np.ndarray:
         """Return a column of finite numbers."""
         return self.column(column).numbers()
@@ -155,6 +201,13 @@ class Table:
         """Tell whether a data frame, which could hold numbers, holds this column as strings."""
         raw = self._raw[self._position(column)]
         return isinstance(raw, pd.Series) and pd.api.types.infer_dtype(raw) == "string"
+
+    def has_stated_order(self, column: str) -> bool:
+        """Tell whether a column is a categorical whose order somebody chose."""
+        raw = self._raw[self._position(column)]
+        if not (isinstance(raw, pd.Series) and isinstance(raw.dtype, pd.CategoricalDtype)):
+            return False
+        return bool(raw.cat.ordered) or not raw.cat.categories.is_monotonic_increasing
 
     def resolve(self, name: str) -> str:
         """Return a column's name as the table spells it, or the given one if it has none such."""

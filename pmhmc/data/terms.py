@@ -36,9 +36,12 @@ class Predictor:
 
 
 class Formula:
-    """A parsed formula. `variables` maps the names in its terms to their syntax trees."""
+    """A parsed formula. `variables` maps the names in its terms to their syntax trees.
 
-    def __init__(self, text: str, table: Table) -> None:
+    A dot does not stand for the `reserved` columns.
+    """
+
+    def __init__(self, text: str, table: Table, reserved: Iterable[str] = ()) -> None:
         self.text = text
         self.variables: dict[str, Node] = {}
         self._mentions: dict[str, int] = {}
@@ -53,7 +56,7 @@ class Formula:
                 taken += columns_in(node.right)
             elif function_of(node) == "offset" and sign > 0:
                 taken += columns_in(node)
-        taken = [table.resolve(name) for name in taken]
+        taken = [table.resolve(name) for name in (*taken, *reserved)]
         self._others = [name for name in table.columns if name not in taken]
         self._resolve = table.resolve
         try:
@@ -61,13 +64,19 @@ class Formula:
             self.random = [self._random_part(bar) for bar in self.fixed.bars]
         except RecursionError:
             raise formula_error(text, "a term has too many parts.") from None
+        del self._resolve  # a model keeps its formula, but not the whole table
 
     def columns(self) -> list[str]:
         """List the columns in use, which leaves out those of subtracted terms."""
         nodes = [self.response, *self.fixed.offsets, *(bar.right for bar in self.fixed.bars)]
-        for part in (self.fixed, *self.random):
-            nodes += [self.variables[name] for term in part.terms for name in term]
-        return list(dict.fromkeys(name for node in nodes for name in columns_in(node)))
+        names = [name for node in nodes for name in columns_in(node)]
+        names += [name for part in (self.fixed, *self.random) for name in self.columns_of(part)]
+        return list(dict.fromkeys(names))
+
+    def columns_of(self, part: Predictor) -> list[str]:
+        """List the columns of a sum's terms and offsets."""
+        nodes = [*part.offsets, *(self.variables[name] for term in part.terms for name in term)]
+        return [name for node in nodes for name in columns_in(node)]
 
     def _random_part(self, bar: Node) -> Predictor:
         part = self._predictor(bar.left)

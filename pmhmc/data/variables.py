@@ -6,13 +6,13 @@ and a call is one of the functions listed here.
 
 import inspect
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 import numpy as np
 
-from pmhmc.data.bases import learn_polynomials, learn_splines
+from pmhmc.data.bases import learn_polynomials, learn_scaling, learn_splines
 from pmhmc.data.grammar import Assign, Binary, Call, Literal, Unary
 from pmhmc.data.numerals import spell
 from pmhmc.data.syntax import (
@@ -36,20 +36,23 @@ class Factor:
     is_logical: bool = False  # then its one contrast bears no level in its name
 
 
+def cross(factors: Sequence[Factor]) -> Factor:
+    """Return the factor of the combinations that occur."""
+    crossed, *others = factors
+    for other in others:
+        width = len(other.levels)
+        pairs, codes = np.unique(crossed.codes * width + other.codes, return_inverse=True)
+        levels = [f"{crossed.levels[k // width]}:{other.levels[k % width]}" for k in pairs]
+        crossed = Factor(codes, levels)
+    return crossed
+
+
 def _log(x: np.ndarray, base: float | None = None) -> np.ndarray:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-def _learn_scaling(
-    x: np.ndarray, center: bool | float = True, scale: bool | float = True
-) -> Callable[[np.ndarray], np.ndarray]:
-    """Standardise as R does: by the numbers given, or by the mean and the sd with n - 1."""
-    if np.ndim(x) != 1 or np.ndim(center) or np.ndim(scale):
-        raise ValueError("x must be one column, and center and scale TRUE, FALSE or a number")
-    shift = np.mean(x) if center is True else float(center)
-    spread = np.sqrt(np.sum((x - shift) ** 2) / (len(x) - 1))
-    divisor = spread if scale is True else 1.0 if scale is False else scale
-    return lambda values: (values - shift) / divisor
+def _factor_arguments(x: Node, ref: Node = None) -> None:
+    """The signature of factor() and its like."""
 
 
 def _of_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -58,17 +61,22 @@ def _of_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 _ELEMENTARY = ("log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor", "round")
+# Each of these makes one number of the rows in use.
+_STATISTICS: dict[str, Callable[..., Any]] = {
+    **{name: _of_one(getattr(np, name)) for name in ("mean", "median", "min", "max")},
+    "sd": lambda x: np.sqrt(np.var(x) * np.size(x) / (np.size(x) - 1)),
+}
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: _of_one(getattr(np, name)) for name in (*_ELEMENTARY, "mean", "median", "min", "max")},
+    **{name: _of_one(getattr(np, name)) for name in _ELEMENTARY},
+    **_STATISTICS,
     "I": lambda x: x,
     "offset": lambda x: x,
     "log": _log,
-    "sd": lambda x: np.sqrt(np.var(x) * np.size(x) / (np.size(x) - 1)),
 }
 # Each of these learns a transform from the rows in use, which is then applied to its x.
 _LEARNERS: dict[str, Callable[..., Callable[[np.ndarray], np.ndarray]]] = {
-    "center": lambda x: _learn_scaling(x, scale=False),
-    "scale": _learn_scaling,
+    "center": lambda x: learn_scaling(x, scale=False),
+    "scale": learn_scaling,
     "poly": learn_polynomials,
     "bs": learn_splines,
 }
@@ -83,13 +91,27 @@ _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
 }  # fmt: skip
 
 
-class Variables:
-    """Evaluates the nodes of one formula on a table that has no missing values."""
+# What the fitted rows decided, by its sort and the node's text: centres, knots, levels and types.
+Learnt = dict[tuple[str, str], Any]
 
-    def __init__(self, table: Table, formula: str) -> None:
+
+class Variables:
+    """Evaluates the nodes of one formula on a table that has no missing values.
+
+    Given what was `learnt` from another table, it codes this one in the same way.
+    """
+
+    def __init__(self, table: Table, formula: str, learnt: Learnt | None = None) -> None:
         self.table = table
         self.formula = formula
+        self.is_new_data = learnt is not None
+        self.learnt: Learnt = dict(learnt or {})
         self._predictors: dict[str, np.ndarray | Factor] = {}
+
+    def _learn(self, sort: str, node: Node, find: Callable[[], Any]) -> Any:
+        if (sort, show(node)) not in self.learnt:
+            self.learnt[sort, show(node)] = find()
+        return self.learnt[sort, show(node)]
 
     def predictor(self, node: Node) -> np.ndarray | Factor:
         """Return a factor, a column of numbers, or the several columns of a basis."""
@@ -100,14 +122,17 @@ class Variables:
     def _predictor(self, node: Node) -> np.ndarray | Factor:
         if function_of(node) in _FACTOR_FUNCTIONS:
             return self.factor(node)
-        if self._is_logical(node):
-            return Factor(self.numbers(node).astype(np.int64), ["FALSE", "TRUE"], is_logical=True)
+        if self._learn("is_logical", node, lambda: self._is_logical(node)):
+            values = self.numbers(node)
+            if (wrong := (values != 0) & (values != 1)).any():
+                raise self.reject(node, wrong, "is neither true nor false, as it was in the fit.")
+            return Factor(values.astype(np.int64), ["FALSE", "TRUE"], is_logical=True)
         name = column_of(node)
         if name is None:
             return self._finite(node)
         column = self.table.column(name)
-        if column.is_factor():
-            return Factor(*column.groups())
+        if self._learn("is_factor", node, column.is_factor):
+            return self.factor(node)
         cure = f"If the column holds categories, write factor({_quoted(name)})."
         values = column.numbers(f" {cure}")
         if self.table.is_typed_as_text(name):
@@ -117,7 +142,7 @@ class Variables:
     def _is_logical(self, node: Node) -> bool:
         node = without_brackets(node)
         if function_of(node) == "I":
-            return self._is_logical(self._bind(node, _FUNCTIONS["I"])["x"])
+            return self._is_logical(self.bind(node, _FUNCTIONS["I"])["x"])
         if name := column_of(node):
             column = self.table.column(name)
             return column.levels is None and column.is_logical
@@ -131,20 +156,38 @@ class Variables:
         return values
 
     def factor(self, node: Node) -> Factor:
-        """Return a node's distinct values as levels."""
+        """Return a node's distinct values as levels. In new data, the levels are the fit's."""
         node = without_brackets(node)
-        if name := column_of(node):
-            return Factor(*self.table.groups(name))
         if function_of(node) not in _FACTOR_FUNCTIONS:
-            levels, codes = np.unique(self.numbers(node), return_inverse=True)
-            return Factor(codes, [spell(level) for level in levels])
-        inner, reference = self._bind(node, lambda x, ref=None: None).values()
+            found = self.levels_found(node)
+            return self._recoded(node, found, self._learn("levels", node, lambda: found.levels))
+        inner, reference = self.bind(node, _factor_arguments).values()
         factor = self.factor(inner)
         if reference is None:
             return factor
         first = self._level(factor, reference, inner)
         order = [first, *(k for k in range(len(factor.levels)) if k != first)]
         return Factor(np.argsort(order)[factor.codes], [factor.levels[k] for k in order])
+
+    def levels_found(self, node: Node) -> Factor:
+        """Return the levels that this table has, in their natural order."""
+        node = without_brackets(node)
+        if name := column_of(node):
+            return Factor(*self.table.groups(name))
+        if function_of(node) in _FACTOR_FUNCTIONS:
+            return self.levels_found(self.bind(node, _factor_arguments)["x"])
+        levels, codes = np.unique(self.numbers(node), return_inverse=True)
+        return Factor(codes, [spell(level) for level in levels])
+
+    def _recoded(self, node: Node, found: Factor, levels: list[str]) -> Factor:
+        if found.levels == levels:
+            return found
+        places = {level: k for k, level in enumerate(levels)}
+        codes = np.array([places.get(level, -1) for level in found.levels])[found.codes]
+        if (unseen := codes < 0).any():
+            advice = suggest(found.levels[found.codes[np.argmax(unseen)]], levels[:50])
+            raise self.reject(node, unseen, f"has a level that the fit did not see. {advice}")
+        return Factor(codes, levels)
 
     def reject(self, node: Node, wrong: np.ndarray, problem: str) -> InputError:
         """Make an error that shows the cells behind the first flagged row."""
@@ -205,10 +248,12 @@ class Variables:
         if function is None:
             hint = suggest(name, [*_FUNCTIONS, *_LEARNERS, *_FACTOR_FUNCTIONS])
             raise formula_error(self.formula, f"there is no function {name!r}. {hint}")
-        bound = self._bind(node, function)
+        bound = self.bind(node, function)
         arguments = {key: self._argument(value) for key, value in bound.items()}
-        result = function(**arguments)
-        return result(arguments["x"]) if name in _LEARNERS else result
+        if name not in _LEARNERS | _STATISTICS:
+            return function(**arguments)
+        learnt = self._learn("call", node, lambda: function(**arguments))
+        return learnt(arguments["x"]) if name in _LEARNERS else learnt
 
     def _argument(self, value: Any) -> Any:
         """Evaluate a node, keeping TRUE apart from 1. A default is a value already."""
@@ -216,7 +261,7 @@ class Variables:
             return value.value
         return self._evaluate(value)[()] if is_dataclass(value) else value
 
-    def _bind(self, call: Node, function: Callable[..., Any]) -> dict[str, Any]:
+    def bind(self, call: Node, function: Callable[..., Any]) -> dict[str, Any]:
         """Match a call's argument nodes to a function's parameters, filling in the defaults."""
         signature = inspect.signature(function)
         named = {show(node.name): node.value for node in call.args if isinstance(node, Assign)}

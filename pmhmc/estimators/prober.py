@@ -133,7 +133,7 @@ class Prober:
         """Sum each row's slope in its predictors over points, with the given coefficients.
 
         Both are (group, component, point, dimension). Returns the sums in lanes, and for each group
-        their product with its rows' predictors. Those are first raised by `nudge`.
+        their product with its rows' predictors. The first of those are raised by `nudge`.
         """
         estimators, (n_groups, n_components, _, dimension) = self.estimators, points.shape
         layout, flat = estimators.layout, points.reshape(n_groups, -1, dimension)

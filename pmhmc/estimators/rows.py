@@ -48,7 +48,7 @@ class Rows(Struct):
     strip_weights: Lanes1
     gradient: Lanes1
     entry_gradient: Floats  # the part that comes through the entries, and in the end the whole
-    nudge: float = 0.0  # is added to every predictor, for differences
+    nudge: float = 0.0  # is added to every row's first predictor, for differences
 
 
 def new_rows(
@@ -136,7 +136,7 @@ def predict(rows: Rows, block: int) -> None:
         rows.nudge,
     )
     for r in range(rows.block_starts[block + 1] * rows.n_predictors - first):
-        total = spread(nudge)
+        total = spread(nudge if nudge and r % rows.n_predictors == 0 else 0.0)
         for j in range(design.shape[1]):
             total += design[first + r, j] * values[positions[j]]
         predictors[r] = total

@@ -1,12 +1,14 @@
 """What samplers need from any model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from pmhmc.data import Table
+from pmhmc.errors import InputError
 from pmhmc.estimators.crossing import OuterFactor
 from pmhmc.estimators.generated import generate
 from pmhmc.estimators.latent import LatentEstimators
@@ -14,7 +16,10 @@ from pmhmc.estimators.proposals import Proposal
 from pmhmc.estimators.target import Likelihood
 from pmhmc.models.declarations import Declarations
 from pmhmc.models.identity import fingerprint_of
+from pmhmc.models.inverses import Cells
+from pmhmc.models.prediction import LatentFactor, Observed, RowsToPredict
 from pmhmc.numerics.vector import WIDTH
+from pmhmc.parameters.scalars import Increasing
 from pmhmc.symbolic.expressions import Formulas, evaluate
 
 Priors = Mapping[str, str] | None
@@ -43,16 +48,25 @@ class Model(ABC):
 
     def _declare(self, declarations: Declarations, n_groups: int, n_rows: int) -> None:
         declarations.check_all_priors_used()
+        self.declarations = declarations
         self.parameters, self.variables = declarations.parameters, declarations.variables
         self.parameter_names = [name for each in self.variables for name in each.scalar_names]
         self.n_groups, self.n_rows = n_groups, n_rows
 
     def __repr__(self) -> str:
-        size = self.describe_size().replace(" rows in ", " rows, ")
+        size = ", ".join(self._size())
         return f"<{type(self).__name__}: {size}, {len(self.parameters)} parameters>"
 
+    def _size(self) -> list[str]:
+        return [f"{self.n_rows} rows", f"{self.n_groups} groups"]
+
     def describe_size(self) -> str:
-        return f"{self.n_rows} rows in {self.n_groups} groups"
+        return " in ".join(self._size())
+
+    @property
+    def response_law(self) -> str:
+        """Tells apart models whose parameters have the same names and other meanings."""
+        return type(self).__name__ if self.kind == "custom" else self.kind
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: item for name, item in vars(self).items() if name != "estimators"}
@@ -79,6 +93,14 @@ class Model(ABC):
     def fingerprint(self) -> str:
         """A hash of everything that the posterior depends on."""
         parts = (self.kind, self._prior_content(), self.parameter_names, *self._content())
+        return self._hashed(parts)
+
+    @cached_property
+    def data_fingerprint(self) -> str:
+        """A hash of the numbers and codes that were read. Fits keep it, so it must not change."""
+        return self._hashed(part for part in self._content() if isinstance(part, np.ndarray))
+
+    def _hashed(self, parts: Iterable[Any]) -> str:
         # A user's constructor may compute the data or constants that it hands on.
         is_ours = type(self).__init__.__module__.startswith("pmhmc.")
         return fingerprint_of(parts, roughly=not is_ours)
@@ -87,9 +109,9 @@ class Model(ABC):
         cells = [cell for variable in self.variables for cell in variable.expressions]
         return np.stack(evaluate(cells, np.moveaxis(values, -1, 0)), axis=-1)
 
-    def guess_values(self, reported: Mapping[str, float], values: np.ndarray) -> np.ndarray:
-        """Return `values`, moved towards those that give every scalar in `reported`."""
-        return values
+    def values_reporting(self, reported: Cells) -> np.ndarray:
+        """Invert `unordered_report`. What no parameters give leads to values out of their range."""
+        return self.declarations.values_declaring(reported)
 
     def split(self, scalars: np.ndarray) -> dict[str, np.ndarray]:
         """Cut the last axis, which follows `parameter_names`, into one array a variable."""
@@ -132,7 +154,7 @@ class FormulaModel(Model):
 
         `identity` is all that was read and specified, apart from the priors in `declarations`.
         """
-        self._identity, self._by_default = identity, declarations.by_default
+        self._identity = identity
         n_rows = len(columns)
         self._group_codes = groups[0] if groups else np.arange(n_rows)
         self.group_labels: list = groups[1] if groups else list(range(n_rows))
@@ -158,6 +180,24 @@ class FormulaModel(Model):
     def _outer_factors(self) -> list[OuterFactor]:
         return []
 
+    @property
+    def factors(self) -> list[LatentFactor]:
+        """Any further grouping factors, in the order of their effects, and then the groups'."""
+        name, law = self.particle_factor or "group", self.formulas.components
+        return [LatentFactor(name, self.group_labels, self._group_codes, law)]
+
+    def grouped_by(self, factor: str | None) -> "FormulaModel":
+        """Return the same model with one of its `factors` as the groups; by default the usual."""
+        return self
+
+    def observed(self) -> Observed:
+        """Return the fitted rows. By default each has one value, y."""
+        return Observed(np.arange(self.n_rows), "y", self._columns[:, 0], {}, is_discrete=False)
+
+    def rows_to_predict(self, table: Table | None, reads_groups: bool) -> RowsToPredict:
+        """Return the fitted rows, or those of new data."""
+        raise InputError(f"The model {self.response_law} cannot predict.")
+
     def report_latents(self, x: np.ndarray, further: np.ndarray) -> list[LatentDraws]:
         """Put the groups' latent variables, and any further factors' effects, in users' terms."""
         return [LatentDraws(x, self.group_labels, self.latent_names)]
@@ -170,4 +210,9 @@ class FormulaModel(Model):
 
     def _prior_content(self) -> list[Any]:
         """Leave out the default priors, which may be computed from the data."""
-        return [(p.name, None if p.name in self._by_default else p.prior) for p in self.parameters]
+        by_default, parameters = self.declarations.by_default, self.parameters
+        content: list[Any] = [
+            (p.name, None if p.name in by_default or isinstance(p.joint, Increasing) else p.prior)
+            for p in parameters
+        ]
+        return content + self.declarations.given_to_sums

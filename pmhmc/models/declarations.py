@@ -4,16 +4,20 @@ import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from pmhmc.errors import InputError, suggest
+from pmhmc.models import inverses
 from pmhmc.parameters.laws import POSITIVE, REAL, UNIT, parse_prior, single_number, typical_value
-from pmhmc.parameters.scalars import JointNormal, Parameter, Prior
+from pmhmc.parameters.scalars import Density, Increasing, JointNormal, Parameter, Prior
 from pmhmc.symbolic.expressions import Expression, sqrt, value
 
 Coordinates = dict[str, list]
+_ROUGH_SD = 3.0  # of a threshold, for starting places alone
 
 
 def scalar_names(name: str, coordinates: Coordinates) -> list[str]:
@@ -44,6 +48,29 @@ def _each(setting: Any, count: int) -> list:
     return list(setting) if isinstance(setting, (list, np.ndarray)) else [setting] * count
 
 
+def _law_of_a_sum(text: object, cell: str) -> Prior:
+    law = parse_prior(text, cell)
+    is_uniform = law.density == Density.BETA and law.shape == law.second_shape == 1
+    if not (is_uniform or law.density in (Density.NORMAL, Density.STUDENT)):
+        raise InputError(
+            f"The prior of {cell} is {text!r}; it takes normal, student_t, cauchy or uniform."
+        )
+    return law
+
+
+def _inside(starts: np.ndarray, laws: tuple[Prior, ...], name: str) -> np.ndarray:
+    """Return an increasing sequence that the laws allow: `starts`, if that is one."""
+    if all(law.contains(start) for law, start in zip(laws, starts, strict=True)):
+        return starts
+    lowest = np.maximum.accumulate([law.lower for law in laws])
+    highest = np.minimum.accumulate([law.upper for law in laws][::-1])[::-1]
+    if (lowest >= highest).any():
+        raise InputError(f"The priors of {name} allow no increasing order.")
+    finite = np.abs([bound for bound in (*lowest, *highest) if np.isfinite(bound)])
+    lowest, highest = np.clip([lowest, highest], *(finite.max() + _ROUGH_SD) * np.array([-1, 1]))
+    return lowest + (highest - lowest) * np.arange(1, len(laws) + 1) / (len(laws) + 1)
+
+
 class Declarations:
     """Collects parameters, giving each the user's prior if there is one, else the default.
 
@@ -59,6 +86,8 @@ class Declarations:
         self.parameters: list[Parameter] = []
         self.variables: list[Variable] = []
         self.by_default: set[str] = set()  # the names of arrays' cells and scales with no given law
+        self.given_to_sums: list[tuple[str, Prior]] = []  # by the cells of increasing variables
+        self._inverses: list[Callable[[inverses.Cells], np.ndarray]] = []  # one a parameter
 
     def has_prior(self, name: str, label: str | None = None) -> bool:
         """Whether the user gave a law to a variable, or to its cell with this label."""
@@ -68,11 +97,25 @@ class Declarations:
         self._keys += keys
         return next((self._priors[key] for key in keys if key in self._priors), None)
 
-    def _add(self, name: str, prior: Prior, start: float | None, scale: float = 1.0) -> Expression:
+    def _add(
+        self,
+        name: str,
+        prior: Prior,
+        start: float | None,
+        scale: float = 1.0,
+        inverse: Callable[[inverses.Cells], np.ndarray] | None = None,
+    ) -> Expression:
+        """`inverse` finds the parameter from the declared cells, if it is not one of them."""
+        self._inverses.append(inverse or itemgetter(name))
         if start is None or not prior.contains(start):
             start = typical_value(prior)
         self.parameters.append(Parameter(name, prior, float(start), float(scale)))
         return value(len(self.parameters) - 1)
+
+    def values_declaring(self, cells: inverses.Cells) -> np.ndarray:
+        """Return (..., parameter), from the variables' cells as they were before any `restate`."""
+        with np.errstate(all="ignore"):
+            return np.stack([inverse(cells) for inverse in self._inverses], axis=-1)
 
     def _report(self, name: str, expressions: list, coordinates: Coordinates | None) -> list:
         """Cells under a name that is taken lengthen that variable, as a second factor's sds do."""
@@ -143,12 +186,55 @@ class Declarations:
             key = next((key for key in self._keys[-4:] if key in self._priors), cell)
             prior = parse_prior(self._priors.get(key, law), key, POSITIVE)
             if key in (squared, variance):
-                sds.append(sqrt(self._add(squared, prior, guess**2, guess**2)))
+                inverse = partial(inverses.square, cell)
+                sds.append(sqrt(self._add(squared, prior, guess**2, guess**2, inverse)))
             else:
-                sds.append(self._add(alias, prior, guess, guess))
+                sds.append(self._add(alias, prior, guess, guess, itemgetter(cell)))
             if key not in self._priors:
                 self.by_default.add(alias)
         return self._report(name, sds, coordinates)
+
+    def increasing(
+        self,
+        name: str,
+        coordinates: Coordinates,
+        default: str,
+        starts: np.ndarray,
+        anchor: int,
+        origin: np.ndarray,
+    ) -> np.ndarray:
+        """Declare an increasing sequence, as its member at `anchor` and the gaps between members.
+
+        The laws are those of the members less `origin` @ the parameters declared so far. Returns
+        the matrix that sums the new parameters to the members.
+        """
+        cells, places = scalar_names(name, coordinates), np.arange(len(starts))
+        texts = [self._given(cell, name) for cell in cells]
+        laws = tuple(map(_law_of_a_sum, (text or default for text in texts), cells))
+        below, above = places[:, None] <= places, places[:, None] >= places
+        sums = 1.0 * (above & (places > anchor)) - (below & (places < anchor)) + (places == anchor)
+        starts = _inside(starts, laws, name)
+        symbols = []
+        for k, (cell, start) in enumerate(zip(cells, np.linalg.solve(sums, starts), strict=True)):
+            if k == anchor:
+                symbols.append(self._add(cell, Prior.normal(start, _ROUGH_SD), start))
+            else:
+                upper = k + (k < anchor)
+                inverse = partial(inverses.gap, cells[upper - 1], cells[upper])
+                gap = f"gap{cell.removeprefix(name)}"
+                symbols.append(self._add(gap, Prior.gamma(2, 2 / start), start, start, inverse))
+        joint = Increasing(np.hstack([np.tile(-origin, (len(sums), 1)), sums]), laws)
+        self.parameters[len(origin) :] = [
+            replace(each, joint=joint) for each in self.parameters[len(origin) :]
+        ]
+        for cell, text, law in zip(cells, texts, laws, strict=True):
+            if text is None:
+                self.by_default.add(cell)
+            else:
+                self.given_to_sums.append((cell, law))
+        members = [sum(int(w) * s for w, s in zip(row, symbols, strict=True)) for row in sums]
+        self._report(name, members, coordinates)
+        return sums
 
     def weights(self, n_components: int) -> list[Expression]:
         """Declare a mixture's weights, by breaking a stick."""
@@ -164,7 +250,8 @@ class Declarations:
             else:
                 mass = single_number(law, "dirichlet", "weight")
                 prior = Prior.beta(mass, mass * later, *UNIT)
-            share = self._add(f"stick[{k}]", prior, 1 / (later + 1))
+            inverse = partial(inverses.share, [f"weight[{j}]" for j in range(k, n_components)])
+            share = self._add(f"stick[{k}]", prior, 1 / (later + 1), inverse=inverse)
             weights.append(left * share)
             left *= 1 - share
         return self._report("weight", [*weights, left], {"component": list(range(n_components))})
@@ -187,9 +274,12 @@ class Declarations:
                     shape = concentration + (len(block) - 2 - level) / 2
                     prior = Prior.beta(shape, shape, lower=-1.0, upper=1.0)
                     guess = start[a, b] / np.linalg.norm(start[a, b:])
-                    partial = self._add(f"partial_corr[{cell(b, a)}]", prior, guess)
-                    factor[a, b] = factor[a, a] * partial
-                    factor[a, a] *= sqrt(1 - partial**2)
+                    among = itertools.combinations([*block[:level], b, a], 2)
+                    names = [f"corr[{cell(*pair)}]" for pair in among]
+                    inverse = partial(inverses.partial_correlation, names, level + 2)
+                    part = self._add(f"partial_corr[{cell(b, a)}]", prior, guess, inverse=inverse)
+                    factor[a, b] = factor[a, a] * part
+                    factor[a, a] *= sqrt(1 - part**2)
                     pairs.append((b, a))
         self._report(
             "corr",

@@ -9,7 +9,7 @@ from pmhmc.data import ChoiceDesign, build_choice_design, read_table
 from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations, root_mean_squares, unit_information_sds
-from pmhmc.models.mixed.glmm import PRIOR_WIDTH
+from pmhmc.models.mixed.coefficients import PRIOR_WIDTH
 from pmhmc.symbolic.expressions import (
     Component,
     Expression,

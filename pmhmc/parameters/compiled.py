@@ -6,12 +6,30 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from pmhmc.numerics.routines import inline
-from pmhmc.numerics.structs import Floats, Integers, Struct
-from pmhmc.parameters.scalars import Density, Parameter, Stretch, joint_normals
+from pmhmc.numerics.structs import Floats, Floats2, Integers, Struct
+from pmhmc.parameters.scalars import (
+    Density,
+    Parameter,
+    Stretch,
+    increasing_priors,
+    joint_normals,
+)
 
 # In place of a `Density`, for a parameter whose own prior is only a marginal of a joint one.
 _JOINT = -1
 _NO_STRETCH = Stretch(offset=0.0, slope=0.0, gain=0.0, knee=0.0)
+
+
+class _Sums(Struct):
+    """Priors on sums of the values, as `Increasing` has."""
+
+    matrix: Floats2
+    density: Integers
+    lower: Floats
+    upper: Floats
+    location: Floats
+    scale: Floats
+    freedom: Floats
 
 
 class CompiledPrior(Struct):
@@ -34,6 +52,7 @@ class CompiledPrior(Struct):
     root_starts: Integers
     root_columns: Integers
     root_entries: Floats
+    sums: _Sums
     # `log_prior` reads theta, and writes the rest.
     theta: Floats
     grad_theta: Floats
@@ -74,6 +93,33 @@ def _joint_log_prior(prior: CompiledPrior, with_gradient: bool) -> float:
 
 
 @inline
+def _bell(value: float, laws: CompiledPrior | _Sums, j: int) -> tuple[float, float]:
+    """Return the log of a normal or Student density, less its constant, and the slope of that."""
+    z, freedom = (value - laws.location[j]) / laws.scale[j], laws.freedom[j]
+    if laws.density[j] == Density.NORMAL:
+        return -0.5 * z * z, -z / laws.scale[j]
+    term = -0.5 * (freedom + 1.0) * math.log1p(z * z / freedom)
+    return term, -(freedom + 1.0) * z / (freedom + z * z) / laws.scale[j]
+
+
+@inline
+def _log_prior_of_sums(prior: CompiledPrior, with_gradient: bool) -> float:
+    sums, total = prior.sums, 0.0
+    for row in range(sums.matrix.shape[0]):
+        value = 0.0
+        for j in range(sums.matrix.shape[1]):
+            value += sums.matrix[row, j] * prior.values[j]
+        if not sums.lower[row] < value < sums.upper[row]:
+            return -math.inf
+        if sums.density[row] != Density.BETA:
+            term, derivative = _bell(value, sums, row)
+            total += term
+            for j in range(sums.matrix.shape[1] if with_gradient else 0):
+                prior.grad_theta[j] += derivative * sums.matrix[row, j] * prior.value_slopes[j]
+    return total
+
+
+@inline
 def log_prior(prior: CompiledPrior, with_gradient: bool) -> float:
     """Return theta's log density up to a constant, and fill in the values and their slopes."""
     theta, total = prior.theta, 0.0
@@ -94,14 +140,10 @@ def log_prior(prior: CompiledPrior, with_gradient: bool) -> float:
         # The log density of `free`, and its derivative.
         density, location, scale = prior.density[j], prior.location[j], prior.scale[j]
         if density == _JOINT:
-            term, derivative = 0.0, 0.0
-        elif density == Density.NORMAL:
-            z = (value - location) / scale
-            term, derivative = log_slope - 0.5 * z * z, tilt - z / scale * slope
-        elif density == Density.STUDENT:
-            z, freedom = (value - location) / scale, prior.freedom[j]
-            term = log_slope - 0.5 * (freedom + 1.0) * math.log1p(z * z / freedom)
-            derivative = tilt - (freedom + 1.0) * z / (freedom + z * z) / scale * slope
+            term, derivative = log_slope, tilt
+        elif density == Density.NORMAL or density == Density.STUDENT:
+            term, derivative = _bell(value, prior, j)
+            term, derivative = log_slope + term, tilt + derivative * slope
         elif density == Density.FREE_NORMAL:
             z = (free - location) / scale
             term, derivative = -0.5 * z * z, -z / scale
@@ -120,7 +162,8 @@ def log_prior(prior: CompiledPrior, with_gradient: bool) -> float:
         if with_gradient:
             prior.grad_theta[j] = derivative * free_slope + stretch_tilt
         prior.values[j], prior.value_slopes[j] = value, slope * free_slope
-    return total + _joint_log_prior(prior, with_gradient)
+    total += _joint_log_prior(prior, with_gradient)
+    return total + _log_prior_of_sums(prior, with_gradient)
 
 
 def _stacked_roots(parameters: Sequence[Parameter]) -> np.ndarray:
@@ -133,6 +176,20 @@ def _stacked_roots(parameters: Sequence[Parameter]) -> np.ndarray:
 
 def _gather(records: Iterable[object], field: str) -> np.ndarray:
     return np.array([getattr(record, field) for record in records], float)
+
+
+def _compile_sums(parameters: Sequence[Parameter]) -> _Sums:
+    joints = increasing_priors(parameters)
+    laws = [law for joint in joints for law in joint.laws]
+    matrix = np.zeros((len(laws), max((joint.matrix.shape[1] for joint in joints), default=0)))
+    for row, weights in zip(matrix, (w for joint in joints for w in joint.matrix), strict=True):
+        row[: len(weights)] = weights
+    fields = ("lower", "upper", "location", "scale", "freedom")
+    return _Sums(
+        matrix=matrix,
+        density=np.array([law.density for law in laws], np.int64),
+        **{field: _gather(laws, field) for field in fields},
+    )
 
 
 def compile_prior(parameters: Sequence[Parameter], values: np.ndarray) -> CompiledPrior:
@@ -159,6 +216,7 @@ def compile_prior(parameters: Sequence[Parameter], values: np.ndarray) -> Compil
         root_starts=np.searchsorted(rows, np.arange(len(roots) + 1)),
         root_columns=columns.copy(),
         root_entries=roots[rows, columns],
+        sums=_compile_sums(parameters),
         theta=theta,
         grad_theta=grad_theta,
         values=values,

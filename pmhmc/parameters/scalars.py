@@ -98,6 +98,18 @@ class JointNormal:
     root: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class Increasing:
+    """The prior of an increasing sequence: independent `laws`, restricted to that order.
+
+    The sequence is `matrix` @ the leading values. The parameters that share this prior are one of
+    its members and the gaps between them. Each one's own `prior` gives only its range and size.
+    """
+
+    matrix: np.ndarray
+    laws: tuple[Prior, ...]  # normal, Student or uniform
+
+
 class Stretch(NamedTuple):
     """offset + slope * t + gain * softplus(t - knee): a line that steepens past its knee."""
 
@@ -134,7 +146,7 @@ class Parameter:
     start: float
     scale: float = 1.0
     stretch: Stretch | None = None
-    joint: JointNormal | None = None
+    joint: JointNormal | Increasing | None = None
 
     def value_at(self, theta: np.ndarray | float) -> Any:
         lower, upper = self.prior.lower, self.prior.upper
@@ -166,9 +178,13 @@ def joint_normals(parameters: Sequence[Parameter]) -> dict[JointNormal, list[int
     """Return each joint prior, with the positions of the parameters that share it."""
     members: dict[JointNormal, list[int]] = {}
     for j, parameter in enumerate(parameters):
-        if parameter.joint is not None:
+        if isinstance(parameter.joint, JointNormal):
             members.setdefault(parameter.joint, []).append(j)
     return members
+
+
+def increasing_priors(parameters: Sequence[Parameter]) -> list[Increasing]:
+    return list(dict.fromkeys(p.joint for p in parameters if isinstance(p.joint, Increasing)))
 
 
 def _draw_cut_off(prior: Prior, rng: np.random.Generator, count: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 Expression: TypeAlias = Any  # a number, a Node or a SymPy expression
 
 
-def _is_plain(item: Expression) -> bool:
+def is_plain(item: Expression) -> bool:
     return isinstance(item, Node | int | float)
 
 
@@ -82,7 +82,7 @@ class Node:
 def apply(name: str, *arguments: Expression) -> Expression:
     """Apply a function that `translation` lists. One argument in SymPy puts the result in SymPy."""
     node = Node(name, *arguments)
-    return node if all(map(_is_plain, arguments)) else node._sympy_()
+    return node if all(map(is_plain, arguments)) else node._sympy_()
 
 
 def _function(name: str) -> Callable[..., Expression]:
@@ -92,6 +92,10 @@ def _function(name: str) -> Callable[..., Expression]:
 exp, log, sqrt, log_gamma = map(_function, ("exp", "log", "sqrt", "log_gamma"))
 softplus, expit, log_sum_exp = map(_function, ("softplus", "expit", "log_sum_exp"))
 tanh, sinc, normal_log_density = map(_function, ("tanh", "sinc", "normal_log_density"))
+log1p, log_rising, log_normal_cdf = map(_function, ("log1p", "log_rising", "log_normal_cdf"))
+log_cloglog, log_softplus = map(_function, ("log_cloglog", "log_softplus"))
+log_normal_between = _function("log_normal_between")
+is_zero = _function("is_zero")  # of data alone
 
 
 def value(index: int) -> Expression:
@@ -175,4 +179,4 @@ class Formulas:
     def is_plain(self) -> bool:
         """Whether the repr says everything. SymPy's does not: a function's class may hold code."""
         law = (entry for part in self.components for entry in (part.weight, *part.mean_and_scale))
-        return all(map(_is_plain, (self.log_density, *law)))
+        return all(map(is_plain, (self.log_density, *law)))

@@ -116,6 +116,10 @@ class log_normal_cdf_slope(sympy.Function):
         return -self * (self.args[0] + self)
 
 
+class is_zero(sympy.Function):
+    """1 where a column is 0, and 0 elsewhere."""
+
+
 class Largest(sympy.Function):
     """A maximum that is not differentiated, for a shift that cancels."""
 

@@ -4,8 +4,9 @@ import operator
 from collections.abc import Callable, Sequence
 
 import sympy
+from sympy.codegen.cfunctions import log1p
 
-from pmhmc.symbolic import formulas, large_counts
+from pmhmc.symbolic import cancellation, formulas, large_counts, tails
 from pmhmc.symbolic.expressions import Expression
 
 _FUNCTIONS: dict[str, Callable[..., Expression]] = {
@@ -25,6 +26,13 @@ _FUNCTIONS: dict[str, Callable[..., Expression]] = {
     "expit": formulas.expit,
     "log_sum_exp": formulas.log_sum_exp,
     "normal_log_density": formulas.normal_log_density,
+    "log1p": log1p,
+    "log_rising": cancellation.log_rising,
+    "log_normal_cdf": formulas.log_normal_cdf,
+    "log_cloglog": tails.LogCloglog,
+    "log_softplus": tails.LogSoftplus,
+    "log_normal_between": tails.LogNormalBetween,
+    "is_zero": formulas.is_zero,
     "large_poisson": large_counts.poisson,
     "large_binomial": large_counts.binomial,
     "large_negative_binomial": large_counts.negative_binomial,

@@ -13,6 +13,7 @@ from pmhmc.estimators.proposals import Features, Refitted, Sites
 from pmhmc.estimators.target import GRADIENT, VALUE, Likelihood
 from pmhmc.models.mixed.glmm import GLMM
 from pmhmc.numerics.lanes import lane_zeros
+from pmhmc.numerics.vector import WIDTH
 from pmhmc.tuning.group_search import GroupModes
 from pmhmc.tuning.joint_curvature import Curvature, Structure
 from pmhmc.tuning.matrices import finite
@@ -23,7 +24,7 @@ from pmhmc.tuning.sites import fit_sites
 _MOST_NEWTON_STEPS, _MOST_SHRINKS = 30, 12
 # Twice the gain, in nats, that a last step may leave.
 _SETTLED = 0.05
-_NUDGE = 1e-4
+_NUDGE, _LEAST_WEIGHT = 1e-4, 1e-3
 
 
 class CrossedObjective(QuadratureObjective):
@@ -34,7 +35,8 @@ class CrossedObjective(QuadratureObjective):
         estimators, size = model.estimators, len(model.parameters)
         origins, self._rule = Refitted(estimators.flat_sites().shifts), quadrature_rule(model)
         self._given_effects = estimators.quadrature(origins, *self._rule, draws_outer=False)
-        self._structure = Structure(estimators.outer, *model.inner_design)
+        self._predictors, *self._groups = model.inner_design
+        self._structure = Structure(estimators.outer, self._predictors[:, 0], *self._groups)
         self._row_places, self._law_values = estimators.layout.row_places(), np.zeros(size)
         self._laws = [
             build_law(
@@ -68,9 +70,16 @@ class CrossedObjective(QuadratureObjective):
         )
         for step in (-nudge, nudge):
             sums = self.prober.sum_row_slopes(values, points, np.ones(points.shape), step)[0]
-            slopes.append(sums[:, 0, 0].ravel()[self._row_places])
-        weights = np.maximum(finite((slopes[0] - slopes[1]) / (2 * nudge)), 0.0)
-        return Curvature(self._structure, weights, self._precisions(values))
+            by_predictor = sums[:, 0, 0].reshape(-1, self._predictors.shape[1], WIDTH).mT
+            slopes.append(by_predictor.reshape(-1, by_predictor.shape[2])[self._row_places])
+        bends = finite((slopes[0] - slopes[1]) / (2 * nudge))
+        weights, structure = np.maximum(bends[:, 0], 0.0), self._structure
+        if bends.shape[1] > 1:
+            # A change in another predictor pulls on the effects as this much of the first would.
+            shares = finite(bends / (weights + _LEAST_WEIGHT * weights.mean())[:, None])
+            fixed = np.einsum("re,rec->rc", shares, self._predictors)
+            structure = Structure(structure.outer, fixed, *self._groups)
+        return Curvature(structure, weights, self._precisions(values))
 
     def _settle(self, values: np.ndarray) -> tuple[GroupModes, Curvature]:
         """Move the effects at the end of `values` to their mode, by Newton's method."""

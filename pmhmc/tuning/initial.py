@@ -55,7 +55,7 @@ def initial_values(
     if found is None:
         # With an uncentred covariate, the solution can lie in a valley too narrow to search.
         reported = dict(zip(model.parameter_names, model.unordered_report(values), strict=True))
-        found = _solve(model, init, derived, model.guess_values(reported | dict(init), values))
+        found = _solve(model, init, derived, model.values_reporting(reported | dict(init)))
     if found is None:
         raise InputError(f"The values that init gives {', '.join(derived)} are not possible.")
     return found

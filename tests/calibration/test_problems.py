@@ -38,7 +38,7 @@ def test_the_formula_and_the_design_are_one_model(problems):
         assert list(parsed.fixed_names) == list(each.design.fixed)
         assert parsed.groupings[0].effect_names == list(each.design.random)
         np.testing.assert_allclose(parsed.fixed, each.design.X)
-        np.testing.assert_allclose(parsed.response, each.design.y)
+        np.testing.assert_allclose(parsed.response.y, each.design.y)
 
 
 ROWS = np.arange(40)

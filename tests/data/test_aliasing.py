@@ -99,6 +99,6 @@ def test_an_empty_cell_leaves_the_coefficients_of_lme4():
     with pytest.warns(DataWarning, match="dropped 1 of"):
         design = build_design(read_table(path), "y ~ a * b + (1 | g)", "real")
     # Every group has the same cells, so least squares gives the mixed model's estimates.
-    estimates = np.linalg.lstsq(design.fixed, design.response)[0]
+    estimates = np.linalg.lstsq(design.fixed, design.response.y)[0]
     named = dict(zip(design.fixed_names, estimates, strict=True))
     assert [named["Intercept"], named["b[R]"]] == pytest.approx([0.100, -0.486], abs=1e-3)

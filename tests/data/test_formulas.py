@@ -179,8 +179,8 @@ def test_offsets_add_up_and_are_no_effects():
 )
 def test_binomial_responses(left, trials):
     result = design(f"{left} ~ x + (1 | g)", "binomial")
-    assert_array_equal(result.response, FRAME.y)
-    assert_array_equal(result.trials, trials)
+    assert_array_equal(result.response.y, FRAME.y)
+    assert_array_equal(result.response.trials, trials)
 
 
 def test_the_dot_leaves_out_response_offset_and_groups():
@@ -226,7 +226,7 @@ def test_counts_may_be_off_in_the_last_bits(left):
     assert (share * trials != successes).any()
     table = read_table({"p": share, "n": trials, "k": share * trials, "g": FRAME.g})
     result = build_design(table, f"{left} ~ (1 | g)", "binomial")
-    assert_array_equal([result.response, result.trials], [successes, trials])
+    assert_array_equal([result.response.y, result.response.trials], [successes, trials])
 
 
 @pytest.mark.parametrize("value", [1e-5, 2.0001, 1e9 + 0.01])
@@ -271,7 +271,7 @@ def test_a_real_fraction_is_no_count(value):
         ("y ~ (x | p | g)", r"Write \(x \| g\)"),
         ("y ~ (1 | gr(g, by = a))", "groups' column alone"),
         ("y | trials(n) ~ (1 | g)", r"prop\(successes, trials\)"),
-        ("y | cens(n) ~ (1 | g)", "LatentModel"),
+        ("y | cens(n) ~ (1 | g)", "Surv"),
         ("y ~ s(x, k = 5) + (1 | g)", r"bs\(x, df=5\)"),
         ("y ~ b %in% a + (1 | g)", "write a:b"),
         ("y ~ I(x > 1 & z > 0) + (1 | g)", "multiply"),

@@ -62,9 +62,11 @@ def test_cached_columns_are_those_of_sympys_own_function(family, large):
     design = {"g": np.arange(12) // 4, "y": np.arange(12) % 2, "n": 3 + large}
     if FAMILIES[family].response == "count":
         design["y"] *= 3 + large
-    left = "prop(y, n)" if family == "binomial" else "y"
+    if FAMILIES[family].response in ("positive", "unit", "survival"):
+        design["y"] = (1 + design["y"]) / 3
+    left = "prop(y, n)" if FAMILIES[family].response == "binomial" else "y"
     model = pickle.loads(pickle.dumps(GLMM(design, f"{left} ~ (1 | g)", family)))
-    sizes, columns = (model._columns.shape[1], 1), model._columns.T
+    sizes, columns = (model._columns.shape[1], model._design.shape[1]), model._columns.T
     code, functions = codegen.print_code(model.formulas, *sizes)
     exec(code["columns"], functions, defined := {})
     with np.errstate(all="ignore"):

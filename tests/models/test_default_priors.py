@@ -103,7 +103,7 @@ def test_reports_and_latents_are_in_the_users_terms():
     np.testing.assert_allclose(found, expected * np.outer([1, 2, 3], [1, 2, 3]))
     x = np.random.default_rng(0).normal(size=(2, model.n_groups, 3))
     [reported] = model.report_latents(x, np.zeros((2, 0)))
-    np.testing.assert_allclose(reported.draws @ z.T, x @ model._columns[:, 3:].T)
+    np.testing.assert_allclose(reported.draws @ z.T, x @ model._columns[:, 5:].T)
 
 
 @pytest.mark.parametrize(

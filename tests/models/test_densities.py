@@ -19,6 +19,7 @@ from pmhmc.models.faults import rows_alone
 from pmhmc.symbolic.expressions import Component, Formulas
 from pmhmc.symbolic.formulas import column, latent, predictor, value
 from tests.fixtures.cases.models import Emax
+from tests.models.textbook import LOG_DENSITIES, distribution_function
 
 CASES = Path(__file__).parent.parent / "fixtures" / "cases"
 EPSILON = np.finfo(float).eps
@@ -41,24 +42,9 @@ def compiled(density, cells, eta, x, s):
     return logs[:, 0], *slopes[:, 0].T
 
 
-def binomial(y, n, eta, _):
-    ways = mpmath.loggamma(n + 1) - mpmath.loggamma(y + 1) - mpmath.loggamma(n - y + 1)
-    return ways - y * mpmath.log1p(mpmath.exp(-eta)) - (n - y) * mpmath.log1p(mpmath.exp(eta))
-
-
-def negative_binomial(y, _, eta, size):
-    ways = mpmath.loggamma(y + size) - mpmath.loggamma(size) - mpmath.loggamma(y + 1)
-    odds = mpmath.exp(eta) / size
-    return ways - y * mpmath.log1p(1 / odds) - size * mpmath.log1p(odds)
-
-
-EXACT = {
-    "bernoulli": binomial,
-    "binomial": binomial,
-    "poisson": lambda y, _, eta, __: y * eta - mpmath.exp(eta) - mpmath.loggamma(y + 1),
-    "negative_binomial": negative_binomial,
-    "gaussian": lambda y, _, eta, sigma: mpmath.log(mpmath.npdf(y, eta, sigma)),
-}
+def exact_density(name, y, n, eta, dispersion):
+    logit = distribution_function("logit")
+    return LOG_DENSITIES[name](y, eta, F=logit, n=n, dispersion=dispersion)
 
 
 def derivative(function, point):
@@ -83,9 +69,11 @@ def check_family(name, rows, x, s, allowance):
     def exact(row, shift=0):
         y, n, eta = map(mpmath.mpf, row)
         eta, size = eta + x + shift, mpmath.mpf(s)
-        slope = derivative(lambda e: EXACT[name](y, n, e, size), eta)
-        by_log_s = derivative(lambda k: EXACT[name](y, n, eta, size * k), 1) if dispersion else 0
-        return float(EXACT[name](y, n, eta, size)), slope, slope, by_log_s
+        slope = derivative(lambda e: exact_density(name, y, n, e, size), eta)
+        by_log_s = (
+            derivative(lambda k: exact_density(name, y, n, eta, size * k), 1) if dispersion else 0
+        )
+        return float(exact_density(name, y, n, eta, size)), slope, slope, by_log_s
 
     for row, *ours in zip(rows, logs, by_x, by_beta / eta, by_s * s, strict=True):
         expected = np.array(exact(row))
@@ -251,7 +239,9 @@ def test_a_placebo_is_the_limit_of_small_doses():
         *itertools.product(["nbinom2", "negbin", "Negative Binomial"], ["is 'negative_binomial'"]),
         ("normal", "is 'gaussian'"),
         ("poison", "mean 'poisson'"),
-        ("beta_binomial", "as a LatentModel"),
+        ("zero_inflated_beta", "as a LatentModel"),
+        ("binomial(link='probit')", "its link in 'link'"),
+        ("ZINB", "is 'zero_inflated_negative_binomial'"),
     ],
 )
 def test_other_names_for_a_family(name, words):

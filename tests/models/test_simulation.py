@@ -51,12 +51,15 @@ def test_the_papers_models_take_true_values():
 def test_a_fit_recovers_the_truth_in_every_family(family):
     truth = {"beta[Intercept]": 0.3, "beta[x]": -0.6, "sd[Intercept]": 0.7}
     truth |= {each.name: each.link.value_at(0.9) for each in FAMILIES[family].own}
-    left = "cbind(y, n - y)" if family == "binomial" else "y"
+    if family == "ordinal":
+        truth |= {"threshold[1|2]": truth.pop("beta[Intercept]") - 2, "threshold[2|3]": 0.4}
+        truth["threshold[3|4]"] = 0.9
+    left = "cbind(y, n - y)" if FAMILIES[family].response == "binomial" else "y"
     simulate = {"seed": 1, "n_groups": 200, "group_size": 5, "truth": truth}
     model = GLMM(formula=f"{left} ~ x + (1 | g)", family=family, simulate=simulate)
     assert (model.n_groups, model.n_rows) == (200, 1000)
     found = pmhmc.summary(pmhmc.sample(model, chains=2, seed=1, progress=False))
-    assert (abs(found["mean"] - pd.Series(truth)) < 5 * found["sd"]).all()
+    assert (abs(found["mean"] - pd.Series(truth)[found.index]) < 5 * found["sd"]).all()
 
 
 def test_with_data_only_the_response_is_simulated_in_the_users_own_basis():

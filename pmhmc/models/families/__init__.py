@@ -1,4 +1,4 @@
-"""Response families for mixed models. A new one is a class in `catalogue`.
+"""Response families for mixed models. A new one is a registered class in one of these modules.
 
 Help texts list the families, so these modules import NumPy and SciPy only inside functions.
 """
@@ -6,26 +6,28 @@ Help texts list the families, so these modules import NumPy and SciPy only insid
 import re
 
 from pmhmc.errors import InputError, suggest
-from pmhmc.models.families.catalogue import FAMILIES
-from pmhmc.models.families.family import Family, Row
+from pmhmc.models.families import categories, counts, measurements  # noqa: F401 (they register)
+from pmhmc.models.families.family import FAMILIES, Family, Row
 
 __all__ = ["FAMILIES", "Family", "Row", "family_named"]
 
 # Near in spelling to a family here, but other laws, so "did you mean" would mislead.
 _OTHER_LAWS = re.compile(
-    r"nb1|nbinom1|negbin1|probit|cloglog|quasi|beta|zero|hurdle|trunc|inverse|lognormal|gamma"
-    r"|^zi|student|^(gen|com)pois|multinomial"
+    r"nb1|nbinom1|negbin1|quasi|trunc|inverse|^(gen|com)pois|multinomial|ordbeta|betaprime"
+    r"|(zeroinflated|hurdle|^zi|zeroone).*(beta|gamma|normal)|zeroinflatedbinomial"
 )
 
 
-def family_named(name: object) -> Family:
+def family_named(name: object, link: object = None) -> Family:
     """Return a family, or raise an InputError that gives its name here."""
     if isinstance(name, str) and name in FAMILIES:
-        return FAMILIES[name]
+        return FAMILIES[name].with_link(link)
     plain = re.sub(r"[^a-z0-9]", "", str(name).lower())
     advice = suggest(name, FAMILIES)
     if _OTHER_LAWS.search(plain):
         advice = f"Write it as a LatentModel, or choose from: {', '.join(FAMILIES)}."
+    elif re.search("probit|cloglog|link", plain):
+        advice = "Give the family alone, such as 'bernoulli', and its link in 'link'."
     for ours, family in FAMILIES.items():
         if plain in (ours.replace("_", ""), *family.other_names.split()):
             advice = f"Its name here is {ours!r}."

@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from pmhmc.models.families.links import Forms, Link
+from pmhmc.errors import InputError, suggest
+from pmhmc.models.families.links import CHANCE_LINKS, ChanceLink, Forms, Link
 
 if TYPE_CHECKING:
-    from pmhmc.data.design import FormulaDesign, ResponseKind
+    from pmhmc.data.design import Response, ResponseKind
     from pmhmc.models.declarations import Declarations
 
 # The quick forms subtract terms of size count * log(count), and lose about 1e-10 at this count.
@@ -20,14 +21,19 @@ class Row(NamedTuple):
     """What is observed in a row: formulas for a density, or arrays over the rows."""
 
     y: Any = None
-    trials: Any = 1
+    trials: Any = 1  # the largest possible y, where there is one
+    event: Any = 1  # 0 if y is only a lower bound
+    weight: Any = 1
 
     @classmethod
-    def observed_in(cls, design: "FormulaDesign") -> "Row":
+    def observed_in(cls, response: "Response") -> "Row":
         from numpy import ones
 
-        trials = ones(len(design.response)) if design.trials is None else design.trials
-        return cls(design.response, trials)
+        given = (response.trials, response.events, response.weights)
+        return cls(response.y, *(ones(len(response.y)) if part is None else part for part in given))
+
+    def average(self, values: Any) -> float:
+        return float(self.weight @ values / self.weight.sum())
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,7 @@ class Own:
     """A further parameter of the family, whose link sets its range.
 
     `prior` and `start` are functions of the unit: the size of a notable change in the linear
-    predictor, which is 1 unless the response is real.
+    predictor. With a formula, the default prior is centred on `start`.
     """
 
     name: str
@@ -70,7 +76,7 @@ class Family(ABC):
     """The law of a row's response. A subclass's docstring is its line in the help texts.
 
     The methods read the parameters by name from `law`: as `Forms` in the densities, and as arrays
-    of values in `mean` and `simulate`.
+    of values in `mean` and `simulate`. `law.eta` is the linear predictor.
     """
 
     name: str
@@ -82,10 +88,38 @@ class Family(ABC):
     # Whether the log density is concave in the linear predictor, so that a group has one mode.
     # Claimed wrongly, it turns off the search for other modes.
     is_log_concave = False
+    # Whether the response, on the linear predictor's scale, is that predictor plus noise. Its
+    # spread is then the unit of the default priors, or `least_unit` if that is larger.
+    is_additive, least_unit = False, 0.0
+
+    @property
+    def link(self) -> Link:
+        return self.predicted.link
+
+    @property
+    def links(self) -> dict[str, Link]:
+        """Those that it can take, the default first."""
+        choices = CHANCE_LINKS if isinstance(self.link, ChanceLink) else (self.link,)
+        return {link.name: link for link in choices}
 
     @property
     def summary(self) -> str:
-        return f"{self.__doc__} The link is the {self.predicted.link.name}."
+        return f"{self.__doc__} Link: {', '.join(self.links)}."
+
+    def with_link(self, name: object) -> "Family":
+        if name is None:
+            return self
+        if not isinstance(name, str) or name not in self.links:
+            advice = suggest(name, self.links)
+            raise InputError(f"The family {self.name} has no link {name!r}. {advice}")
+        linked = type(self)()
+        linked.predicted = replace(self.predicted, link=self.links[name])
+        return linked
+
+    def __reduce__(self) -> tuple:
+        from pmhmc.models.families import family_named
+
+        return family_named, (self.name, self.link.name)  # the members hold lambdas
 
     @abstractmethod
     def log_density(self, row: Row, law: Any) -> Any:
@@ -103,9 +137,26 @@ class Family(ABC):
     def simulate(self, row: Row, law: Any, rng: Any) -> Any:
         """Draw responses with a NumPy generator."""
 
+    def bounds(self, rows: Row) -> tuple[Any, Any] | None:
+        """Mark the rows that rule out a very low predictor, and a very high one. None is all."""
+        return None
+
+    def law_at(self, eta: Any, own: dict[str, Any]) -> Any:
+        """Return the `law` of arrays."""
+        return SimpleNamespace(eta=eta, **{self.predicted.name: self.link.value_at(eta)}, **own)
+
     def formula(self, row: Row, eta: Any, own: dict[str, Forms], observed: Row) -> Any:
         """Return the quickest form of the log density that is accurate on the `observed` rows."""
-        law = SimpleNamespace(**{self.predicted.name: self.predicted.link.forms(eta)}, **own)
+        law = SimpleNamespace(eta=eta, **{self.predicted.name: self.link.forms(eta)}, **own)
         if max(observed.y.max(), observed.trials.max()) > LARGEST_ORDINARY_COUNT:
             return self.log_density_of_large_counts(row, law)
         return self.log_density(row, law)
+
+
+FAMILIES: dict[str, Family] = {}
+
+
+def register(family: type[Family]) -> type[Family]:
+    """Give a family to `GLMM`, to configs and to the help texts."""
+    FAMILIES[family.name] = family()
+    return family

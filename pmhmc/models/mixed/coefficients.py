@@ -1,16 +1,28 @@
-"""The fixed effects of a mixed model, with a default prior that ignores origins and units."""
+"""The coefficients of a mixed model, with default priors that ignore origins and units.
 
-import math
+A row counts as often as its weight says, so weights give the priors that repeated rows would.
+"""
 
 import numpy as np
 
-from pmhmc.data import FormulaDesign
+from pmhmc.data import FormulaDesign, Linear
 from pmhmc.models.declarations import Declarations, root_mean_squares
 from pmhmc.models.families import Family, Row
+from pmhmc.models.families.family import Own
 from pmhmc.parameters.scalars import JointNormal
 
+# Default priors have this many times the sd that the information in a single row would leave.
+PRIOR_WIDTH = 5.0
+# The same, on the log or logit of an own parameter: there the data often bound only one side.
+_OWN_PRIOR_WIDTH = 2.5
 # An entry of a triangular factor that is this small beside its column is a zero, but for rounding.
 _ROUNDING = 1e-14
+
+
+def row_emphasis(design: FormulaDesign) -> np.ndarray:
+    """Return a column of the roots of the weights, scaled to a mean square of 1."""
+    weights = Row.observed_in(design.response).weight
+    return np.sqrt(weights / weights.mean())[:, None]
 
 
 def _information_root(fixed: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -20,37 +32,75 @@ def _information_root(fixed: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     columns first keeps R sparse for a factor with many levels.
     """
     order = np.lexsort((np.count_nonzero(fixed, axis=0), wanted))
-    triangle = np.asarray(np.linalg.qr(fixed[:, order], mode="r")) / math.sqrt(len(fixed))
+    triangle = np.asarray(np.linalg.qr(fixed[:, order], mode="r")) / np.sqrt(len(fixed))
     noise = np.abs(triangle) < _ROUNDING * np.abs(triangle).max(axis=0)
     triangle[np.triu(noise, 1)] = 0.0
     first = np.count_nonzero(~wanted)
     return triangle[first:, first:][:, np.argsort(order[first:])]
 
 
+class _Coefficients:
+    """One linear predictor's."""
+
+    def __init__(self, matrix: np.ndarray, emphasis: np.ndarray) -> None:
+        self._matrix, self._emphasis = matrix, emphasis[:, 0]
+        self._weighted = matrix if (emphasis == 1).all() else matrix * emphasis
+        self._sizes = root_mean_squares(self._weighted)
+
+    def fitting(self, target: np.ndarray) -> np.ndarray:
+        solution = np.linalg.lstsq(self._weighted / self._sizes, target * self._emphasis)[0]
+        return solution / self._sizes
+
+    def giving(self, constant: float) -> np.ndarray:
+        is_one = (self._matrix == 1).all(axis=0)
+        return constant * (is_one if is_one.any() else self.fitting(np.ones(len(self._matrix))))
+
+    def declare(
+        self,
+        declarations: Declarations,
+        suffix: str,
+        names: list[str],
+        centres: np.ndarray,
+        starts: np.ndarray,
+        unit: float,
+        width: float,
+    ) -> None:
+        """`names` are those of the last columns. Any before them are taken as free."""
+        variable, skipped = f"beta{suffix}", len(centres) - len(names)
+        by_default = np.array([not declarations.has_prior(variable, name) for name in names], bool)
+        sds, joint = np.ones(len(names)), None
+        if by_default.any():
+            wanted = np.pad(by_default, (skipped, 0))
+            joint = JointNormal(_information_root(self._weighted, wanted) / (width * unit))
+            sds[by_default] = np.linalg.norm(np.linalg.inv(joint.root), axis=1)
+        laws = [f"normal({mean}, {sd})" for mean, sd in zip(centres[skipped:], sds, strict=True)]
+        cells, scales = {f"coefficient{suffix}": names}, unit / self._sizes[skipped:]
+        declarations.array(variable, cells, laws, starts[skipped:], scales, joint=joint)
+
+
 def declare_coefficients(
-    declarations: Declarations, design: FormulaDesign, family: Family, width: float
+    declarations: Declarations, design: FormulaDesign, family: Family
 ) -> float:
     """Declare beta, and return the size of a notable change in the linear predictor."""
-    y, offset, fixed, names = design.response, design.offset, design.fixed, design.fixed_names
-    sizes = root_mean_squares(fixed)
-
-    def least_squares(target: np.ndarray) -> np.ndarray:
-        return np.linalg.lstsq(fixed / sizes, target)[0] / sizes
-
-    constant = (fixed == 1).all(axis=0)
-    fit_of_one = constant if constant.any() else least_squares(np.ones(len(y)))
-    typical = family.predicted.start(family.predicted.link, Row.observed_in(design), offset)
-    centres = starts = typical * fit_of_one
-    unit = 1.0
-    if family.response == "real":
-        unit = float(root_mean_squares(y - offset - fixed @ centres))
-        starts = least_squares(y - offset)
-
-    by_default = np.array([not declarations.has_prior("beta", name) for name in names], bool)
-    sds, joint = np.ones(len(names)), None
-    if by_default.any():
-        joint = JointNormal(_information_root(fixed, by_default) / (width * unit))
-        sds[by_default] = np.linalg.norm(np.linalg.inv(joint.root), axis=1)
-    laws = [f"normal({centre}, {sd})" for centre, sd in zip(centres, sds, strict=True)]
-    declarations.array("beta", {"coefficient": names}, laws, starts, unit / sizes, joint=joint)
+    rows, emphasis = Row.observed_in(design.response), row_emphasis(design)
+    coefficients, unit = _Coefficients(design.fixed, emphasis), family.link.unit
+    centres = starts = coefficients.giving(family.predicted.start(family.link, rows, design.offset))
+    if family.is_additive:
+        target = family.link.predictor_at(rows.y) - design.offset
+        spread = root_mean_squares((target - design.fixed @ centres) * emphasis[:, 0])
+        unit, starts = max(float(spread), family.least_unit), coefficients.fitting(target)
+    names = design.fixed_names[family.response == "ordinal" :]  # thresholds replace the intercept
+    coefficients.declare(declarations, "", names, centres, starts, unit, PRIOR_WIDTH)
     return unit
+
+
+def declare_own_coefficients(
+    declarations: Declarations, design: FormulaDesign, own: Own, unit: float
+) -> None:
+    """Declare those of an own parameter that has a formula, as in `beta_zero`."""
+    linear: Linear = design.own[own.name]
+    coefficients = _Coefficients(linear.matrix, row_emphasis(design))
+    offset = Row.observed_in(design.response).average(linear.offset)
+    centres = coefficients.giving(own.link.predictor_at(own.start(unit)) - offset)
+    suffix = f"_{own.name}"
+    coefficients.declare(declarations, suffix, linear.names, centres, centres, 1, _OWN_PRIOR_WIDTH)

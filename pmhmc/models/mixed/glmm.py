@@ -1,74 +1,56 @@
 """Generalised linear mixed models, with any number of grouping factors."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
 
-from pmhmc.data import FormulaDesign, Grouping, build_design, formula_words, read_table
+from pmhmc.data import FormulaDesign, Grouping, Table, build_design, formula_words, read_table
 from pmhmc.docstrings import listing
-from pmhmc.errors import InputError
+from pmhmc.errors import InputError, suggest
 from pmhmc.estimators.crossing import OuterFactor
 from pmhmc.estimators.generated import generate
 from pmhmc.models.base import FormulaModel, LatentDraws, Priors
 from pmhmc.models.declarations import Declarations
-from pmhmc.models.families import FAMILIES, Family, Row, family_named
+from pmhmc.models.families import FAMILIES, Family, family_named
 from pmhmc.models.families.links import Forms
-from pmhmc.models.mixed.coefficients import declare_coefficients
+from pmhmc.models.inverses import Cells
+from pmhmc.models.mixed.coefficients import (
+    declare_coefficients,
+    declare_own_coefficients,
+    row_emphasis,
+)
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
+from pmhmc.models.mixed.prediction import mixed_rows, observed_in
 from pmhmc.models.mixed.random_effects import RandomEffects
+from pmhmc.models.mixed.rows import own_predictor, row_columns, row_log_density, stacked_predictors
 from pmhmc.models.mixed.simulated import simulated_design
+from pmhmc.models.mixed.thresholds import declare_thresholds
+from pmhmc.models.prediction import LatentFactor, Observed, RowsToPredict
 from pmhmc.models.simulation import NEEDS_A_SOURCE
-from pmhmc.symbolic.expressions import Component, Expression, Formulas, column, latent, predictor
+from pmhmc.symbolic.expressions import Component, Formulas, latent, predictor
 
-# Default priors have this many times the sd that the information in a single row would leave.
-PRIOR_WIDTH = 5.0
-# The columns hold the fields of a `Row`, the offset, and the covariates of the random effects.
-_ROW = Row(*map(column, range(len(Row._fields))))
-_OFFSET, _FIRST_SLOPE = column(len(_ROW)), len(_ROW) + 1
 _ROWS_IN_A_BATCH = 32
 
 
-def row_columns(design: FormulaDesign, covariates: np.ndarray) -> np.ndarray:
-    """`covariates` are those of the groups' latent variables."""
-    return np.column_stack([*Row.observed_in(design), design.offset, covariates])
-
-
-def _linear_predictor(design: FormulaDesign, covariates: np.ndarray) -> Expression:
-    """Return a row's linear predictor, leaving out the work for what is 0 or 1 throughout."""
-    total = predictor(0) if design.fixed_names or len(design.groupings) > 1 else 0
-    if design.offset.any():
-        total += _OFFSET
-    for d, covariate in enumerate(covariates.T):
-        total += latent(d) * (1 if (covariate == 1).all() else column(_FIRST_SLOPE + d))
-    return total
-
-
-def row_log_density(
-    family: Family, design: FormulaDesign, covariates: np.ndarray, own: dict[str, Forms]
-) -> Expression:
-    """Return a formula that reads `row_columns`, given the family's own parameters."""
-    return family.formula(_ROW, _linear_predictor(design, covariates), own, Row.observed_in(design))
-
-
-def _batches(n_rows: int) -> Grouping:
+def _batches(codes: np.ndarray, labels: list) -> Grouping:
     """Stand in for a factor where there is none. Its latent variable enters no row's density."""
-    codes = np.arange(n_rows) // _ROWS_IN_A_BATCH
-    return Grouping(
-        "", codes, list(map(str, range(codes[-1] + 1))), np.zeros((n_rows, 0)), [], [], ""
-    )
+    return Grouping("", codes, labels, np.zeros((len(codes), 0)), [], [], "")
 
 
-def _design(
-    data: Any, formula: str, family: Family, simulate: Any
-) -> tuple[FormulaDesign, list[Any]]:
-    """Return the design, and the identity of the data in it."""
-    if simulate is not None:
-        return simulated_design(data, formula, family, simulate)
-    if data is None:
-        raise InputError(NEEDS_A_SOURCE)
-    table = read_table(data)
-    return build_design(table, formula, family.response), table.identity()
+def _own_formulas(formulas: Any, family: Family) -> dict[str, str]:
+    """Check the argument `formulas`, and put it in the order of the family's parameters."""
+    if not isinstance(formulas, Mapping | None):
+        raise InputError('formulas must map names to formulas, as in {"zero": "~ x"}.')
+    names = [each.name for each in family.own]
+    for name in formulas or {}:
+        if name not in names:
+            raise InputError(
+                f"The family {family.name} has no parameter {name!r} that takes a formula. "
+                f"{suggest(name, names)}"
+            )
+    return {name: formulas[name] for name in names if formulas and name in formulas}
 
 
 @listing("families", {name: family.summary for name, family in FAMILIES.items()})
@@ -91,6 +73,15 @@ class GLMM(FormulaModel):
         The law of the response:
 
         {families}
+    link : str, optional
+        One of the family's links; by default the first.
+    formulas : mapping of str to str, optional
+        Fixed effects for the family's own parameters, on their logs or logits. `{"zero": "~ site"}`
+        replaces `zero` by the coefficients `beta_zero`.
+    weights : str or sequence of numbers, optional
+        A column, or a number for each row. A row of weight 2 counts as two equal rows of the same
+        groups; these are not lme4's precision weights. For a proportion in a binomial family, they
+        are its numbers of trials, as in lme4.
     priors : mapping of str to str, optional
         Laws that replace the defaults, for a variable or one of its cells, as in
         `{"beta": "normal(0, 10)", "sd[Intercept]": "half_normal(2)"}`.
@@ -129,56 +120,112 @@ class GLMM(FormulaModel):
         formula: str | None = None,
         family: str | None = None,
         *,
+        link: str | None = None,
+        formulas: Mapping[str, str] | None = None,
+        weights: Any = None,
         priors: Priors = None,
         simulate: Mapping[str, Any] | None = None,
     ) -> None:
         if formula is None or family is None:
             lacking = "formula" if formula is None else "family"
             raise InputError(f"The model glmm needs the argument {lacking!r}.")
-        response_family = family_named(family)
-        self.is_log_concave = response_family.is_log_concave
-        design, read = _design(data, formula, response_family, simulate)
+        self.formula, self.family = formula, family_named(family, link)
+        self.own_formulas = _own_formulas(formulas, self.family)
+        self.is_log_concave = self.family.is_log_concave
+        self.design, read = self._read(data, weights, simulate)
         declarations = Declarations(priors)
-        unit = declare_coefficients(declarations, design, response_family, PRIOR_WIDTH)
-        self._effects = [
-            RandomEffects(declarations, each, unit, PRIOR_WIDTH) for each in design.groupings
-        ]
-        own = {each.name: each.declare(declarations, unit) for each in response_family.own}
+        predictors = self._declare_parameters(declarations)
         if not declarations.parameters:
             raise InputError(f"The formula {formula!r} leaves nothing to estimate.")
 
-        self._by_levels = sorted(self._effects, key=lambda each: len(each.grouping.labels))
         self.has_further_factors, self.has_latents = len(self._effects) > 1, bool(self._effects)
-        if self._effects:
-            inner = self._by_levels[-1]
-            grouping, law, covariates = inner.grouping, inner.law, inner.columns
+        identity = [formula_words(formula), family, *read]
+        if self.family.link is not FAMILIES[family].link or self.own_formulas:
+            words = {name: formula_words(text) for name, text in self.own_formulas.items()}
+            identity += [self.family.link.name, words]
+        if weights is not None:
+            identity += ["weights", weights if isinstance(weights, str) else None]
+        by_levels = sorted(self._effects, key=lambda each: len(each.grouping.labels))
+        self._arrange(declarations, predictors, identity, by_levels, _ROWS_IN_A_BATCH)
+        warn_if_unsettled(self.design, self.family, declarations)
+
+    def _read(self, data: Any, weights: Any, simulate: Any) -> tuple[FormulaDesign, list[Any]]:
+        """Return the design, and the identity of the data in it."""
+        if simulate is not None:
+            if weights is not None:
+                raise InputError("simulate takes no weights. For trials, write prop(y, n) ~ ...")
+            return simulated_design(data, self.formula, self.family, self.own_formulas, simulate)
+        if data is None:
+            raise InputError(NEEDS_A_SOURCE)
+        table = read_table(data)
+        design = build_design(table, self.formula, self.family.response, self.own_formulas, weights)
+        return design, table.identity()
+
+    def _declare_parameters(self, declarations: Declarations) -> np.ndarray:
+        """Declare the coefficients first, and return their design."""
+        design, family = self.design, self.family
+        unit, self._own = declare_coefficients(declarations, design, family), {}
+        if family.response == "ordinal":
+            predictors = declare_thresholds(declarations, design, family)
+            self._own["gap"] = Forms(predictor(1))
         else:
-            grouping, law = _batches(len(design.response)), Component.independent([0], [1])
-            covariates = grouping.covariates
+            predictors = stacked_predictors(design)
+        for each in (each for each in family.own if each.name in design.own):
+            if declarations.has_prior(each.name):
+                raise InputError(
+                    f"{each.name} has a formula, so put its prior on beta_{each.name}."
+                )
+            declare_own_coefficients(declarations, design, each, unit)
+            self._own[each.name] = each.link.forms(own_predictor(design, each.name))
+        self._effects = [
+            RandomEffects(declarations, each, unit, row_emphasis(design))
+            for each in design.groupings
+        ]
+        for each in (each for each in family.own if each.name not in design.own):
+            self._own[each.name] = each.declare(declarations, unit)
+        return predictors
+
+    def _arrange(
+        self,
+        declarations: Declarations,
+        predictors: np.ndarray,
+        identity: list[Any],
+        order: list[RandomEffects],
+        batch_size: int,
+    ) -> None:
+        """The last factor in `order` has the groups. With none, batches of rows stand in."""
+        self._in_order, design = order, self.design
+        if order:
+            grouping, law, covariates = order[-1].grouping, order[-1].law, order[-1].columns
+        else:
+            codes = np.arange(len(design.frame)) // batch_size
+            grouping = _batches(codes, design.frame.index[::batch_size].tolist())
+            law, covariates = Component.independent([0], [1]), grouping.covariates
         self.particle_factor = grouping.name or None
         self._define(
             declarations,
-            Formulas((law,), row_log_density(response_family, design, covariates, own)),
+            Formulas((law,), row_log_density(self.family, design, covariates, self._own)),
             row_columns(design, covariates),
-            identity=[formula_words(formula), family, *read],
-            design=design.fixed[:, None, :],
+            identity=identity,
+            design=predictors,
             groups=(grouping.codes, grouping.labels),
             latent_names=grouping.effect_names,
         )
-        warn_if_unsettled(design, response_family, declarations)
 
-    def describe_size(self) -> str:
-        if not self._effects:
-            return f"{self.n_rows} rows"
+    def _size(self) -> list[str]:
         if not self.has_further_factors:
-            return super().describe_size()
+            return super()._size()[: 1 + len(self._effects)]
         groupings = (each.grouping for each in self._effects)
         levels = ", ".join(f"{len(each.labels)} of {each.name}" for each in groupings)
-        return f"{self.n_rows} rows in groups: {levels}"
+        return [f"{self.n_rows} rows", f"groups: {levels}"]
+
+    @property
+    def response_law(self) -> str:
+        return f"{self.family.name}, {self.family.link.name} link"
 
     def _outer_factors(self) -> list[OuterFactor]:
         factors, first = [], len(self.parameters)
-        for effects in self._by_levels[:-1]:
+        for effects in self._in_order[:-1]:
             codes, n_levels = effects.grouping.codes, len(effects.grouping.labels)
             generated = generate(Formulas((effects.law,), latent(0)), 0, 0)
             factors.append(OuterFactor(codes, n_levels, effects.columns, generated, first))
@@ -187,15 +234,40 @@ class GLMM(FormulaModel):
 
     @property
     def inner_design(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The fixed effects' covariates, and the groups' codes and covariates as sampled."""
-        return self._design[:, 0], self._group_codes, self._by_levels[-1].columns
+        """The predictors' design, and the groups' codes and covariates as sampled."""
+        return self._design, self._group_codes, self._in_order[-1].columns
+
+    @property
+    def factors(self) -> list[LatentFactor]:
+        return [
+            LatentFactor(each.grouping.name, each.grouping.labels, each.grouping.codes, (each.law,))
+            for each in self._in_order
+        ]
+
+    def grouped_by(self, factor: str | None) -> "GLMM":
+        """Without any factor, each row becomes a group."""
+        if self._effects and factor in (None, self.particle_factor):
+            return self
+        order = sorted(self._in_order, key=lambda each: each.grouping.name == factor)
+        regrouped = copy(self)
+        regrouped._arrange(self.declarations, self._design, self._identity, order, batch_size=1)
+        return regrouped
 
     def report_latents(self, x: np.ndarray, further: np.ndarray) -> list[LatentDraws]:
-        ends = np.cumsum([each.n_effects for each in self._by_levels[:-1]], dtype=int)
-        drawn = dict(zip(self._by_levels, [*np.split(further, ends, axis=1)[:-1], x], strict=True))
+        ends = np.cumsum([each.n_effects for each in self._in_order[:-1]], dtype=int)
+        drawn = dict(zip(self._in_order, [*np.split(further, ends, axis=1)[:-1], x], strict=True))
         return [each.report(drawn[each]) for each in self._effects]
 
-    def guess_values(self, reported: Mapping[str, float], values: np.ndarray) -> np.ndarray:
+    def values_reporting(self, reported: Cells) -> np.ndarray:
+        declared = dict(reported)
         for effects in self._effects:
-            values = effects.values_reporting(reported, values)
-        return values
+            declared |= effects.as_declared(reported)
+        return super().values_reporting(declared)
+
+    def observed(self) -> Observed:
+        return observed_in(self.design, self.family)
+
+    def rows_to_predict(self, table: Table | None, reads_groups: bool) -> RowsToPredict:
+        bases = [(self._effects.index(e), np.linalg.inv(e.mixing)) for e in self._in_order]
+        has_intercept = self.family.response != "ordinal"
+        return mixed_rows(self.design, self.family, bases, has_intercept, table, reads_groups)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from pmhmc.data import FormulaDesign, Grouping
 from pmhmc.errors import DataWarning
 from pmhmc.models.declarations import Declarations, root_mean_squares
-from pmhmc.models.families import Family
+from pmhmc.models.families import Family, Row
 from pmhmc.models.mixed.separation import unbounded_coefficients
 from pmhmc.parameters.scalars import Density, Parameter, Prior
 
@@ -19,6 +19,10 @@ from pmhmc.parameters.scalars import Density, Parameter, Prior
 _VAGUE_EFFECT = 30.0
 _MOST_NAMES = 8
 _ZERO = 1e-10
+_CAUSES = {
+    "count": "pick out rows whose counts are all 0",
+    "survival": "pick out rows that are all censored",
+}
 
 
 def _covariance_gram(grouping: Grouping) -> np.ndarray:
@@ -60,7 +64,8 @@ def _absorbed_effects(design: FormulaDesign, grouping: Grouping) -> list[str]:
 def _unsettled_spread(
     design: FormulaDesign, grouping: Grouping, family: Family, spread: str
 ) -> str | None:
-    group, most_rows = repr(grouping.name), int(np.bincount(grouping.codes).max())
+    group, rows = repr(grouping.name), Row.observed_in(design.response)
+    most_rows = int(np.bincount(grouping.codes, np.ceil(rows.weight)).max())
     if len(grouping.labels) == 1:
         return (
             f"{group} has a single group, so the data cannot tell how groups vary: `{spread}` "
@@ -71,12 +76,11 @@ def _unsettled_spread(
             f"The fixed effects already give each group of {group} its own {_listed(absorbed)}, so "
             f"the two cannot be told apart, and `{spread}` rests on the priors. Keep one of them."
         )
-    is_binary = family.response == "binary" or (
-        design.trials is not None and design.trials.max() <= 1
-    )
-    if is_binary and most_rows == 1:
+    is_binary = family.response in ("binary", "binomial") and rows.trials.max() <= 1
+    if (is_binary or family.response == "ordinal") and most_rows == 1:
+        row = "yes-or-no row" if is_binary else "row"
         return (
-            f"Every group of {group} has one yes-or-no row, so `{spread}` and the size of the "
+            f"Every group of {group} has one {row}, so `{spread}` and the size of the "
             "coefficients cannot be told apart, and rest on the priors. Check the grouping column."
         )
     noise = next((each.name for each in family.own if each.is_row_noise), None)
@@ -89,11 +93,12 @@ def _unsettled_spread(
             "of `sd` and `corr` cannot be told apart, and rest on their priors. Remove the slope "
             "of a covariate that is constant in each group."
         )
-    is_exact = family.response == "real" and _is_singular(gram)
+    is_exact = family.name in ("gaussian", "log_normal") and _is_singular(gram)
+    is_exact &= rows.weight.max() <= 1
     if noise and (is_exact or most_rows <= max(map(len, grouping.correlated_blocks))):
-        rows = "one row" if most_rows == 1 else "no more rows than random effects"
+        few = "one row" if most_rows == 1 else "no more rows than random effects"
         return (
-            f"Every group of {group} has {rows}, so `sd` and `{noise}` "
+            f"Every group of {group} has {few}, so `sd` and `{noise}` "
             f"{'cannot' if is_exact else 'can hardly'} be told apart: the priors decide how they "
             "share the variation. Check the grouping column, or give one of them a firm prior."
         )
@@ -128,32 +133,74 @@ def _is_vague(prior: Prior, covariate: np.ndarray) -> bool:
     return bool(width * (steps[steps > 0].mean() if steps.any() else 1.0) > _VAGUE_EFFECT)
 
 
-def _unbounded(design: FormulaDesign, family: Family, declarations: Declarations) -> str | None:
-    if family.response == "real":
+def _unbounded(
+    matrix: np.ndarray,
+    sides: tuple[np.ndarray, np.ndarray],
+    coefficients: Sequence[Parameter],
+    declarations: Declarations,
+    cause: str,
+) -> str | None:
+    """`coefficients` are those of the first columns. Any others are not named."""
+    if not (unbounded := unbounded_coefficients(matrix, sides)).any():
         return None
-    y, is_count = design.response, family.response == "count"
-    most = math.inf if is_count else 1 if design.trials is None else design.trials
-    sides = (y > 0, y < most)
-    if not (unbounded := unbounded_coefficients(design.fixed, sides)).any():
-        return None
-    betas: list[Parameter] = declarations.parameters[: len(unbounded)]
-    held = np.array(
-        [
-            is_open and p.name not in declarations.by_default and not _is_vague(p.prior, covariate)
-            for is_open, p, covariate in zip(unbounded, betas, design.fixed.T, strict=True)
-        ]
-    )
+    held = np.zeros(len(unbounded), bool)
+    for j, p in enumerate(coefficients):
+        is_given = p.name not in declarations.by_default
+        held[j] = unbounded[j] and is_given and not _is_vague(p.prior, matrix[:, j])
     if held.any():
         unbounded[held] = False
-        unbounded[~held] = unbounded_coefficients(design.fixed[:, ~held], sides)
-    names = [p.name for p, is_open in zip(betas, unbounded, strict=True) if is_open]
+        unbounded[~held] = unbounded_coefficients(matrix[:, ~held], sides)
+    names = [p.name for p, is_open in zip(coefficients, unbounded, strict=False) if is_open]
     if not names:
         return None
-    cause = "pick out rows whose counts are all 0" if is_count else "predict some rows perfectly"
     return (
         f"Only the prior bounds {_listed(names)}: the covariates {cause} (separation), so the "
         "size of such an estimate comes from the prior and not from the data. Merge levels, "
         'remove the term, or give a prior that you believe, such as "normal(0, 2.5)".'
+    )
+
+
+def _against_thresholds(design: FormulaDesign, rows: Row) -> tuple[np.ndarray, tuple]:
+    """Return an ordinal response as yes-or-no rows, one for each threshold beside its level."""
+    levels, minus_one = rows.y.astype(int), -np.eye(int(rows.trials[0]))
+    passed, missed = levels > 0, levels < len(minus_one)
+    matrix = np.block(
+        [
+            [design.fixed[passed, 1:], minus_one[levels[passed] - 1]],
+            [design.fixed[missed, 1:], minus_one[levels[missed]]],
+        ]
+    )
+    is_passed = np.arange(len(matrix)) < passed.sum()
+    return matrix, (is_passed, ~is_passed)
+
+
+def _separations(
+    design: FormulaDesign, family: Family, declarations: Declarations
+) -> Iterator[str | None]:
+    def named(variable: str) -> list[Parameter]:
+        return [p for p in declarations.parameters if p.name.startswith(f"{variable}[")]
+
+    rows, matrix = Row.observed_in(design.response), design.fixed
+    if sides := family.bounds(rows):
+        if family.response == "ordinal":
+            matrix, sides = _against_thresholds(design, rows)
+        cause = _CAUSES.get(family.response, "predict some rows perfectly")
+        if family.response == "count" and not sides[1].all():
+            cause = "pick out rows with no count above 1"
+        yield _unbounded(matrix, sides, named("beta"), declarations, cause)
+    if zero := design.own.get("zero"):
+        cause = "pick out rows that are all 0, or never 0"
+        sides = rows.y == 0, rows.y > 0
+        yield _unbounded(zero.matrix, sides, named("beta_zero"), declarations, cause)
+
+
+def _idle_precision(design: FormulaDesign, family: Family) -> str | None:
+    trials = Row.observed_in(design.response).trials
+    if family.response != "binomial" or not family.own or trials.max() > 1:
+        return None
+    return (
+        "No row has more than one trial, so `precision` rests on its prior. Give the numbers of "
+        "trials, as in prop(successes, trials) ~ ..., or use the family bernoulli."
     )
 
 
@@ -167,7 +214,8 @@ def warn_if_unsettled(
     messages = [
         *(_unsettled_spread(design, grouping, family, spread) for grouping in design.groupings),
         *(_confounded(*pair) for pair in combinations(design.groupings, 2)),
-        _unbounded(design, family, declarations),
+        *_separations(design, family, declarations),
+        _idle_precision(design, family),
     ]
     for message in filter(None, messages):
         warnings.warn(message, DataWarning, stacklevel=3)

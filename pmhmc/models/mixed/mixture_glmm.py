@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from pmhmc.data import build_design, formula_words
+from pmhmc.data import Table, build_design, formula_words
 from pmhmc.errors import InputError
 from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations, root_mean_squares
 from pmhmc.models.families import FAMILIES
-from pmhmc.models.mixed.glmm import row_columns, row_log_density
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
+from pmhmc.models.mixed.prediction import mixed_rows, observed_in
+from pmhmc.models.mixed.rows import row_columns, row_log_density
+from pmhmc.models.prediction import Observed, RowsToPredict
 from pmhmc.models.simulation import Simulation, Truth, data_or_simulation
 from pmhmc.parameters.laws import POSITIVE, UNIT
 from pmhmc.symbolic.expressions import Component, Formulas, sqrt
@@ -117,7 +119,7 @@ class MixtureGLMM(FormulaModel):
         [grouping] = design.groupings
         kept = [j for j, name in enumerate(design.fixed_names) if name != "Intercept"]
         fixed, names = design.fixed[:, kept], [design.fixed_names[j] for j in kept]
-        design = replace(design, fixed=fixed, fixed_names=names)
+        self.design = design = replace(design, fixed=fixed, fixed_names=names)
 
         declarations, labels = Declarations(priors), {"component": list(range(count))}
         scales = 1 / root_mean_squares(fixed)
@@ -143,3 +145,9 @@ class MixtureGLMM(FormulaModel):
             latent_names=grouping.effect_names,
         )
         warn_if_unsettled(design, _FAMILY, declarations, spread="precision")
+
+    def observed(self) -> Observed:
+        return observed_in(self.design, _FAMILY)
+
+    def rows_to_predict(self, table: Table | None, reads_groups: bool) -> RowsToPredict:
+        return mixed_rows(self.design, _FAMILY, [(0, np.eye(1))], False, table, reads_groups)

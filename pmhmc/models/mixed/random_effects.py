@@ -3,13 +3,13 @@
 The sampler's latent variables multiply orthogonalised covariates. Results are mapped back.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from pmhmc.data import Grouping
 from pmhmc.models.base import LatentDraws
 from pmhmc.models.declarations import Declarations, root_mean_squares, unit_information_sds
+from pmhmc.models.inverses import Cells
+from pmhmc.models.mixed.coefficients import PRIOR_WIDTH
 from pmhmc.symbolic.expressions import Component, sqrt
 
 
@@ -49,31 +49,31 @@ class RandomEffects:
     """Declares `sd` and `corr` for one grouping factor.
 
     The latent variables multiply `columns`, and follow `law`. They are `mixing` times the
-    user's effects.
+    user's effects. `emphasis` is the column of `row_emphasis`.
     """
 
     def __init__(
-        self, declarations: Declarations, grouping: Grouping, unit: float, width: float
+        self, declarations: Declarations, grouping: Grouping, unit: float, emphasis: np.ndarray
     ) -> None:
         self.grouping = grouping
         self._names = names = [grouping.cell(k) for k in range(len(grouping.effect_names))]
         blocks = [sorted(block) for block in grouping.correlated_blocks]
         self.columns, self.mixing = np.array(grouping.covariates, float), np.eye(len(names))
-        widths, start = np.full(len(names), width * unit), np.zeros_like(self.mixing)
+        widths, start = np.full(len(names), PRIOR_WIDTH * unit), np.zeros_like(self.mixing)
         sampled_names = [f"sd[{name}]" for name in names]
         for block in blocks:
             covariates, cells = grouping.covariates[:, block], np.ix_(block, block)
             if len(block) > 1 and declarations.has_prior("corr", grouping.cell(*block)):
                 # That prior is on the user's own effects, which leaves no choice of basis.
-                widths[block] *= unit_information_sds(covariates)
+                widths[block] *= unit_information_sds(covariates * emphasis)
             elif not (covariates == 1).all():
                 pivots = [k for k, a in enumerate(block) if not self._has_prior(declarations, a)]
-                self.columns[:, block], self.mixing[cells] = _orthogonalise(covariates, pivots)
+                columns, self.mixing[cells] = _orthogonalise(covariates * emphasis, pivots)
+                self.columns[:, block] = columns / emphasis
                 for k in pivots:
                     sampled_names[block[k]] = f"orthogonal_sd[{names[block[k]]}]"
-            start[cells] = unit * _starting_scale(self.columns[:, block])
+            start[cells] = unit * _starting_scale(self.columns[:, block] * emphasis)
 
-        first = len(declarations.parameters)
         laws, guesses = [f"half_normal({sd})" for sd in widths], np.linalg.norm(start, axis=1)
         sds = declarations.scales("sd", {"effect": names}, laws, guesses, sampled_as=sampled_names)
         factor = np.array(sds)[:, None] * declarations.correlation_factor(
@@ -81,8 +81,6 @@ class RandomEffects:
         )
         scale = tuple(tuple(factor[a, : a + 1]) for a in range(len(names)))
         self.law = Component(1, (0,) * len(names), scale)
-        self._places = slice(first, len(declarations.parameters))
-        self._is_variance = [bool(sd.arguments) for sd in sds]
         if any(name.startswith("orthogonal") for name in sampled_names):
             self._report_in_users_terms(declarations, factor)
 
@@ -110,17 +108,19 @@ class RandomEffects:
         effects = draws @ np.linalg.inv(self.mixing).T
         return LatentDraws(effects, grouping.labels, grouping.effect_names, grouping.tag[1:])
 
-    def values_reporting(self, reported: Mapping[str, float], values: np.ndarray) -> np.ndarray:
-        """Return `values`, changed to give the `sd` and `corr` in `reported` if that can be."""
-        names, correlations = self._names, np.eye(len(self._names))
-        sds = np.array([reported[f"sd[{name}]"] for name in names])
-        for a, b in self.grouping.pairs:
-            correlations[a, b] = correlations[b, a] = reported[f"corr[{self.grouping.cell(a, b)}]"]
-        if sds.min() <= 0 or np.linalg.eigvalsh(correlations)[0] <= len(names) * 1e-15:
-            return values
-        factor = _lower_factor(self.mixing @ (sds[:, None] * np.linalg.cholesky(correlations)))
-        scales = np.linalg.norm(factor, axis=1) ** np.where(self._is_variance, 2, 1)
-        partials = [factor[a, b] / np.linalg.norm(factor[a, b:]) for b, a in self.grouping.pairs]
-        changed = values.copy()
-        changed[self._places] = [*scales, *partials]
-        return changed
+    def as_declared(self, reported: Cells) -> Cells:
+        """Return `sd` and `corr` of the latent variables, from those of the user's effects."""
+        names, grouping = [f"sd[{name}]" for name in self._names], self.grouping
+        pairs = {f"corr[{grouping.cell(a, b)}]": (a, b) for a, b in grouping.pairs}
+        sds = np.stack([reported[name] for name in names], axis=-1)
+        correlations = np.zeros((*sds.shape, len(names))) + np.eye(len(names))
+        for name, (a, b) in pairs.items():
+            correlations[..., a, b] = correlations[..., b, a] = reported[name]
+        scaled = self.mixing * np.where(sds > 0, sds, np.nan)[..., None, :]
+        covariance = scaled @ correlations @ scaled.mT
+        with np.errstate(all="ignore"):
+            own = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+            cells = {name: own[..., k] for k, name in enumerate(names)}
+            for name, (a, b) in pairs.items():
+                cells[name] = covariance[..., a, b] / own[..., a] / own[..., b]
+        return cells

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,12 @@ from pmhmc.data import FormulaDesign, Grouping, Table, build_design, read_table
 from pmhmc.data.design import columns_by_role
 from pmhmc.errors import InputError
 from pmhmc.models.families import Family, Row
+from pmhmc.models.families.links import Link
+from pmhmc.models.mixed.thresholds import threshold_labels
 from pmhmc.models.simulation import Simulation, Truth
 
 _SIZES = {"n_groups": 100, "group_size": 8}
-_TRIALS = 10
+_TRIALS, _LEVELS = 10, 4
 
 
 def _new_table(simulation: Simulation, covariates: list[str], factors: list[list[str]]) -> Table:
@@ -55,33 +56,62 @@ def _effects_root(grouping: Grouping, true: dict[str, float]) -> np.ndarray:
         raise InputError("simulate.truth gives correlations that cannot hold together.") from None
 
 
-def _response(design: FormulaDesign, family: Family, simulation: Simulation) -> np.ndarray:
-    truth, rng = simulation.truth, simulation.rng
-    beta = truth.array("beta", design.fixed_names, 0.0)
-    roots = _effects_roots(design.groupings, truth)
-    law = {
-        each.name: truth.scalar(each.name, each.link.value_at(0.0), each.link.domain)
-        for each in family.own
-    }
+def _own_values(design: FormulaDesign, family: Family, truth: Truth) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for each in family.own:
+        if linear := design.own.get(each.name):
+            coefficients = truth.array(f"beta_{each.name}", linear.names, 0.0)
+            values[each.name] = each.link.value_at(linear.matrix @ coefficients + linear.offset)
+        else:
+            values[each.name] = truth.scalar(each.name, each.link.value_at(0.0), each.link.domain)
+    return values
+
+
+def _thresholds(truth: Truth, link: Link) -> np.ndarray:
+    """By default the levels are equally likely at a predictor of 0."""
+    count = (truth.length("threshold") or _LEVELS - 1) + 1
+    labels = threshold_labels([str(level + 1) for level in range(count)])
+    thresholds = truth.array("threshold", labels, link.predictor_at(np.arange(1, count) / count))
+    if (np.diff(thresholds) <= 0).any():
+        raise InputError("The thresholds in simulate.truth must increase.")
+    return thresholds
+
+
+def _responses(design: FormulaDesign, family: Family, simulation: Simulation) -> np.ndarray:
+    truth, rng, is_ordinal = simulation.truth, simulation.rng, family.response == "ordinal"
+    beta = truth.array("beta", design.fixed_names[is_ordinal:], 0.0)
+    roots, own = _effects_roots(design.groupings, truth), _own_values(design, family, truth)
+    if is_ordinal:
+        own["threshold"] = _thresholds(truth, family.link)
     truth.check_all_used()
-    eta = design.offset + design.fixed @ beta
+    eta = design.offset + design.fixed[:, is_ordinal:] @ beta
     for grouping, root in zip(design.groupings, roots, strict=True):
         effects = rng.normal(size=(len(grouping.labels), len(root))) @ root.T
         eta += np.sum(grouping.covariates * effects[grouping.codes], axis=1)
-    with np.errstate(over="ignore"):
-        law[family.predicted.name] = family.predicted.link.value_at(eta)
-    try:
-        drawn = family.simulate(Row.observed_in(design), SimpleNamespace(**law), rng)
-        return np.asarray_chkfinite(drawn, float)
-    except ValueError:
+    with np.errstate(all="ignore"):
+        drawn = family.simulate(Row.observed_in(design.response), family.law_at(eta, own), rng)
+    is_positive = family.response in ("positive", "survival")
+    if not np.isfinite(drawn).all() or (is_positive and drawn.min() <= 0):
         raise InputError(
             f"simulate.truth gives linear predictors as large as {np.abs(eta).max():.3g}, at which "
             f"the family {family.name} cannot be simulated. Give smaller values."
-        ) from None
+        )
+    return drawn.astype(float)
+
+
+def _with_responses(design: FormulaDesign, family: Family, y: np.ndarray) -> FormulaDesign:
+    response = replace(design.response, y=y)
+    if family.response == "ordinal":
+        seen, ranks = np.unique(y, return_inverse=True)
+        if len(seen) < 2:
+            raise InputError("simulate.truth puts every row at the same level.")
+        levels, highest = [f"{level + 1:g}" for level in seen], np.full(len(y), len(seen) - 1.0)
+        response = replace(response, y=ranks.astype(float), trials=highest, levels=levels)
+    return replace(design, response=response)
 
 
 def simulated_design(
-    data: Any, formula: str, family: Family, simulate: Any
+    data: Any, formula: str, family: Family, own: Mapping[str, str], simulate: Any
 ) -> tuple[FormulaDesign, list[Any]]:
     """Return a design whose response is simulated, and its identity."""
     if data is not None and isinstance(simulate, Mapping) and _SIZES.keys() & simulate.keys():
@@ -89,9 +119,9 @@ def simulated_design(
             "With data, simulate keeps the table's rows and groups. "
             "Leave out n_groups and group_size, or leave out data."
         )
-    counts, covariates, factors = columns_by_role(formula)
+    counts, covariates, factors = columns_by_role(formula, own)
     table = None if data is None else read_table(data)
-    lacking = [name for name in counts if not table or table.resolve(name) not in table.columns]
+    lacking = [name for name in counts if not table or not table.has(name)]
     sizes = _SIZES if table is None else {}
     if set(lacking) & set(counts[1:]):
         sizes = sizes | {"trials": _TRIALS}
@@ -100,7 +130,7 @@ def simulated_design(
         table = _new_table(simulation, covariates, factors)
     # With no successes, the other column holds the trials in every way of writing the pair.
     for name in lacking:
-        table = table.with_constant(name, 0 if name == counts[0] else simulation.sizes["trials"])
-    design = build_design(table, formula, family.response if counts else None)
-    design = replace(design, response=_response(design, family, simulation))
+        table = table.with_numbers(name, 0 if name == counts[0] else simulation.sizes["trials"])
+    design = build_design(table, formula, family.response, own, reads_response=bool(counts))
+    design = _with_responses(design, family, _responses(design, family, simulation))
     return design, simulation.identity() + ([] if data is None else table.identity())
