@@ -89,20 +89,22 @@ def _run_chains(
     seconds_spent: float,
 ) -> tuple[list[ChainResult], bool]:
     """Return the chains' results, and whether Ctrl-C cut them short."""
-    stop, interrupted = threading.Event(), False
+    submitted, stop, interrupted = threading.Event(), threading.Event(), False
 
     def on_block(count: int) -> None:
         show(advance=count)
         if stop.is_set():
             raise StopIteration
 
+    def run(index: int) -> ChainResult:
+        submitted.wait()  # a Ctrl-C inside `submit` would lose that chain's draws
+        return run_chain(plan, index, rngs[index], on_block, latents, seconds_spent)
+
     with ThreadPoolExecutor(cores) as pool:
         futures = []
         try:
-            for index, rng in enumerate(rngs):
-                futures.append(
-                    pool.submit(run_chain, plan, index, rng, on_block, latents, seconds_spent)
-                )
+            futures = [pool.submit(run, index) for index in range(len(rngs))]
+            submitted.set()
             while (state := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:
                 if any(future.exception() for future in state.done):
                     break
@@ -110,6 +112,7 @@ def _run_chains(
             interrupted = True
         finally:
             stop.set()
+            submitted.set()
             pool.shutdown(cancel_futures=True)
     return [future.result() for future in futures if not future.cancelled()], interrupted
 
