@@ -7,6 +7,7 @@ channels:
   - nodefaults
 dependencies:
   - python>=3.11,<3.14
+  - arviz-stats>=0.8
   - cryptography>=42
   - dask>=2025.4
   - dask-jobqueue>=0.9

@@ -1,7 +1,7 @@
 """Pseudo-marginal Hamiltonian Monte Carlo: exact posteriors of latent-variable models.
 
 Build a model from `pmhmc.models` or with `load_model`, draw from its posterior with `sample`, and
-read the draws with `summary`.
+read the draws with `summary`. Then come `effects` and `predict`, and `compare` for several models.
 
 Examples
 --------
@@ -19,6 +19,11 @@ from pmhmc.errors import DataWarning, InputError, SamplingWarning
 
 if TYPE_CHECKING:
     from pmhmc import models
+    from pmhmc.analysis.comparison import compare
+    from pmhmc.analysis.effects import effects
+    from pmhmc.analysis.evidence import evidence
+    from pmhmc.analysis.likelihoods import complete, log_likelihood
+    from pmhmc.analysis.predictions import predict
     from pmhmc.fitting.gradient_check import check_gradients
     from pmhmc.fitting.results import summary
     from pmhmc.fitting.sampling import sample
@@ -32,8 +37,14 @@ __all__ = [
     "Sampler",
     "SamplingWarning",
     "check_gradients",
+    "compare",
+    "complete",
+    "effects",
+    "evidence",
     "load_model",
+    "log_likelihood",
     "models",
+    "predict",
     "sample",
     "summary",
 ]
@@ -42,7 +53,13 @@ __all__ = [
 _HOMES = {
     "Sampler": "pmhmc.samplers.own",
     "check_gradients": "pmhmc.fitting.gradient_check",
+    "compare": "pmhmc.analysis.comparison",
+    "complete": "pmhmc.analysis.likelihoods",
+    "effects": "pmhmc.analysis.effects",
+    "evidence": "pmhmc.analysis.evidence",
     "load_model": "pmhmc.models.loading",
+    "log_likelihood": "pmhmc.analysis.likelihoods",
+    "predict": "pmhmc.analysis.predictions",
     "sample": "pmhmc.fitting.sampling",
     "summary": "pmhmc.fitting.results",
 }

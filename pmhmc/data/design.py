@@ -13,8 +13,9 @@ from pmhmc.data.table import Table
 from pmhmc.errors import InputError
 
 if TYPE_CHECKING:
-    from pmhmc.data.coding import Coding
+    from pmhmc.data.coding import CodedTerms, Coding
     from pmhmc.data.terms import Formula
+    from pmhmc.data.variables import Learnt
 
 ResponseKind = Literal[
     "binary", "binomial", "count", "real", "positive", "unit", "ordinal", "survival"
@@ -165,14 +166,17 @@ def _own_terms(name: str, text: str, table: Table, left: Any) -> "Formula":
     return parsed
 
 
-def linear_design(table: Table, terms: str) -> tuple[np.ndarray, list[str]]:
-    """Return the matrix and names of a right-hand side, on a table without missing values."""
+def linear_design(table: Table, terms: str) -> tuple[np.ndarray, list[str], "CodedTerms", "Learnt"]:
+    """Return the matrix, names and coding of a right-hand side. No value may be missing."""
+    from pmhmc.data.coding import CodedTerms
     from pmhmc.data.matrices import design_matrix
     from pmhmc.data.variables import Variables
 
-    parsed = plain_terms(terms, table)
-    matrix = design_matrix(parsed, parsed.fixed, Variables(table, terms))
-    return matrix.values, matrix.names
+    parsed, variables = plain_terms(terms, table), Variables(table, terms)
+    matrix = design_matrix(parsed, parsed.fixed, variables)
+    size = len(matrix.names)
+    coded = CodedTerms(parsed, parsed.fixed, matrix.names, np.ones(size, bool), np.zeros((size, 0)))
+    return matrix.values, matrix.names, coded, variables.learnt
 
 
 def formula_columns(terms: str, table: Table) -> list[str]:

@@ -1,6 +1,7 @@
 """Chains' results as a tree in ArviZ's schema, and its summary."""
 
 import re
+from collections.abc import Container
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,25 +18,34 @@ if TYPE_CHECKING:  # it loads Dask, which a command that saves nothing can do wi
     import xarray as xr
 
 FORMAT_VERSION = 1
+QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
 _SAMPLE = ("chain", "draw")
 
 
-def _labels(labels: list) -> np.ndarray:
+def as_labels(labels: list) -> np.ndarray:
     """Text is held as objects, since fixed-width strings have no place in the zarr format."""
     return np.array(labels, object if labels and isinstance(labels[0], str) else int)
 
 
+def storable_name(text: str, taken: Container[str]) -> str:
+    """Return a name for a variable, in letters that any file name can hold."""
+    name = re.sub(r"\W", "_", text)
+    while name in taken:
+        name += "_"
+    return name
+
+
 def _latent_group(chains: list[list[LatentDraws]], sample: dict[str, np.ndarray]) -> "xr.Dataset":
-    """With several factors, names end on each one's, in letters that any file name can hold."""
+    """With several factors, names end on each one's."""
     import xarray as xr
 
     group = xr.Dataset(coords=sample)
     for by_chain in zip(*chains, strict=True):
         _, labels, effects, factor = by_chain[0]
-        end = re.sub(r"\W", "_", f"_{factor}") if factor else ""
-        while f"x{end}" in group:
-            end += "_"
-        cells = {f"group{end}": _labels(labels), f"effect{end}": _labels(effects)}
+        end = storable_name(f"x_{factor}" if factor else "x", set(map(str, group))).removeprefix(
+            "x"
+        )
+        cells = {f"group{end}": as_labels(labels), f"effect{end}": as_labels(effects)}
         draws = np.array([each.draws[: len(sample["draw"])] for each in by_chain])
         group = group.assign_coords(cells).assign({f"x{end}": ((*_SAMPLE, *cells), draws)})
     return group
@@ -59,7 +69,9 @@ def build_tree(
     sample = {"chain": np.arange(len(results)), "draw": np.arange(count)}
 
     arrays = model.split(scalars)
-    labels = {dim: _labels(items) for v in model.variables for dim, items in v.coordinates.items()}
+    labels = {
+        dim: as_labels(items) for v in model.variables for dim, items in v.coordinates.items()
+    }
     posterior = {v.name: ((*_SAMPLE, *v.coordinates), arrays[v.name]) for v in model.variables}
     statistics = {
         name: (_SAMPLE, np.array([result.stats[name][:count] for result in results]))
@@ -71,7 +83,8 @@ def build_tree(
     }
     if results and all(result.latents for result in results):
         groups["latent"] = _latent_group([result.latents for result in results], sample)
-    root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, **attributes})
+    of_model = {"response_law": model.response_law, "data_fingerprint": model.data_fingerprint}
+    root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, **attributes, **of_model})
     return xr.DataTree(root, {name: xr.DataTree(group) for name, group in groups.items()})
 
 
@@ -138,7 +151,7 @@ def summary_of_draws(names: list[str], draws: np.ndarray) -> pd.DataFrame:
     pooled = pd.DataFrame(draws.reshape(-1, len(names)), columns=names)
     with np.errstate(over="ignore", invalid="ignore"):
         columns = {"mean": pooled.mean(), "sd": pooled.std()}
-    columns |= {f"q{100 * level:g}": pooled.quantile(level) for level in (0.025, 0.5, 0.975)}
+    columns |= {name: pooled.quantile(level) for name, level in QUANTILES.items()}
     measures = ("mcse_mean", "ess_bulk", "ess_tail", "r_hat")
     columns |= dict(zip(measures, diagnostics.measure(draws, *measures), strict=True))
     return Summary(columns, index=names)

@@ -1,13 +1,11 @@
 """`sample`: several chains in threads, with a progress bar and a gentle Ctrl-C."""
 
 import json
-import os
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +17,7 @@ from pmhmc.fitting.advice import concerns
 from pmhmc.fitting.audit import missed_likelihood, missed_modes
 from pmhmc.fitting.chains import ChainResult, run_chain
 from pmhmc.fitting.results import build_tree
+from pmhmc.fitting.running import available_cores, progress_bar
 from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.samplers.methods import METHODS
@@ -42,24 +41,6 @@ class _DefaultCount(int):
 
 _USUAL_CHAINS = 4
 _FITTED, _USUAL_DRAWS = _DefaultText("fitted"), _DefaultCount(1000)
-
-
-@contextmanager
-def _progress_bar(shown: bool) -> Iterator[Callable[..., None]]:
-    """Yield a function that takes `advance`, `description` or `total`."""
-    if not shown:
-        yield lambda **_: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task("Compiling", total=None)
-        yield lambda **changes: bar.update(task, **changes)
-
-
-def _available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _check_request(model: Model, settings: Settings, chains: int, latents: bool) -> None:
@@ -257,13 +238,13 @@ def run_sampler(
     """Do the work of `sample`, and return the chains and attributes that make its tree."""
     settings = resolve_settings(model, method, options)
     chains = whole_number(chains, "chains")
-    usual_cores = 1 if settings.definition.sampler else _available_cores()
+    usual_cores = 1 if settings.definition.sampler else available_cores()
     cores = min(chains, usual_cores if cores is None else whole_number(cores, "cores"))
     entropy = np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
     shared_rng, *rngs = map(np.random.default_rng, entropy.spawn(chains + 1))
     _check_request(model, settings, chains, latents)
 
-    with _progress_bar(progress) as show:
+    with progress_bar(progress, "Compiling") as show:
         asked = time.perf_counter()
         compile_routines(model, settings)
         began = time.perf_counter()

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from pmhmc.models.mixed.mixture_glmm import MixtureGLMM
     from pmhmc.models.mixed_logit import MixedLogit
     from pmhmc.models.own.handwritten import EstimatorModel
-    from pmhmc.models.own.latent_model import LatentModel, Mixture, Normal
+    from pmhmc.models.own.latent_model import LatentModel
+    from pmhmc.models.own.laws import Mixture, Normal
     from pmhmc.symbolic.formulas import (
         expit,
         log_normal_cdf,
@@ -52,9 +53,9 @@ _HOMES = {
     "Gaussian": "pmhmc.models.gaussian",
     "LatentModel": "pmhmc.models.own.latent_model",
     "MixedLogit": "pmhmc.models.mixed_logit",
-    "Mixture": "pmhmc.models.own.latent_model",
+    "Mixture": "pmhmc.models.own.laws",
     "MixtureGLMM": "pmhmc.models.mixed.mixture_glmm",
-    "Normal": "pmhmc.models.own.latent_model",
+    "Normal": "pmhmc.models.own.laws",
     "expit": "pmhmc.symbolic.formulas",
     "log_normal_cdf": "pmhmc.symbolic.formulas",
     "log_sum_exp": "pmhmc.symbolic.formulas",

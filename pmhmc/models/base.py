@@ -139,6 +139,9 @@ class Model(ABC):
 class FormulaModel(Model):
     """A model whose estimators are generated from formulas."""
 
+    # Whether the rows' density is known to be normalised.
+    has_all_constants = True
+
     def _define(
         self,
         declarations: Declarations,
@@ -180,19 +183,26 @@ class FormulaModel(Model):
     def _outer_factors(self) -> list[OuterFactor]:
         return []
 
-    @property
-    def factors(self) -> list[LatentFactor]:
-        """Any further grouping factors, in the order of their effects, and then the groups'."""
+    def latent_factors(self) -> list[LatentFactor]:
+        """List any further grouping factors, in the order of their effects, and the groups'."""
         name, law = self.particle_factor or "group", self.formulas.components
         return [LatentFactor(name, self.group_labels, self._group_codes, law)]
 
     def grouped_by(self, factor: str | None) -> "FormulaModel":
-        """Return the same model with one of its `factors` as the groups; by default the usual."""
+        """Return the same model with one of its factors as the groups; by default the usual."""
         return self
 
     def observed(self) -> Observed:
         """Return the fitted rows. By default each has one value, y."""
         return Observed(np.arange(self.n_rows), "y", self._columns[:, 0], {}, is_discrete=False)
+
+    @property
+    def can_simulate(self) -> bool:
+        return type(self).rows_to_predict is not FormulaModel.rows_to_predict
+
+    def rows_as_arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the columns, and the design as (row, predictor, coefficient)."""
+        return self._columns, self._design
 
     def rows_to_predict(self, table: Table | None, reads_groups: bool) -> RowsToPredict:
         """Return the fitted rows, or those of new data."""

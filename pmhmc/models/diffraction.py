@@ -14,10 +14,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmhmc.data import Table
 from pmhmc.estimators.target import Likelihood
 from pmhmc.models.arguments import observations, robust_spread
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations
+from pmhmc.models.prediction import AroundLatents, RowsToPredict, Theta
 from pmhmc.models.simulation import Simulation, data_or_simulation
 from pmhmc.numerics.elementary import exp, sincos_of_small_angle
 from pmhmc.numerics.lanes import lane_sum, spread
@@ -38,6 +40,10 @@ def sinc_squared_variates(rng: np.random.Generator, count: int) -> np.ndarray:
         accepted = 2 * rng.random(len(t)) < (1 + t**2) * np.sinc(t / np.pi) ** 2
         kept = np.concatenate([kept, t[accepted]])
     return kept[:count]
+
+
+def _noise(theta: Theta, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    return theta["lambda"][:, None] * sinc_squared_variates(rng, math.prod(shape)).reshape(shape)
 
 
 def _simulate(simulation: Simulation) -> pd.DataFrame:
@@ -147,6 +153,9 @@ class Diffraction(FormulaModel):
             log(amplitude**2) - log(math.pi * width),
         )
         self._define(declarations, formulas, self._y[:, None], identity=read())
+
+    def rows_to_predict(self, table: Table | None, reads_groups: bool) -> RowsToPredict:
+        return AroundLatents.fitted_or_new(self.n_rows, table, _noise)
 
     def closed_form_likelihood(self) -> Likelihood:
         nodes, weights = np.polynomial.legendre.leggauss(_NODES)

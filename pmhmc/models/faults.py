@@ -38,6 +38,14 @@ def rows_alone(
     return layout.unpack_groups(logs), layout.unpack_groups(slopes)
 
 
+def one_group_a_row(
+    model: FormulaModel, columns: np.ndarray, design: np.ndarray
+) -> LatentEstimators:
+    """Return estimators with the model's formulas and these rows, for `rows_alone`."""
+    generated, codes = model.estimators.generated, np.arange(len(columns))
+    return LatentEstimators(generated, len(model.parameters), codes, columns, design)
+
+
 def _trial_latents(model: FormulaModel, values: np.ndarray) -> np.ndarray:
     means, scales, _ = Prober(model.estimators).law_at(values)
     noise = np.random.default_rng(0).normal(size=(len(_TRIAL_SPREADS), means.shape[1]))
@@ -76,12 +84,12 @@ def describe_faults(model: Model, values: np.ndarray) -> str | None:
     points = _trial_latents(model, values)
     if not np.isfinite(points).all():
         return "The latent variable's mean or sd is not finite."
-    arrays = np.arange(model.n_rows), model._columns, model._design
-    estimators = LatentEstimators(model.estimators.generated, len(values), *arrays)
+    columns, design = model.rows_as_arrays()
+    estimators = one_group_a_row(model, columns, design)
     usable, infinite = np.zeros((2, model.n_rows), bool)
     smooth = np.zeros((model.n_rows, points.shape[1] + len(values)), bool)
     for some in np.array_split(points, len(points) // 4):  # a few at a time, to spare memory
-        logs, slopes = rows_alone(estimators, model._design, values, some)
+        logs, slopes = rows_alone(estimators, design, values, some)
         usable |= np.isfinite(logs).any(axis=1)
         infinite |= np.isposinf(logs).any(axis=1)
         smooth |= (np.isfinite(logs)[:, :, None] & np.isfinite(slopes)).any(axis=1)

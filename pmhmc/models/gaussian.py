@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmhmc.data import Table
 from pmhmc.models.arguments import observations, positive_number
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations
+from pmhmc.models.prediction import AroundLatents, RowsToPredict, Theta
 from pmhmc.models.simulation import Simulation, data_or_simulation
 from pmhmc.parameters.scalars import Density
 from pmhmc.symbolic.expressions import Component, Formulas, column, latent, normal_log_density
@@ -83,6 +85,12 @@ class Gaussian(FormulaModel):
         theta = simulation.truth.scalar("theta", rng.normal(0, math.sqrt(10)))
         x = rng.normal(theta, self._latent_sd, simulation.sizes["n_groups"])
         return pd.DataFrame({"y": rng.normal(x, self._noise_sd)})
+
+    def _noise(self, _: Theta, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(0, self._noise_sd, shape)
+
+    def rows_to_predict(self, table: Table | None, reads_groups: bool) -> RowsToPredict:
+        return AroundLatents.fitted_or_new(self.n_rows, table, self._noise)
 
     def exact_moments(self) -> tuple[np.ndarray, np.ndarray] | None:
         prior = self.parameters[0].prior

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmhmc.data import Table
+from pmhmc.errors import suggest
 from pmhmc.symbolic.expressions import Component
 
 # Draws of the reported variables, by name, each as (draw, ...).
@@ -49,10 +51,13 @@ class RowsToPredict(ABC):
 
     positions: np.ndarray
     is_complete: np.ndarray
-    # In the order of the model's `factors`. None where the data do not name the groups.
+    # In the order of the model's `latent_factors`. None where the data do not name the groups.
     memberships: Sequence[Membership | None]
     kinds: tuple[str, ...] = ("mean", "response")
     levels: list[str] = field(default_factory=list)  # of an ordinal response
+
+    def refusal(self, kind: object) -> str:
+        return f"This model has no predictions of the kind {kind!r}. {suggest(kind, self.kinds)}"
 
     @abstractmethod
     def predict(
@@ -68,17 +73,10 @@ class AroundLatents(RowsToPredict):
     noise: Callable[[Theta, tuple[int, ...], np.random.Generator], np.ndarray]
 
     @classmethod
-    def fitted_or_new(
-        cls, positions: np.ndarray, n_new_rows: int | None, noise: Callable
-    ) -> "AroundLatents":
-        if n_new_rows is not None:
-            positions = np.arange(n_new_rows)
-        codes = np.arange(len(positions))
-        membership = Membership(codes, codes.tolist() if n_new_rows is None else None)
-        is_complete = np.ones(len(positions), bool)
-        return cls(
-            positions=positions, is_complete=is_complete, memberships=[membership], noise=noise
-        )
+    def fitted_or_new(cls, n_fitted: int, table: Table | None, noise: Callable) -> "AroundLatents":
+        rows = np.arange(n_fitted if table is None else len(table))
+        members = Membership(rows, rows.tolist() if table is None else None)
+        return cls(positions=rows, is_complete=rows >= 0, memberships=[members], noise=noise)
 
     def predict(
         self, kind: str, theta: Theta, latents: list[np.ndarray], rng: np.random.Generator

@@ -155,12 +155,12 @@ class Parameter:
             return free
         return lower + (np.exp(free) if upper == math.inf else (upper - lower) * expit(free))
 
-    def theta_at(self, value: float) -> float:
+    def theta_at(self, value: Any) -> Any:
         lower, upper = self.prior.lower, self.prior.upper
         if upper < math.inf:
             value = logit((value - lower) / (upper - lower))
         elif lower > -math.inf:
-            value = math.log(value - lower)
+            value = np.log(value - lower)
         return self.stretch.backward(value) if self.stretch else value
 
 
@@ -171,7 +171,8 @@ def to_values(parameters: Sequence[Parameter], theta: np.ndarray) -> np.ndarray:
 
 
 def to_theta(parameters: Sequence[Parameter], values: np.ndarray) -> np.ndarray:
-    return np.array([p.theta_at(value) for p, value in zip(parameters, values, strict=True)])
+    """Map the last axis of `values` to theta. With a stretch, there can be no other axis."""
+    return np.array([p.theta_at(value) for p, value in zip(parameters, values.T, strict=True)]).T
 
 
 def joint_normals(parameters: Sequence[Parameter]) -> dict[JointNormal, list[int]]:

@@ -89,13 +89,13 @@ def test_brackets_tell_terms_apart():
 
 
 def test_the_reference_level_can_be_chosen():
-    matrix, names = linear_design(TABLE, "relevel(a, ref='r')")
+    matrix, names, *_ = linear_design(TABLE, "relevel(a, ref='r')")
     assert [name[-3:] for name in names[1:]] == ["[p]", "[q]"]
     assert_array_equal(matrix[:, 1:], np.column_stack([FRAME.a == "p", FRAME.a == "q"]))
 
 
 def test_bases():
-    matrix, _ = linear_design(TABLE, "0 + poly(x, 3)")
+    matrix, *_ = linear_design(TABLE, "0 + poly(x, 3)")
     assert_allclose(matrix.T @ matrix, np.eye(3), atol=1e-12)
     assert design("y ~ bs(x, df=4) + (1 | g)").fixed.shape == (48, 5)
 
@@ -113,7 +113,7 @@ def test_any_terms_give_a_basis_of_the_space_that_full_dummies_span(terms, inter
             block = (block[:, :, None] * part[:, None, :]).reshape(48, -1)
         full.append(block)
     text = " + ".join([str(int(intercept)), *(":".join(sorted(term)) for term in terms)])
-    matrix, names = linear_design(TABLE, text)
+    matrix, names, *_ = linear_design(TABLE, text)
     rank = np.linalg.matrix_rank
     assert len(set(names)) == rank(matrix) == rank(np.hstack(full))
     assert rank(np.hstack([matrix, *full])) == matrix.shape[1]
@@ -200,7 +200,7 @@ def test_only_used_columns_drop_rows_and_empty_levels_go():
 def test_a_logical_keeps_its_name_as_a_contrast(cells):
     table = read_table({"l": cells})
     assert linear_design(table, "l")[1] == ["Intercept", "l"]
-    matrix, names = linear_design(table, "0 + l")
+    matrix, names, *_ = linear_design(table, "0 + l")
     assert names == ["l[FALSE]", "l[TRUE]"]
     assert_array_equal(matrix, np.column_stack([Z <= 0, Z > 0]))
 

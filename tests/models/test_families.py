@@ -10,12 +10,11 @@ import sympy
 from scipy import stats
 
 import pmhmc
-from pmhmc.estimators.latent import LatentEstimators
 from pmhmc.models import GLMM
 from pmhmc.models.families import FAMILIES, Family, Row
 from pmhmc.models.families.family import Own, Predicted, register
 from pmhmc.models.families.links import IDENTITY, LOG
-from pmhmc.models.faults import rows_alone
+from pmhmc.models.faults import one_group_a_row, rows_alone
 from tests.models.textbook import LOG_DENSITIES, distribution_function
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmhmc.DataWarning")
@@ -57,9 +56,10 @@ def values_at(model, own):
 
 def compiled_rows(model, values, x):
     """Return the rows' log densities, and their slopes in the latent variable and the values."""
-    arrays = np.arange(model.n_rows), model._columns, model._design
-    alone = LatentEstimators(model.estimators.generated, len(values), *arrays)
-    logs, slopes = rows_alone(alone, model._design, values, np.array([[x]]))
+    columns, design = model.rows_as_arrays()
+    logs, slopes = rows_alone(
+        one_group_a_row(model, columns, design), design, values, np.array([[x]])
+    )
     return logs[:, 0], slopes[:, 0]
 
 

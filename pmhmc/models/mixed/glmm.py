@@ -237,8 +237,7 @@ class GLMM(FormulaModel):
         """The predictors' design, and the groups' codes and covariates as sampled."""
         return self._design, self._group_codes, self._in_order[-1].columns
 
-    @property
-    def factors(self) -> list[LatentFactor]:
+    def latent_factors(self) -> list[LatentFactor]:
         return [
             LatentFactor(each.grouping.name, each.grouping.labels, each.grouping.codes, (each.law,))
             for each in self._in_order

@@ -134,7 +134,7 @@ class MixtureGLMM(FormulaModel):
             Component.independent([mean], [1 / sqrt(precision)], weight)
             for mean, precision, weight in zip(means, precisions, weights, strict=True)
         )
-        self.ordered_by = "mu"
+        self.ordered_by, self.particle_factor = "mu", grouping.name
         self._define(
             declarations,
             Formulas(law, row_log_density(_FAMILY, design, grouping.covariates, {})),

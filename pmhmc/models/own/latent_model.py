@@ -1,8 +1,9 @@
 """Users' own models, written as formulas."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,12 +11,13 @@ import sympy
 from scipy.linalg import block_diag
 
 from pmhmc.data import (
-    MOST_LATENT_DIMENSIONS,
+    Table,
     formula_columns,
     formula_words,
     linear_design,
     read_table,
 )
+from pmhmc.data.variables import Variables
 from pmhmc.errors import InputError, suggest
 from pmhmc.models.arguments import numbers_or_answers
 from pmhmc.models.base import FormulaModel, Priors
@@ -25,92 +27,18 @@ from pmhmc.models.own.comparisons import (
     comparisons_by_value,
     with_numbers_as_conditions,
 )
+from pmhmc.models.own.laws import Mixture, Normal, components_of, is_list
 from pmhmc.models.own.members import check_members
+from pmhmc.models.own.prediction import OwnRows
+from pmhmc.models.prediction import LatentFactor, Membership, Observed, RowsToPredict
 from pmhmc.symbolic.expressions import Component, Expression, Formulas
 from pmhmc.symbolic.formulas import column, latent, predictor
+from pmhmc.symbolic.on_arrays import as_function
 
 _INDEXING_ADVICE = (
     'For a coefficient at each level of a column, use predictors: {"b": "0 + factor(item)"} '
     "makes row.b the coefficient of the row's item."
 )
-
-
-@dataclass(frozen=True)
-class Normal:
-    """A normal latent variable, or a vector of them, for `LatentModel.latent` to return.
-
-    Parameters
-    ----------
-    mean : formula, or list of formulas
-        A list makes the latent variable a vector, of at most 64.
-    sd : formula, or list
-        One for each mean. For correlated variables, give the rows of the lower Cholesky factor.
-
-    Raises
-    ------
-    InputError
-        When the model is built, if the sds do not match the means.
-
-    Examples
-    --------
-    >>> from pmhmc.models import Normal
-    >>> Normal(0, 2)
-    Normal(mean=0, sd=2)
-    >>> correlated = Normal([0, 0], [[1], [0.6, 0.8]])
-    """
-
-    mean: Any
-    sd: Any
-
-    def _component(self, weight: Expression) -> Component:
-        means, sds = (_as_list(part) for part in (self.mean, self.sd))
-        if len(means) > MOST_LATENT_DIMENSIONS:
-            raise InputError(
-                f"The latent variable has {len(means)} dimensions, and the limit is "
-                f"{MOST_LATENT_DIMENSIONS}. Make the effects that groups share into predictors."
-            )
-        rows = [list(sd) if _is_list(sd) else [0] * d + [sd] for d, sd in enumerate(sds)]
-        if [len(row) for row in rows] != list(range(1, len(means) + 1)):
-            raise InputError(
-                "Normal needs one sd for each mean, or Cholesky rows of 1, 2, ... items."
-            )
-        return Component(weight, tuple(means), tuple(map(tuple, rows)))
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """A mixture of normal laws, for `LatentModel.latent` to return.
-
-    The component's label is summed out. Components are reported as sampled, and not put in order.
-
-    Parameters
-    ----------
-    weights : sequence of formulas
-        One for each component. They are divided by their sum.
-    components : sequence of Normal
-        All of one dimension.
-
-    Raises
-    ------
-    InputError
-        When the model is built, if the weights or the dimensions do not match.
-
-    Examples
-    --------
-    >>> from pmhmc.models import Mixture, Normal
-    >>> with_outliers = Mixture([0.9, 0.1], [Normal(0, 1), Normal(0, 5)])
-    """
-
-    weights: Sequence[Any]
-    components: Sequence[Normal]
-
-
-def _is_list(item: Any) -> bool:
-    return isinstance(item, (list, tuple))
-
-
-def _as_list(item: Any) -> list:
-    return list(item) if _is_list(item) else [item]
 
 
 class Names:
@@ -128,22 +56,12 @@ class Names:
         return self.__look_up(name)
 
 
-def _components(law: Any) -> tuple[Component, ...]:
-    mixture = law if isinstance(law, Mixture) else Mixture([1], [law])
-    if not all(isinstance(part, Normal) for part in mixture.components):
-        raise InputError(f"latent() must return a Normal, or a Mixture of them, not {law!r}.")
-    sizes = {len(_as_list(part.mean)) for part in mixture.components}
-    if len(mixture.weights) != len(mixture.components) or len(sizes) != 1:
-        raise InputError("A Mixture needs one weight a component, and components of one size.")
-    total = sympy.sympify(sum(mixture.weights))
-    pairs = zip(mixture.components, mixture.weights, strict=True)
-    return tuple(part._component(weight / total) for part, weight in pairs)
-
-
 class LatentModel(FormulaModel):
     """The base of a model that you write as formulas, which pmhmc differentiates and compiles.
 
-    A subclass sets `priors`, and defines `latent` and `log_density`.
+    A subclass sets `priors`, and defines `latent` and `log_density`. For `pmhmc.predict` it can
+    also define `mean(theta, x, row)`, the formula of a row's expected response, and
+    `simulate(theta, x, row, rng)`, which gets NumPy arrays of one shape and draws responses.
 
     Parameters
     ----------
@@ -163,6 +81,8 @@ class LatentModel(FormulaModel):
         coefficients, and `row.beta` the row's linear predictor.
     start : mapping of str to float, optional
         Rough values for parameters, where the priors' centres would be hopeless.
+    response : str, optional
+        The column that the model explains, which new data need not have.
 
     Raises
     ------
@@ -190,6 +110,8 @@ class LatentModel(FormulaModel):
     group: str | None = None
     predictors: ClassVar[Mapping[str, str]] = {}
     start: ClassVar[Mapping[str, float]] = {}
+    response: str | None = None
+    has_all_constants = False
 
     @abstractmethod
     def latent(self, theta: Any) -> Normal | Mixture:
@@ -224,7 +146,7 @@ class LatentModel(FormulaModel):
         Returns
         -------
         sympy.Expr
-            Continuous in `theta` and `x`. Constants may be left out.
+            Continuous in `theta` and `x`. Only comparisons of models need its constants.
         """
 
     def __init__(self, data: Any, *, priors: Priors = None) -> None:
@@ -238,15 +160,16 @@ class LatentModel(FormulaModel):
 
         # Which rows are complete depends on the columns read, so the formulas are traced first.
         scalars = {name: sympy.Dummy(name) for name in self.priors if name not in self.predictors}
-        *_, used = self._trace(scalars)
+        *_, used = self._trace(scalars, self.log_density)
         needed = [
             name for terms in self.predictors.values() for name in formula_columns(terms, table)
         ]
         table = table.complete([*used, *needed, *filter(None, [self.group])])
 
         declarations, matrices = Declarations(priors), []
+        self._codings: dict[str, Any] = {}
         for name, terms in self.predictors.items():
-            matrix, labels = linear_design(table, terms)
+            matrix, labels, *self._codings[name] = linear_design(table, terms)
             cells, scales = {f"{name}_term": labels}, 1 / root_mean_squares(matrix)
             declarations.array(name, cells, self.priors[name], self.start.get(name), scales)
             matrices.append(matrix)
@@ -254,7 +177,7 @@ class LatentModel(FormulaModel):
             name: sympy.sympify(declarations.scalar(name, self.priors[name], self.start.get(name)))
             for name in scalars
         }
-        law, log_density, used = self._trace(scalars)
+        law, log_density, used = self._trace(scalars, self.log_density)
         stacked = block_diag(*matrices) if matrices else np.zeros((0, 0))
         design = stacked.reshape(len(matrices), len(table), stacked.shape[1]).swapaxes(0, 1)
 
@@ -271,11 +194,99 @@ class LatentModel(FormulaModel):
             groups=table.groups(self.group) if self.group else None,
             latent_names=[f"x{d}" for d in range(dimension)] if dimension > 1 else None,
         )
-        self._row_name = table.row_name
+        self._row_name, self._positions, self._used = table.row_name, table.positions, used
         self.estimators  # noqa: B018 (formulas that cannot be compiled should fail here)
 
-    def _trace(self, scalars: dict[str, Expression]) -> tuple[tuple, Expression, list]:
-        """Call the user's methods on symbols. Returns their results and the columns they read."""
+    def latent_factors(self) -> list[LatentFactor]:
+        return [each._replace(name=self.group or "row") for each in super().latent_factors()]
+
+    def observed(self) -> Observed:
+        columns = dict(zip(self._used, self._columns.T, strict=True))
+        if self.response is None:
+            return Observed(self._positions, None, None, columns)
+        if self.response not in self._used:
+            raise InputError(
+                f"{type(self).__name__}.response is {self.response!r}, which log_density does not "
+                f"read. {suggest(self.response, self._used)}"
+            )
+        return Observed(self._positions, self.response, columns.pop(self.response), columns)
+
+    @property
+    def can_simulate(self) -> bool:
+        return callable(getattr(self, "simulate", None))
+
+    def rows_to_predict(self, table: Table | None, reads_groups: bool) -> RowsToPredict:
+        members: Membership | None = Membership(self._group_codes, self.group_labels)
+        if table is None:
+            positions, is_complete = self._positions, np.ones(self.n_rows, bool)
+            columns = dict(zip(self._used, self._columns.T, strict=True))
+            edges = np.cumsum([0, *(len(coded.names) for coded, _ in self._codings.values())])
+            matrices = [self._design[:, k, slice(*ends)] for k, ends in enumerate(pairwise(edges))]
+        else:
+            names = [name for name in self._used if name != self.response and table.has(name)]
+            group = self.group if self.group and reads_groups and table.has(self.group) else None
+            terms = [name for coded, _ in self._codings.values() for name in coded.columns]
+            positions = table.positions
+            is_complete = table.predictable([*names, *terms, *filter(None, [group])])
+            table = table.select(is_complete)
+            columns = {name: numbers_or_answers(table, name) for name in names}
+            matrices = [
+                coded.apply(Variables(table, coded.formula.text, learnt)).matrix
+                for coded, learnt in self._codings.values()
+            ]
+            members = Membership(*table.groups(group)) if group else None
+            if not self.group:
+                members = Membership(np.arange(len(table)), None)
+        methods = self._predicting_methods()
+        return OwnRows(
+            positions=positions,
+            is_complete=is_complete,
+            memberships=[members],
+            kinds=tuple(methods),
+            title=type(self).__name__,
+            methods=methods,
+            columns=columns,
+            matrices=dict(zip(self.predictors, matrices, strict=True)),
+        )
+
+    def _predicting_methods(self) -> dict[str, Callable[..., Any]]:
+        title, methods = type(self).__name__, {}
+
+        def look_up(arrays: dict[str, np.ndarray], name: str) -> np.ndarray:
+            if name not in arrays:
+                raise InputError(
+                    f"{title} reads {name!r} to predict, which must be in the data and be read by "
+                    f"log_density too. {suggest(name, arrays)}"
+                )
+            return arrays[name]
+
+        if callable(mean := getattr(self, "mean", None)):
+            scalars = {
+                name: sympy.Dummy(name) for name in self.priors if name not in self.predictors
+            }
+            _, formula, used = self._trace(scalars, mean)
+            symbols = [*scalars.values(), *map(latent, range(self.dimension))]
+            symbols += [
+                *map(predictor, range(len(self.predictors))),
+                *map(column, range(len(used))),
+            ]
+            function = as_function([formula], symbols)
+            methods["mean"] = lambda theta, x, row, _: function(
+                *map(theta.get, scalars), *x, *(look_up(row, n) for n in (*self.predictors, *used))
+            )[0]
+        if callable(simulate := getattr(self, "simulate", None)):
+            methods["response"] = lambda theta, x, row, rng: simulate(
+                Names(partial(look_up, theta)),
+                x if self._is_vector else x[0],
+                Names(partial(look_up, row)),
+                rng,
+            )
+        return methods
+
+    def _trace(
+        self, scalars: dict[str, Expression], method: Callable[..., Expression]
+    ) -> tuple[tuple, Expression, list]:
+        """Call `latent` and another method on symbols. Also return the columns that it reads."""
         title, used = type(self).__name__, []
 
         def parameter(name: str) -> Expression:
@@ -296,12 +307,11 @@ class LatentModel(FormulaModel):
         try:
             with comparisons_by_value():
                 law = self.latent(Names(parameter))
-                components = _components(law)
+                components = components_of(law)
                 x = tuple(map(latent, range(len(components[0].mean))))
-                is_vector = _is_list((law.components[0] if isinstance(law, Mixture) else law).mean)
-                log_density = self.log_density(
-                    Names(parameter), x if is_vector else x[0], Names(cell)
-                )
+                first = law.components[0] if isinstance(law, Mixture) else law
+                self._is_vector = is_list(first.mean)
+                formula = method(Names(parameter), x if self._is_vector else x[0], Names(cell))
         except TypeError as error:
             advice = f"Use SymPy's functions rather than NumPy's or math's. {BRANCHING_ADVICE}"
             if "subscriptable" in str(error) or "indices" in str(error):
@@ -310,13 +320,13 @@ class LatentModel(FormulaModel):
                 f"{title}'s formulas, which are called on symbols, could not be traced: {error}. "
                 f"{advice}"
             ) from error
-        if not isinstance(log_density, sympy.Expr):
-            raise InputError(f"{title}.log_density must return a formula, not {log_density!r}.")
+        if not isinstance(formula, sympy.Expr):
+            raise InputError(f"{title}.{method.__name__} must return a formula, not {formula!r}.")
         entries = [sympy.sympify(entry) for part in components for entry in _entries(part)]
         known = {*scalars.values(), *x, *map(cell, (*used, *self.predictors))}
-        if stray := set().union(*(e.free_symbols for e in (log_density, *entries))) - known:
+        if stray := set().union(*(e.free_symbols for e in (formula, *entries))) - known:
             raise InputError(f"{title}'s formulas hold symbols with no value: {stray}.")
-        return components, with_numbers_as_conditions(log_density), used
+        return components, with_numbers_as_conditions(formula), used
 
 
 def _entries(component: Component) -> list:

@@ -1,0 +1,1 @@
+"""What follows a fit: effects, predictions, cross-validation and the evidence."""

@@ -1,0 +1,222 @@
+"""`evidence`: importance sampling of the parameters, with an unbiased likelihood in each weight.
+
+The mean weight is then unbiased too (Tran, Scharth, Pitt and Kohn, 2013). The fit's draws only
+shape the proposal.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pmhmc.analysis.further_effects import Walker, tuned_moves
+from pmhmc.analysis.integration import Accuracy, choose_rule
+from pmhmc.analysis.own_constants import warn_if_constants_are_missing
+from pmhmc.analysis.pieces import draws_in_a_piece, in_pieces
+from pmhmc.analysis.posterior import Posterior
+from pmhmc.analysis.student_mixture import StudentMixture, proposal_for
+from pmhmc.errors import InputError, SamplingWarning
+from pmhmc.estimators.target import VALUE, Likelihood
+from pmhmc.models.arguments import whole_number
+from pmhmc.models.base import FormulaModel, Model
+from pmhmc.parameters.normalised import NormalisedPrior
+from pmhmc.parameters.scalars import to_theta
+from pmhmc.tuning import work
+
+_WANTED_ERROR, _POOR_ERROR = 0.005, 0.1
+_PILOT, _FEWEST, _MOST, _AFFORDABLE_WORK = 250, 2000, 50_000, 5e9
+# The variance of the log estimate of the whole likelihood: wanted, and needed at any cost.
+_WANTED_VARIANCE, _NEEDED_VARIANCE = 0.05, 1.0
+_PROBES, _REPEATS, _MOST_STAGES, _MOST_HANDWRITTEN_PARTICLES = 5, 6, 32, 4096
+_DRAWS_FOR_A_COORDINATE, _MOST_RELABELLED = 10, 5
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The log of the marginal likelihood, and that log's Monte Carlo standard error."""
+
+    log_evidence: float
+    error: float
+
+
+class _Estimator(NamedTuple):
+    """`build` gives a thread its own function from the values to a log estimate."""
+
+    build: Callable[[np.random.Generator], Callable[[np.ndarray], float]]
+    work: float
+
+    def variance(self, values: np.ndarray) -> float:
+        rng = np.random.default_rng(0)
+        estimate, probes = self.build(rng), rng.choice(values, _PROBES)
+        estimates = [[estimate(each) for _ in range(_REPEATS)] for each in probes]
+        return float(np.var(estimates, axis=1, ddof=1).mean())
+
+
+def _with_new_u(make: Callable[[], Likelihood], cost: float) -> _Estimator:
+    def build(rng: np.random.Generator) -> Callable[[np.ndarray], float]:
+        likelihood = make()
+
+        def estimate(values: np.ndarray) -> float:
+            likelihood.values[:], likelihood.u[:] = values, rng.standard_normal(likelihood.u.shape)
+            result = likelihood.estimate(VALUE)
+            likelihood.raise_errors()
+            return result
+
+        return estimate
+
+    return _Estimator(build, cost)
+
+
+def _annealed(model: FormulaModel, values: np.ndarray) -> _Estimator:
+    moves = tuned_moves(model, values)
+
+    def with_stages(count: int) -> _Estimator:
+        def build(rng: np.random.Generator) -> Callable[[np.ndarray], float]:
+            return partial(Walker(moves, rng).annealed_estimate, n_stages=count)
+
+        return _Estimator(build, moves.work * (count - 0.8))
+
+    # The variance falls as one over the number of stages.
+    variance = np.fmin(with_stages(1).variance(values), _MOST_STAGES * _NEEDED_VARIANCE)
+    return with_stages(max(math.ceil(variance / _NEEDED_VARIANCE), 1))
+
+
+def _estimator(model: Model, values: np.ndarray) -> _Estimator:
+    if (exact := model.closed_form_likelihood()) is not None:
+        return _with_new_u(model.closed_form_likelihood, 2.0 * exact.particles)  # type: ignore[arg-type]
+    if not isinstance(model, FormulaModel):
+        for count in (2**power for power in range(2, _MOST_HANDWRITTEN_PARTICLES.bit_length())):
+            make = partial(model.likelihood, None, count)
+            estimator = _with_new_u(make, work.evaluation(model, count))
+            if estimator.variance(values) <= _NEEDED_VARIANCE / 2:
+                break
+        return estimator
+    if model.has_further_factors:
+        return _annealed(model, values)
+    accuracy = Accuracy(*np.sqrt(np.array([_WANTED_VARIANCE, _NEEDED_VARIANCE]) / model.n_groups))
+    rule = choose_rule(model, values, accuracy)
+    return _with_new_u(rule.estimator, rule.work)
+
+
+def _labellings(model: Model, values: np.ndarray) -> list[np.ndarray]:
+    """Return the draws under each order of a mixture's components, since a fit shows only one."""
+    if model.ordered_by is None:
+        return [values]
+    arrays, labellings = model.split(model.unordered_report(values)), []
+    if (count := arrays[model.ordered_by].shape[1]) > _MOST_RELABELLED:
+        raise InputError(f"The evidence of a mixture needs at most {_MOST_RELABELLED} components.")
+    for order in map(list, itertools.permutations(range(count))):
+        cells: dict[str, np.ndarray] = {}
+        for variable in model.variables:
+            array = arrays[variable.name]
+            array = array[:, order] if "component" in variable.coordinates else array
+            cells |= dict(zip(variable.scalar_names, array.reshape(len(array), -1).T, strict=True))
+        labellings.append(model.values_reporting(cells))
+    return labellings
+
+
+def _log_weights(
+    model: Model,
+    estimator: _Estimator,
+    proposal: StudentMixture,
+    count: int,
+    seed: np.random.SeedSequence,
+    title: str | None,
+) -> np.ndarray:
+    logs = np.empty(count)
+
+    def weigh(piece: slice, rng: np.random.Generator) -> None:
+        estimate, prior = estimator.build(rng), NormalisedPrior(model.parameters)
+        theta = proposal.draw(piece.stop - piece.start, rng)
+        heights = [prior.log_density(each) + estimate(prior.values) for each in theta]
+        logs[piece] = heights - proposal.log_density(theta)
+
+    in_pieces(weigh, count, draws_in_a_piece(estimator.work), seed, title)
+    # Like the sampler, this gives no weight to a point where the formulas overflow.
+    return np.where(np.isfinite(logs), logs, -np.inf)
+
+
+def _mean_of(log_weights: np.ndarray) -> Evidence:
+    weights = np.exp(log_weights - log_weights.max())
+    error = weights.std(ddof=1) / weights.mean() / math.sqrt(len(weights))
+    return Evidence(float(log_weights.max() + np.log(weights.mean())), float(error))
+
+
+@np.errstate(all="ignore")
+def evidence_of(model: Model, posterior: Posterior, seed: int | None) -> Evidence:
+    values, fewest = posterior.values, _DRAWS_FOR_A_COORDINATE * (len(model.parameters) + 5)
+    if len(np.unique(values, axis=0)) < fewest:
+        raise InputError(f"The evidence of this model needs a fit with {fewest} different draws.")
+    stream = posterior.stream("evidence")
+    if seed is not None:
+        stream = np.random.SeedSequence(whole_number(seed, "seed", 0))
+    proposal = proposal_for([to_theta(model.parameters, v) for v in _labellings(model, values)])
+    estimator, (first, second) = _estimator(model, values), stream.spawn(2)
+
+    # A pilot sets the number of draws, so that the stopping cannot bias their mean.
+    pilot = _mean_of(_log_weights(model, estimator, proposal, _PILOT, first, None))
+    wanted = np.fmin(_PILOT * (pilot.error / _WANTED_ERROR) ** 2, _AFFORDABLE_WORK / estimator.work)
+    count, title = int(np.clip(wanted, _FEWEST, _MOST)), posterior.title("Weighing the evidence")
+    result = _mean_of(_log_weights(model, estimator, proposal, count, second, title))
+    if not result.error <= _POOR_ERROR:
+        warnings.warn(
+            f"A few of the {count} importance weights carry the evidence, so it is probably too "
+            f"low, and by more than its error of {result.error:.2g} says. A fit with more draws "
+            "gives a better proposal.",
+            SamplingWarning,
+            stacklevel=2,
+        )
+    if isinstance(model, FormulaModel):
+        warn_if_constants_are_missing(posterior)
+    return result
+
+
+def evidence(
+    model: Model, fit: xr.DataTree, *, seed: int | None = None, progress: bool = True
+) -> Evidence:
+    """Estimate the marginal likelihood of the data, with normalised priors.
+
+    A difference of two `log_evidence` is a log Bayes factor. It depends on the priors' widths
+    however many rows there are, so for one that matters, give priors that you believe.
+
+    Parameters
+    ----------
+    model : Model
+        The model that was fitted. One of your own must include every constant of its likelihood.
+    fit : xarray.DataTree
+        The result of `sample`, fresh or reopened from disk.
+    seed : int, optional
+        By default it comes from the fit's draws, so that the same fit gives the same estimate.
+    progress : bool, default True
+        Whether to show a bar on standard error, if the work takes over a second.
+
+    Returns
+    -------
+    Evidence
+        With `log_evidence`, and its Monte Carlo standard `error`.
+
+    Raises
+    ------
+    InputError
+        If the fit is not one of this model, or has too few draws.
+
+    Warns
+    -----
+    SamplingWarning
+        If the estimate is unreliable.
+
+    Examples
+    --------
+    >>> import pmhmc
+    >>> model = pmhmc.models.Gaussian({"y": [0.4, 1.9, 1.1, 2.3]})
+    >>> found = pmhmc.evidence(model, pmhmc.sample(model, seed=1, progress=False))
+    >>> round(found.log_evidence, 1), found.error < 0.02
+    (-6.8, True)
+    """
+    return evidence_of(model, Posterior(model, fit, progress), seed)

@@ -1,0 +1,191 @@
+"""Each group's likelihood at given parameters, and draws of its latent variable.
+
+Both come from the sampler's own estimator, with particles enough to make it all but exact. Its
+error is measured by repeating it, at the draws where it should be hardest. `values` is always
+(draw, value), with the effects of any further factors after the parameters.
+"""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pmhmc.analysis.pieces import draws_in_a_piece, in_pieces, room_for
+from pmhmc.errors import InputError, SamplingWarning
+from pmhmc.estimators.importance import CHOOSE
+from pmhmc.estimators.latent import ParticleLikelihood
+from pmhmc.estimators.lattice import usual_widening
+from pmhmc.estimators.prober import Prober
+from pmhmc.estimators.proposals import Base, Lattice, Proposal, Refitted
+from pmhmc.estimators.target import VALUE
+from pmhmc.models.base import FormulaModel
+from pmhmc.tuning import work
+from pmhmc.tuning.group_search import GroupModes, search_groups
+from pmhmc.tuning.sites import features_to_follow, fit_sites
+
+_SIZES = 2 ** np.arange(3, 14)
+_EVENLY_PROBED, _MOST_EXTREMES_PROBED, _FEWEST_REPEATS = 4, 4, 200
+# Up to this dimension, a lattice around each group's mode is best.
+_FEW_DIMENSIONS = 2
+_AFFORDABLE_WORK = 4e9
+# One particle is enough only where the rows are Gaussian.
+_EXACT = 1e-7
+
+
+class Accuracy(NamedTuple):
+    """Root mean square errors of a group's log likelihood: wanted, and needed at any cost."""
+
+    wanted: float
+    needed: float
+
+
+FOR_LIKELIHOODS, FOR_EFFECTS = Accuracy(1e-6, 0.05), Accuracy(0.01, 0.1)
+
+
+@dataclass(frozen=True)
+class Rule:
+    model: FormulaModel
+    proposal: Proposal
+    count: int
+    error: float = np.inf
+
+    def estimator(self) -> ParticleLikelihood:
+        return self.model.estimators.likelihood(self.proposal, self.count, draws_outer=False)
+
+    @property
+    def work(self) -> float:
+        return work.evaluation(self.model, self.count, is_refitted=True)
+
+
+def _estimate(
+    likelihood: ParticleLikelihood, values: np.ndarray, rng: np.random.Generator, mode: int = VALUE
+) -> np.ndarray:
+    """Return the groups' log estimates from new particles, in lanes."""
+    likelihood.workspace.rows.values[:] = values
+    likelihood.u[:] = rng.standard_normal(likelihood.u.shape)
+    likelihood.estimate(mode)
+    assert likelihood.group_log_estimates is not None
+    return likelihood.group_log_estimates
+
+
+def _probes(model: FormulaModel, values: np.ndarray) -> np.ndarray:
+    """Return a central draw, some others, and those at the ends of the scales' ranges."""
+    estimators, count = model.estimators, len(values)
+    ranks = np.argsort(np.argsort(values[:, : len(model.parameters)], axis=0), axis=0)
+    places = [np.abs(ranks - count / 2).max(axis=1).argmin()]
+    places += np.linspace(0, count - 1, _EVENLY_PROBED).astype(int).tolist()
+    for j in [*estimators.law_positions, *estimators.scalar_positions][:_MOST_EXTREMES_PROBED]:
+        places += [values[:, j].argmin(), values[:, j].argmax()]
+    return values[list(dict.fromkeys(places))]
+
+
+def _bases(
+    model: FormulaModel, probes: np.ndarray, sds: np.ndarray
+) -> tuple[Refitted | None, Base]:
+    """Return sites that are refitted, unless some group has several modes, and frozen ones."""
+    estimators, prober = model.estimators, Prober(model.estimators)
+    climbing = Rule(model, Refitted(estimators.flat_sites().shifts), 1).estimator()
+    peaks, found = climbing.peaks, []
+    assert peaks is not None
+    for values in probes[: 1 if model.is_log_concave else None]:
+        peaks.starts[:] = prober.law_at(values)[0][..., None]
+        _estimate(climbing, values, np.random.default_rng(0))
+        if model.is_log_concave:
+            found.append(GroupModes.reached_by(peaks, estimators.layout))
+        else:
+            found.append(search_groups(peaks, prober, estimators.layout, values))
+    worst = int(np.argmax([each.rivals.marks.sum() if each.rivals else 0 for each in found]))
+    features = features_to_follow(estimators, model.parameters, sds + np.inf)
+    frozen = fit_sites(prober, probes[worst], sds, found[worst], features)
+    return None if found[worst].rivals else Refitted(found[0].modes), frozen
+
+
+def _candidates(model: FormulaModel, refitted: Refitted | None, frozen: Base) -> Iterator[list]:
+    """Yield the rules of each size."""
+    if refitted:
+        yield [Rule(model, refitted, 1)]
+    for size in map(int, _SIZES):
+        proposals: list[Proposal] = [
+            Lattice(refitted or frozen, usual_widening(size, model.dimension))
+        ]
+        if model.dimension > _FEW_DIMENSIONS:
+            proposals.append(frozen)
+        yield [Rule(model, proposal, size) for proposal in proposals]
+
+
+def _measured(rule: Rule, probes: np.ndarray, rng: np.random.Generator) -> Rule:
+    likelihood, layout = rule.estimator(), rule.model.estimators.layout
+    repeats = 2 + _FEWEST_REPEATS // (len(probes) * layout.n_groups)
+    estimates = [
+        [layout.unpack_groups(_estimate(likelihood, values, rng)) for _ in range(repeats)]
+        for values in probes
+    ]
+    error = np.sqrt(np.var(estimates, axis=1, ddof=1).mean())
+    return replace(rule, error=float(error) if np.isfinite(error) else np.inf)
+
+
+@np.errstate(all="ignore")
+def choose_rule(model: FormulaModel, values: np.ndarray, accuracy: Accuracy) -> Rule:
+    """Return the smallest rule that is as accurate as is wanted, or can be afforded."""
+    probes, rng = _probes(model, values), np.random.default_rng(0)
+    sds = np.where(values.std(axis=0) > 0, values.std(axis=0), 1.0)
+    for rules in _candidates(model, *_bases(model, probes, sds)):
+        rule = min((_measured(each, probes, rng) for each in rules), key=lambda each: each.error)
+        is_dear = 2 * rule.work * len(values) > _AFFORDABLE_WORK
+        limit = _EXACT if rule.count == 1 else accuracy.needed if is_dear else accuracy.wanted
+        if rule.error <= limit:
+            break
+    return rule
+
+
+def _warn_if_rough(rule: Rule, accuracy: Accuracy) -> None:
+    if rule.error > 2 * accuracy.needed:
+        warnings.warn(
+            f"Even with {rule.count} particles, a group's log likelihood has an error of about "
+            f"{rule.error:.2g}, so this result is rough. Its latent variable has too many "
+            "dimensions, or too many narrow modes.",
+            SamplingWarning,
+            stacklevel=2,
+        )
+
+
+def group_log_likelihoods(
+    rule: Rule, values: np.ndarray, seed: np.random.SeedSequence, title: str | None
+) -> np.ndarray:
+    """Return (draw, group)."""
+    model, result = rule.model, room_for((len(values), rule.model.n_groups))
+    _warn_if_rough(rule, FOR_LIKELIHOODS)
+
+    def evaluate(piece: slice, rng: np.random.Generator) -> None:
+        likelihood = rule.estimator()
+        for draw in range(piece.start, piece.stop):
+            lanes = _estimate(likelihood, values[draw], rng)
+            result[draw] = model.estimators.layout.unpack_groups(lanes)
+
+    in_pieces(evaluate, len(values), draws_in_a_piece(rule.work), seed, title)
+    if (is_undefined := np.isnan(result).any(axis=0)).any():
+        label = model.group_labels[int(is_undefined.argmax())]
+        raise InputError(
+            f"The likelihood of the group {label!r} is undefined at some of the draws."
+        )
+    return result
+
+
+def draw_latents(
+    rule: Rule, values: np.ndarray, seed: np.random.SeedSequence, title: str | None
+) -> np.ndarray:
+    """Choose one particle of each group by its weight, and return (draw, group, dimension)."""
+    model, result = rule.model, room_for((len(values), rule.model.n_groups, rule.model.dimension))
+    _warn_if_rough(rule, FOR_EFFECTS)
+
+    def choose(piece: slice, rng: np.random.Generator) -> None:
+        particles = (likelihood := rule.estimator()).workspace
+        for draw in range(piece.start, piece.stop):
+            particles.uniforms[:] = 1 - rng.random(particles.uniforms.shape)
+            _estimate(likelihood, values[draw], rng, CHOOSE)
+            result[draw] = model.estimators.layout.unpack_groups(particles.chosen)
+
+    in_pieces(choose, len(values), draws_in_a_piece(rule.work), seed, title)
+    return result

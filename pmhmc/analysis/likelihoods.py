@@ -1,0 +1,145 @@
+"""`log_likelihood`, and `complete`, which adds it and simulated data to a fit for ArviZ."""
+
+import numpy as np
+import xarray as xr
+
+from pmhmc.analysis.integration import FOR_LIKELIHOODS, choose_rule, group_log_likelihoods
+from pmhmc.analysis.posterior import Posterior
+from pmhmc.analysis.predictions import predictions
+from pmhmc.errors import InputError, suggest
+from pmhmc.fitting.results import as_labels, storable_name
+from pmhmc.models.base import Model
+
+_WHOLE_UP_TO = 2.0**53
+
+
+def by_group(posterior: Posterior, factor: str | None = None) -> xr.DataArray:
+    names = [each.name for each in posterior.model.latent_factors()]
+    if factor is not None and factor not in names:
+        raise InputError(f"The model has no grouping factor {factor!r}. {suggest(factor, names)}")
+    model = posterior.model.grouped_by(factor)
+    *given, left_out = [each.name for each in model.latent_factors()] or ["row"]
+    further = [posterior.further]
+    if model is not posterior.model and given:
+        further = [
+            posterior.latents[names.index(each)].reshape(len(posterior), -1) for each in given
+        ]
+    values = np.hstack([posterior.values, *further])
+    rule, title = choose_rule(model, values, FOR_LIKELIHOODS), "Integrating over the effects"
+    logs = group_log_likelihoods(
+        rule, values, posterior.stream("likelihoods"), posterior.title(title)
+    )
+    array = posterior.as_array(logs, "log_likelihood", group=as_labels(model.group_labels))
+    return array.assign_attrs(left_out=left_out, conditioned_on=", ".join(given), error=rule.error)
+
+
+def log_likelihood(
+    model: Model, fit: xr.DataTree, *, by: str | None = None, progress: bool = True
+) -> xr.DataArray:
+    """Return each group's log likelihood at each draw, with the group's effects integrated out.
+
+    Cross-validation with these says how well a new group is predicted. With several factors, the
+    groups are the levels of one, and the effects of the others are conditioned on, draw by draw.
+    Without any factor each row is a group. The built-in models include every constant; a model of
+    your own has those that its `log_density` has.
+
+    Parameters
+    ----------
+    model : Model
+        The model that was fitted. With one factor, it can be the same model on other data, to
+        score groups that were held out; its formula should then learn nothing from the rows, as
+        `scale`, `poly` and `bs` do.
+    fit : xarray.DataTree
+        The result of `sample`, fresh or reopened from disk.
+    by : str, optional
+        The factor whose levels are the groups; by default the one with the most levels.
+    progress : bool, default True
+        Whether to show a bar on standard error, if the work takes over a second.
+
+    Returns
+    -------
+    xarray.DataArray
+        `(chain, draw, group)`, with the groups in natural order. Its attributes name the factor
+        that is `left_out` and those `conditioned_on`, and give the integration's typical `error`.
+
+    Raises
+    ------
+    InputError
+        If the fit is not one of this model, or the model has no formulas.
+
+    Examples
+    --------
+    >>> import pmhmc
+    >>> model = pmhmc.models.GLMM(formula="y ~ x + (1 | g)", family="poisson", simulate={})
+    >>> logs = pmhmc.log_likelihood(model, pmhmc.sample(model, seed=1, progress=False))
+    >>> logs.shape, logs.attrs["left_out"]
+    ((4, 1000, 100), 'g')
+    """
+    needs_same_data = getattr(model, "has_further_factors", True)
+    return by_group(Posterior(model, fit, progress, needs_same_data), by)
+
+
+def _whole_if_possible(array: xr.DataArray) -> xr.DataArray:
+    """ArviZ tells counts from measurements by their type."""
+    is_whole = (array.values == array.values.round()).all() and array.max() < _WHOLE_UP_TO
+    return array.astype(np.int64) if is_whole else array
+
+
+def complete(
+    model: Model, fit: xr.DataTree, *, seed: int | None = None, progress: bool = True
+) -> xr.DataTree:
+    """Return a copy of the fit with the groups that ArviZ needs to check and compare models.
+
+    Parameters
+    ----------
+    model : Model
+        The model that was fitted.
+    fit : xarray.DataTree
+        The result of `sample`, fresh or reopened from disk.
+    seed : int, optional
+        The same seed gives the same simulated responses.
+    progress : bool, default True
+        Whether to show a bar on standard error, if the work takes over a second.
+
+    Returns
+    -------
+    xarray.DataTree
+        With `observed_data` and `posterior_predictive` by row, and `log_likelihood` by group, each
+        named after the response. Trials, events and weights are in `constant_data`. A model that
+        cannot simulate gets no `posterior_predictive`. ArviZ 0.23 needs `arviz.from_datatree`.
+
+    Raises
+    ------
+    InputError
+        If the fit is not one of this model, or the model has no formulas.
+
+    Examples
+    --------
+    >>> import arviz_stats, pmhmc
+    >>> model = pmhmc.models.GLMM(formula="y ~ x + (1 | g)", family="poisson", simulate={})
+    >>> whole = pmhmc.complete(model, pmhmc.sample(model, seed=1, progress=False))
+    >>> print(arviz_stats.loo(whole).n_data_points)
+    100
+    """
+    posterior = Posterior(model, fit, progress)
+    observed, logs = posterior.model.observed(), by_group(posterior)
+    name = storable_name(observed.response or "y", {"chain", "draw", "row", "group"})
+
+    def by_row(values: np.ndarray) -> xr.DataArray:
+        return xr.DataArray(values, {"row": observed.positions})
+
+    beside = {storable_name(key, {"row"}): by_row(each) for key, each in observed.beside.items()}
+    groups = {"log_likelihood": {name: logs}, "observed_data": beside}
+    if observed.values is not None:
+        data = {"observed_data": by_row(observed.values)}
+        if posterior.model.can_simulate:
+            data["posterior_predictive"] = predictions(posterior, None, "response", "fitted", seed)
+        if observed.is_discrete is not False:
+            data = {group: _whole_if_possible(array) for group, array in data.items()}
+        groups |= {group: {name: array} for group, array in data.items()}
+        groups["constant_data"] = beside
+    whole = fit.copy()
+    for group, arrays in groups.items():
+        if arrays:
+            whole[group] = xr.DataTree(xr.Dataset(arrays))
+    return whole
