@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,14 @@ class Variable:
     @property
     def scalar_names(self) -> list[str]:
         return scalar_names(self.name, self.coordinates)
+
+
+class StatedPrior(NamedTuple):
+    """A prior as it was written, by the user or as a default."""
+
+    name: str  # of what it is on, which need not be a reported cell: "orthogonal_sd[x]"
+    law: str
+    is_given: bool
 
 
 def _each(setting: Any, count: int) -> list:
@@ -85,6 +93,7 @@ class Declarations:
         self._keys: list[str] = []
         self.parameters: list[Parameter] = []
         self.variables: list[Variable] = []
+        self.stated_priors: list[StatedPrior] = []
         self.by_default: set[str] = set()  # the names of arrays' cells and scales with no given law
         self.given_to_sums: list[tuple[str, Prior]] = []  # by the cells of increasing variables
         self._inverses: list[Callable[[inverses.Cells], np.ndarray]] = []  # one a parameter
@@ -96,6 +105,12 @@ class Declarations:
     def _given(self, *keys: str) -> Any:
         self._keys += keys
         return next((self._priors[key] for key in keys if key in self._priors), None)
+
+    def _law(self, name: str, given: Any, default: str) -> Any:
+        """Choose between the two, and note the choice."""
+        law = default if given is None else given
+        self.stated_priors.append(StatedPrior(name, law, given is not None))
+        return law
 
     def _add(
         self,
@@ -151,7 +166,7 @@ class Declarations:
         symbols = []
         for cell, law, guess, size in zip(names, *settings, strict=True):
             given = self._given(cell, name)
-            prior = parse_prior(law if given is None else given, cell, domain)
+            prior = parse_prior(self._law(cell, given, law), cell, domain)
             symbols.append(self._add(cell, prior, guess, size))
             if given is None:
                 self.by_default.add(cell)
@@ -185,7 +200,9 @@ class Declarations:
             self._keys += [cell, squared, name, variance]
             key = next((key for key in self._keys[-4:] if key in self._priors), cell)
             prior = parse_prior(self._priors.get(key, law), key, POSITIVE)
-            if key in (squared, variance):
+            is_squared = key in (squared, variance)
+            self._law(squared if is_squared else alias, self._priors.get(key), law)
+            if is_squared:
                 inverse = partial(inverses.square, cell)
                 sds.append(sqrt(self._add(squared, prior, guess**2, guess**2, inverse)))
             else:
@@ -210,7 +227,10 @@ class Declarations:
         """
         cells, places = scalar_names(name, coordinates), np.arange(len(starts))
         texts = [self._given(cell, name) for cell in cells]
-        laws = tuple(map(_law_of_a_sum, (text or default for text in texts), cells))
+        laws = tuple(
+            _law_of_a_sum(self._law(cell, text or None, default), cell)
+            for cell, text in zip(cells, texts, strict=True)
+        )
         below, above = places[:, None] <= places, places[:, None] >= places
         sums = 1.0 * (above & (places > anchor)) - (below & (places < anchor)) + (places == anchor)
         starts = _inside(starts, laws, name)
@@ -240,7 +260,8 @@ class Declarations:
         """Declare a mixture's weights, by breaking a stick."""
         if n_components == 1:
             return [1]
-        law = self._given("weight") or ("logit_normal(0, 10)", "dirichlet(1)")[n_components > 2]
+        default = "dirichlet(1)" if n_components > 2 else "logit_normal(0, 10)"
+        law = self._law("weight", self._given("weight") or None, default)
         weights: list[Expression] = []
         left: Expression = 1
         for k in range(n_components - 1):
@@ -268,10 +289,11 @@ class Declarations:
         factor, pairs = np.eye(len(start), dtype=object), []
         for block in (sorted(block) for block in blocks if len(block) > 1):
             own = [f"corr[{cell(*block)}]"] if len(block) == 2 else []
-            concentration = single_number(self._given(*own, "corr") or "lkj(1)", "lkj", "corr")
+            given = self._given(*own, "corr") or None
             for row, a in enumerate(block):
                 for level, b in enumerate(block[:row]):
-                    shape = concentration + (len(block) - 2 - level) / 2
+                    law = self._law(f"corr[{cell(b, a)}]", given, "lkj(1)")
+                    shape = single_number(law, "lkj", "corr") + (len(block) - 2 - level) / 2
                     prior = Prior.beta(shape, shape, lower=-1.0, upper=1.0)
                     guess = start[a, b] / np.linalg.norm(start[a, b:])
                     among = itertools.combinations([*block[:level], b, a], 2)
