@@ -4,10 +4,8 @@ import base64
 import json
 from collections import defaultdict
 from dataclasses import dataclass
-from importlib.resources import files
 from pathlib import Path
 
-import jinja2
 import pandas as pd
 from PIL import Image
 
@@ -20,7 +18,8 @@ from pmhmc.report.over_seeds import ranked
 from pmhmc.report.studies import finding, read_studies
 from pmhmc.report.sweeps import families
 from pmhmc.report.tables import TABLES, TEXT_COLUMNS, sweep_table
-from pmhmc.report.text import number, particles, shorten
+from pmhmc.report.templates import templates_of
+from pmhmc.report.text import particles
 from pmhmc.report.verdict import model_verdict
 
 MAX_IMAGE_BYTES = 3_000_000
@@ -52,13 +51,10 @@ def write_report(cube: Path, figures: Path, out: Path) -> None:
     settings = pd.concat([family.settings for family in models], ignore_index=True)
     pictures, left_out = _embed(list(plan_figures(opened)), Path(figures))
     config = json.loads(opened.root.attrs["config"])
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {"number": number, "shorten": shorten, "particles": particles}
+    environment = templates_of(__package__)
+    environment.filters["particles"] = particles
     environment.filters |= {"sweep_table": sweep_table, "best_rows": _best_rows}
-    template = files(__package__).joinpath("page.html").read_text("utf-8")
-    page = environment.from_string(template).render(
+    page = environment.get_template("page.html").render(
         cube=opened,
         attributes=opened.root.attrs,
         counts=opened.cells["status"].value_counts().to_dict(),

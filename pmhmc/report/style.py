@@ -30,8 +30,9 @@ INK = "#222222"
 PRINT_DPI = 300  # for clouds of points, the only part of a PDF that is not drawn as vectors
 GOLDEN_RATIO = 0.618034
 
-_RC: Any = {
+STYLE: Any = {
     "text.parse_math": False,  # a label with dollar signs is not a formula
+    "text.usetex": False,
     "figure.dpi": 130,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "font.size": 9,
@@ -86,7 +87,7 @@ def label_log_axis(axis: Axis) -> None:
 
 def render(draw: Callable[[], Figure], path: Path) -> None:
     """Draw a figure in the report's style, whatever the user's own settings, as PNG and as PDF."""
-    with matplotlib.style.context(["default", _RC]), warnings.catch_warnings():
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure = draw()
         canvas = FigureCanvasAgg(figure)
