@@ -1,25 +1,36 @@
 """The arrays of a panel choice model, from a long table with a row for each alternative."""
 
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pmhmc.data.design import formula_columns, plain_terms
+from pmhmc.data.choice_sets import ChoiceSets, says_yes
+from pmhmc.data.design import formula_columns
 from pmhmc.data.limits import MOST_ALTERNATIVES, MOST_LATENT_DIMENSIONS
 from pmhmc.data.table import Table
-from pmhmc.errors import DataWarning, InputError
+from pmhmc.errors import InputError
 
 if TYPE_CHECKING:
-    from pmhmc.data.matrices import Matrix
+    from pmhmc.data.attributes import Attributes
 
 _LONG = (
     "The table must be long, with a row for each alternative of each situation and 1 in the "
     "chosen one's row. pandas.wide_to_long reshapes a wide table."
 )
+
+
+class Alternatives(NamedTuple):
+    """The rows of a long table. The last four arrays concern the complete rows only."""
+
+    positions: np.ndarray
+    is_complete: np.ndarray
+    situations: np.ndarray
+    is_offered: np.ndarray
+    attributes: np.ndarray  # (row, D + P), zero where not on offer
+    people: tuple[np.ndarray, list[str]] | None  # codes and labels
 
 
 @dataclass(frozen=True)
@@ -33,11 +44,44 @@ class ChoiceDesign:
     random: np.ndarray  # (S, J - 1, D), zero where unavailable
     fixed: np.ndarray  # (S, J - 1, P)
     available: np.ndarray  # (S, J - 1)
-    random_names: list[str]
-    fixed_names: list[str]
     group_codes: np.ndarray  # (S,), positions in group_labels
     group_labels: list[str]
-    group_name: str
+    sets: ChoiceSets
+    attributes: "Attributes"
+    rows: Alternatives  # those that were used, in the table's order
+    is_chosen: np.ndarray  # of those
+
+    @property
+    def random_names(self) -> list[str]:
+        return self.attributes.random_names
+
+    @property
+    def fixed_names(self) -> list[str]:
+        return self.attributes.fixed_names
+
+    @property
+    def differences(self) -> np.ndarray:
+        """(S, J - 1, P + D), in the order of the parameters."""
+        return np.concatenate([self.fixed, self.random], axis=2)
+
+    def new_rows(self, table: Table) -> Alternatives:
+        """Code new data. Without a column of availability, all their rows are on offer."""
+        person, available = (
+            name if name and table.has(name) else None
+            for name in (self.sets.person, self.sets.available)
+        )
+        sets = replace(self.sets, person=person, available=available)
+        is_complete = sets.complete(table, self.attributes.columns, "no prediction for")
+        used = table.select(is_complete)
+        situations, is_offered = sets.situations(used), sets.offered(used)
+        if not is_offered.any():
+            raise InputError(f"{table.source}, column {available!r}: no alternative is on offer.")
+        values = self.attributes.apply(used.select(is_offered), situations[is_offered])
+        attributes = _with_zeros(values, is_offered)
+        people = used.groups(person) if person else None
+        return Alternatives(
+            table.positions, is_complete, situations, is_offered, attributes, people
+        )
 
 
 def build_choice_design(
@@ -47,104 +91,83 @@ def build_choice_design(
     situation: str,
     random: Sequence[str],
     fixed: Sequence[str],
+    available: str | None = None,
 ) -> ChoiceDesign:
     """Arrange a long table. An attribute is a column, or a term such as `factor(alt)`."""
-    from pmhmc.data.aliasing import estimable
+    from pmhmc.data.attributes import Attributes, sum_of
 
-    random_terms, fixed_terms = _as_terms(random, "random", table), _as_terms(fixed, "fixed", table)
-    attributes = formula_columns(f"{random_terms} + {fixed_terms}", table)
-    _require_long(table, person, situation, attributes)
-    if table.resolve(choice) in map(table.resolve, attributes):
+    random, fixed = attribute_list(random, "random"), attribute_list(fixed, "fixed")
+    if not isinstance(available, str | None) or available == "":
+        raise InputError(f"'available' must name a yes-or-no column, not {available!r:.60}.")
+    sets, columns = (
+        ChoiceSets(person, situation, available),
+        formula_columns(sum_of(random + fixed, table), table),
+    )
+    _require_long(table, sets, person, columns)
+    if table.resolve(choice) in map(table.resolve, columns):
         raise InputError(f"{choice!r} is the choice, so it cannot also be an attribute.")
-    table = _complete_situations(table, person, situation, [choice, *attributes])
-    situations = _situation_codes(table, person, situation)
-    chosen = table.column(choice).binary(f" {_LONG}") == 1
-    _require_one_choice(table, choice, person, situation, situations, chosen)
-    if (largest := np.bincount(situations).max()) > MOST_ALTERNATIVES:
-        raise InputError(
-            f"{table.source}: a situation has {largest} alternatives, and the limit is "
-            f"{MOST_ALTERNATIVES}. Merge alternatives, or keep fewer of them."
-        )
+    table = table.select(sets.complete(table, [choice, *columns], "dropped"))
+    situations, is_offered = sets.situations(table), sets.offered(table)
+    is_chosen = says_yes(table, choice, f" {_LONG}")
+    _require_one_choice(table, choice, person, situation, situations, is_chosen)
+    _require_offers(table, available, situations, is_offered, is_chosen)
 
-    chosen_rows = np.flatnonzero(chosen)[np.argsort(situations[chosen])]
-    matrix, is_random = _attributes(table, random_terms, fixed_terms, chosen_rows[situations])
-    owners = situations[~chosen]
-    differences = matrix.values[~chosen] - matrix.values[chosen_rows[owners]]
-    # The intercept, on which no choice depends, goes. Of aliased columns a random one stays.
-    order = sorted((j for j in matrix.r_order if matrix.terms[j]), key=lambda j: not is_random[j])
-    kept = estimable(differences, matrix.names, order, table.source)
-    randoms, fixeds = [j for j in kept if is_random[j]], [j for j in kept if not is_random[j]]
-    if not randoms:
-        raise InputError(
-            "The model has no random coefficient. The method integrates over tastes that vary "
-            "between people, so list an attribute under 'random'; without one this is an "
-            "ordinary conditional logit."
-        )
-    if len(randoms) > MOST_LATENT_DIMENSIONS:
-        raise InputError(
-            f"The model has {len(randoms)} random coefficients, and the limit is "
-            f"{MOST_LATENT_DIMENSIONS} latent dimensions. Move some attributes to 'fixed'."
-        )
+    owners, chosen = situations[is_offered], is_chosen[is_offered]
+    chosen_rows = np.flatnonzero(chosen)[np.argsort(owners[chosen])]
+    values, attributes = Attributes.evaluate(
+        table.select(is_offered), random, fixed, chosen_rows[owners]
+    )
+    dimension = len(attributes.random_names)
+    _require_dimension(dimension)
 
-    padded, available = _pad(differences[:, randoms + fixeds], owners, len(chosen_rows))
+    differences = (values - values[chosen_rows[owners]])[~chosen]
+    padded, is_rival = _pad(differences, owners[~chosen], len(chosen_rows))
     people, labels = table.groups(person)
     return ChoiceDesign(
-        random=np.ascontiguousarray(padded[..., : len(randoms)]),
-        fixed=np.ascontiguousarray(padded[..., len(randoms) :]),
-        available=available,
-        random_names=[matrix.names[j] for j in randoms],
-        fixed_names=[matrix.names[j] for j in fixeds],
-        group_codes=people[chosen_rows],
+        random=np.ascontiguousarray(padded[..., :dimension]),
+        fixed=np.ascontiguousarray(padded[..., dimension:]),
+        available=is_rival,
+        group_codes=people[is_offered][chosen_rows],
         group_labels=labels,
-        group_name=person,
+        sets=sets,
+        attributes=attributes,
+        rows=Alternatives(
+            positions=table.positions,
+            is_complete=np.ones(len(table), bool),
+            situations=situations,
+            is_offered=is_offered,
+            attributes=_with_zeros(values, is_offered),
+            people=(people, labels),
+        ),
+        is_chosen=is_chosen,
     )
 
 
-def _attributes(
-    table: Table, random_terms: str, fixed_terms: str, chosen_rows: np.ndarray
-) -> tuple["Matrix", list[bool]]:
-    """Code both lists as one formula, and flag its random columns.
-
-    `chosen_rows` gives, for each row, the chosen one of its situation.
-    """
-    from pmhmc.data.matrices import design_matrix
-    from pmhmc.data.variables import Factor, Variables
-
-    formula = plain_terms(f"{random_terms} + {fixed_terms}", table)
-    variables = Variables(table, formula.text)
-
-    def identify(term: Sequence[str]) -> frozenset[str]:
-        return frozenset(map(table.resolve, term))
-
-    def is_shared(name: str) -> bool:
-        value = variables.predictor(formula.variables[name])
-        cells = value.codes if isinstance(value, Factor) else value
-        return np.array_equal(cells, cells[chosen_rows])
-
-    random, fixed = (
-        set(map(identify, plain_terms(terms, table).fixed.terms))
-        for terms in (random_terms, fixed_terms)
-    )
-    # What a situation's alternatives share cancels as the intercept does. So mode:income is
-    # coded as if income were in the model, which takes out the reference mode.
-    shared = [tuple(filter(is_shared, term)) for term in formula.fixed.terms]
-    for term, part in zip(formula.fixed.terms, shared, strict=True):
-        if identify(term) in random & fixed:
-            raise InputError(
-                f"{':'.join(term)!r} is both random and fixed. Keep it in one list: "
-                "a random coefficient has a mean of its own."
-            )
-        if part == term:
-            raise InputError(
-                f"{table.source}: {':'.join(term)!r} never differs between the alternatives of a "
-                "situation, so it cannot affect a choice. Leave it out, or interact it with an "
-                "attribute that does differ, as in 'price:income'."
-            )
-    matrix = design_matrix(formula, formula.fixed, variables, absorbed=[(), *shared])
-    return matrix, [identify(term) in random for term in matrix.terms]
+def attribute_list(attributes: Any, role: str) -> list[str]:
+    """Check an argument that lists attributes. One may stand alone."""
+    if attributes is None or isinstance(attributes, str):
+        return [] if attributes is None else [attributes]
+    is_list = isinstance(attributes, Iterable) and not isinstance(attributes, Mapping)
+    entries = list(attributes) if is_list else []
+    if not is_list or any(isinstance(entry, Mapping | tuple | list) for entry in entries):
+        other = {
+            "random": " or a mapping to their laws, such as {'price': 'log_normal'},",
+            "correlated": " or true or false,",
+        }.get(role, "")
+        raise InputError(
+            f"{role!r} must be a list of attributes, such as ['price', 'time'],{other} "
+            f"not {attributes!r}."
+        )
+    return list(map(str, entries))
 
 
-def _require_long(table: Table, person: str, situation: str, attributes: list[str]) -> None:
+def _with_zeros(values: np.ndarray, is_offered: np.ndarray) -> np.ndarray:
+    filled = np.zeros((len(is_offered), values.shape[1]))
+    filled[is_offered] = values
+    return filled
+
+
+def _require_long(table: Table, sets: ChoiceSets, person: str, attributes: list[str]) -> None:
     for name in attributes:
         if table.resolve(name) in table.columns:
             continue
@@ -154,82 +177,11 @@ def _require_long(table: Table, person: str, situation: str, attributes: list[st
                 f"{table.source} has no column {name!r}, but has {spread[0]!r} and "
                 f"{spread[1]!r}. {_LONG}"
             )
-    placed = table.select(~table.incomplete([person, situation]))
-    if len(placed) and _situation_codes(placed, person, situation).max() + 1 == len(placed):
+    placed = table.select(~table.incomplete([person, sets.situation]))
+    if len(placed) and sets.situations(placed).max() + 1 == len(placed):
         raise InputError(
-            f"{table.source}: each {situation!r} of each {person!r} has only one row. {_LONG}"
+            f"{table.source}: each {sets.situation!r} of each {person!r} has only one row. {_LONG}"
         )
-
-
-def _as_terms(attributes: Sequence[str] | None, role: str, table: Table) -> str:
-    if isinstance(attributes, Mapping) or not isinstance(attributes, Iterable | None):
-        raise _no_list(attributes, role)
-    if attributes is None or isinstance(attributes, str):
-        attributes = [] if attributes is None else [attributes]
-    terms = ["1"]
-    for entry in attributes:
-        if isinstance(entry, Mapping | tuple | list):
-            raise _no_list(attributes, role)
-        attribute = str(entry)
-        is_term = table.resolve(attribute) not in table.columns and set(attribute) & set("(:*`")
-        terms.append(f"({attribute})" if is_term else f"`{attribute}`")
-    return " + ".join(terms)
-
-
-def _no_list(attributes: object, role: str) -> InputError:
-    return InputError(
-        f"{role!r} must be a list of attributes, such as ['price', 'time'], not {attributes!r}. "
-        "Random coefficients are normal; another law, such as the log-normal, needs a LatentModel."
-    )
-
-
-def _situation_codes(table: Table, person: str, situation: str) -> np.ndarray:
-    """Number the situations, whether the table counts them within people or throughout."""
-    people, _ = table.groups(person)
-    situations, labels = table.groups(situation)
-    return np.unique(people * len(labels) + situations, return_inverse=True)[1]
-
-
-def _complete_situations(table: Table, person: str, situation: str, others: list[str]) -> Table:
-    """Drop whole situations, since dropping one row would change what was on offer."""
-    columns = [person, situation, *others]
-    incomplete = table.incomplete(columns)
-    if not incomplete.any():
-        return table
-    unplaced = table.missing(situation)
-    if unplaced.any():
-        raise _unplaced(table, situation, unplaced)
-    situations, _ = table.groups(situation)
-    if (unplaced := table.missing(person)).any():
-        # The situation alone can place a row only if no two people share its number.
-        known = table.select(~unplaced)
-        pairs = len(np.unique(_situation_codes(known, person, situation))) if len(known) else 0
-        if pairs > len(np.unique(situations[~unplaced])):
-            raise _unplaced(table, person, unplaced)
-    else:
-        situations = _situation_codes(table, person, situation)
-    spoilt = np.unique(situations[incomplete])
-    dropped = np.isin(situations, spoilt)
-    gaps = table.describe_missing(columns)
-    if dropped.all():
-        raise InputError(
-            f"{table.source}: every situation has a missing value ({gaps}). Fill them in, with 0 "
-            "where an attribute does not apply, or remove the alternatives not on offer."
-        )
-    warnings.warn(
-        f"{table.source}: dropped {len(spoilt)} of {situations.max() + 1} situations "
-        f"({dropped.sum()} rows) with missing values ({gaps}).",
-        DataWarning,
-        stacklevel=2,
-    )
-    return table.select(~dropped)
-
-
-def _unplaced(table: Table, column: str, rows: np.ndarray) -> InputError:
-    return InputError(
-        f"{table.source}, column {column!r}, {table.row_name(int(np.argmax(rows)))}: the value "
-        "is missing, so the row's choice set is unknown. Fill it in, or remove the situation."
-    )
 
 
 def _require_one_choice(
@@ -251,6 +203,46 @@ def _require_one_choice(
         f"alternatives, not exactly one ({(counts != 1).sum()} of {len(counts)} situations are "
         f"like it). Correct it, or check that {situation!r} tells a person's situations apart."
     )
+
+
+def _require_offers(
+    table: Table,
+    available: str | None,
+    situations: np.ndarray,
+    is_offered: np.ndarray,
+    is_chosen: np.ndarray,
+) -> None:
+    if (wrong := is_chosen & ~is_offered).any():
+        raise InputError(
+            f"{table.source}, column {available!r}, {table.row_name(int(np.argmax(wrong)))}: the "
+            f"chosen alternative is not available ({wrong.sum()} of {is_chosen.sum()} situations "
+            "are like it). Correct it, or check that 1 marks what was on offer."
+        )
+    largest = np.bincount(situations[is_offered]).max()
+    if largest == 1:
+        raise InputError(
+            f"{table.source}: no situation offers more than the chosen alternative, so the choices "
+            "say nothing. Check what marks the alternatives on offer."
+        )
+    if largest > MOST_ALTERNATIVES:
+        raise InputError(
+            f"{table.source}: a situation has {largest} alternatives, and the limit is "
+            f"{MOST_ALTERNATIVES}. Merge alternatives, or keep fewer of them."
+        )
+
+
+def _require_dimension(dimension: int) -> None:
+    if not dimension:
+        raise InputError(
+            "The model has no random coefficient. The method integrates over tastes that vary "
+            "between people, so list an attribute under 'random'; without one this is an "
+            "ordinary conditional logit."
+        )
+    if dimension > MOST_LATENT_DIMENSIONS:
+        raise InputError(
+            f"The model has {dimension} random coefficients, and the limit is "
+            f"{MOST_LATENT_DIMENSIONS} latent dimensions. Move some attributes to 'fixed'."
+        )
 
 
 def _pad(

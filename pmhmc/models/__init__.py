@@ -9,12 +9,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pmhmc.models.choice.mixed_logit import MixedLogit
     from pmhmc.models.diffraction import Diffraction
     from pmhmc.models.g_and_k import GAndK
     from pmhmc.models.gaussian import Gaussian
     from pmhmc.models.mixed.glmm import GLMM
     from pmhmc.models.mixed.mixture_glmm import MixtureGLMM
-    from pmhmc.models.mixed_logit import MixedLogit
     from pmhmc.models.own.handwritten import EstimatorModel
     from pmhmc.models.own.latent_model import LatentModel
     from pmhmc.models.own.laws import Mixture, Normal
@@ -52,7 +52,7 @@ _HOMES = {
     "GAndK": "pmhmc.models.g_and_k",
     "Gaussian": "pmhmc.models.gaussian",
     "LatentModel": "pmhmc.models.own.latent_model",
-    "MixedLogit": "pmhmc.models.mixed_logit",
+    "MixedLogit": "pmhmc.models.choice.mixed_logit",
     "Mixture": "pmhmc.models.own.laws",
     "MixtureGLMM": "pmhmc.models.mixed.mixture_glmm",
     "Normal": "pmhmc.models.own.laws",

@@ -8,12 +8,12 @@ from pmhmc.data import read_table
 from pmhmc.docstrings import listing
 from pmhmc.errors import InputError, suggest
 from pmhmc.models.base import Model
+from pmhmc.models.choice.mixed_logit import MixedLogit
 from pmhmc.models.diffraction import Diffraction
 from pmhmc.models.g_and_k import GAndK
 from pmhmc.models.gaussian import Gaussian
 from pmhmc.models.mixed.glmm import GLMM
 from pmhmc.models.mixed.mixture_glmm import MixtureGLMM
-from pmhmc.models.mixed_logit import MixedLogit
 from pmhmc.user_files import load_module
 
 KINDS: dict[str, type[Model]] = {

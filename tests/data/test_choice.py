@@ -119,8 +119,7 @@ def test_the_reference_level_of_an_interaction_goes_without_a_warning(random, fi
 @pytest.mark.parametrize(
     ("random", "message"),
     [
-        ({"price": "ln"}, "must be a list.*log-normal"),
-        ([{"price": "ln"}], "must be a list"),
+        ([{"price": "ln"}], "must be a list.*or a mapping"),
         ([("price", "ln")], "must be a list"),
         (3, "must be a list"),
         ([], "no random coefficient"),
@@ -148,3 +147,46 @@ def test_the_logit_likelihood_of_the_electricity_survey(outside_data):
     weight = np.exp(frame[names] @ slopes)
     direct = np.log(weight / weight.groupby(frame.chid).transform("sum"))[frame.choice == 1]
     assert_allclose(-np.log1p(np.exp(result.random @ slopes).sum(axis=1)), direct)
+
+
+def with_idle_rows(**cells):
+    """Add an alternative that is not on offer to each of al's trips."""
+    idle = {"who": "al", "trip": [1, 2], "took": ["no", None], "mode": "tram", "runs": 0} | cells
+    return pd.concat([TRIPS.assign(runs=1), pd.DataFrame(idle)], ignore_index=True)
+
+
+def design_of_offers(frame, available="runs"):
+    table = read_table(frame)
+    return build_choice_design(table, "took", "who", "trip", ["log(price)"], ["mode"], available)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("price", [None, 0, "none on sale"])
+def test_an_unavailable_row_is_as_good_as_absent(price):
+    found, plain = design_of_offers(with_idle_rows(price=price)), design(random=["log(price)"])
+    assert_array_equal(found.differences, plain.differences)
+    assert found.rows.is_offered.tolist() == [True] * len(TRIPS) + [False] * 2
+
+
+def test_unknown_availability_drops_its_situation():
+    with pytest.warns(DataWarning, match=r"dropped 1 of 4 situations \(3 rows\).*1 in 'runs'"):
+        frame = with_idle_rows(runs=[0, None])
+        build_choice_design(read_table(frame), "took", "who", "trip", ["price"], [], "runs")
+
+
+@pytest.mark.parametrize(
+    ("runs", "message"),
+    [
+        (TRIPS.index != 2, "'runs', row at index 2: the chosen alternative is not available"),
+        (TRIPS.took, "no situation offers more than the chosen"),
+        (2, "'runs'.*is none of 0/1"),
+    ],
+)
+def test_availability_that_cannot_be_right(runs, message):
+    with pytest.raises(InputError, match=message):
+        design_of_offers(TRIPS.assign(runs=runs))
+
+
+def test_availability_is_named_and_not_given():
+    with pytest.raises(InputError, match="must name a yes-or-no column"):
+        design_of_offers(TRIPS, [1] * len(TRIPS))
