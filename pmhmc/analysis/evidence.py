@@ -29,11 +29,12 @@ from pmhmc.parameters.normalised import NormalisedPrior
 from pmhmc.parameters.scalars import to_theta
 from pmhmc.tuning import work
 
-_WANTED_ERROR, _POOR_ERROR = 0.005, 0.1
+_WANTED_ERROR, _POOR_ERROR = 0.01, 0.1
 _PILOT, _FEWEST, _MOST, _AFFORDABLE_WORK = 250, 2000, 50_000, 5e9
 # The variance of the log estimate of the whole likelihood: wanted, and needed at any cost.
 _WANTED_VARIANCE, _NEEDED_VARIANCE = 0.05, 1.0
 _PROBES, _REPEATS, _MOST_STAGES, _MOST_HANDWRITTEN_PARTICLES = 5, 6, 32, 4096
+_TYPICAL_LEVEL, _ODD_NATS = 0.9, 12.0
 _DRAWS_FOR_A_COORDINATE, _MOST_RELABELLED = 10, 5
 
 
@@ -129,17 +130,25 @@ def _log_weights(
     seed: np.random.SeedSequence,
     title: str | None,
 ) -> np.ndarray:
-    logs = np.empty(count)
+    logs, theta = np.empty(count), np.empty((count, len(model.parameters)))
+
+    def at(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        estimate, prior = estimator.build(rng), NormalisedPrior(model.parameters)
+        heights = [prior.log_density(each) + estimate(prior.values) for each in points]
+        return heights - proposal.log_density(points)
 
     def weigh(piece: slice, rng: np.random.Generator) -> None:
-        estimate, prior = estimator.build(rng), NormalisedPrior(model.parameters)
-        theta = proposal.draw(piece.stop - piece.start, rng)
-        heights = [prior.log_density(each) + estimate(prior.values) for each in theta]
-        logs[piece] = heights - proposal.log_density(theta)
+        theta[piece] = proposal.draw(piece.stop - piece.start, rng)
+        logs[piece] = at(theta[piece], rng)
 
     in_pieces(weigh, count, draws_in_a_piece(estimator.work), seed, title)
-    # Like the sampler, this gives no weight to a point where the formulas overflow.
-    return np.where(np.isfinite(logs), logs, -np.inf)
+    # Far out in the proposal's tails the formulas overflow, or give nothing but rounding errors.
+    # Those differ wildly from one u to the next, which a true height does not.
+    logs[~np.isfinite(logs)] = -np.inf
+    if (is_odd := logs > np.quantile(logs, _TYPICAL_LEVEL, method="lower") + _ODD_NATS).any():
+        is_repeated = np.abs(at(theta[is_odd], np.random.default_rng(0)) - logs[is_odd]) < _ODD_NATS
+        logs[is_odd] = np.where(is_repeated, logs[is_odd], -np.inf)
+    return logs
 
 
 def _mean_of(log_weights: np.ndarray) -> Evidence:

@@ -28,7 +28,7 @@ _QUIET_GROUPS = 1.0  # the variance of their log estimates' sum
 _ACCEPTANCE, _POOR_ACCEPTANCE = 0.8, 0.5
 # A draw gets so many trajectories that it keeps the last one's u with at most this chance.
 _CHANCE_OF_STAYING, _MOST_TRAJECTORIES = 0.01, 6
-_JITTER = 0.15
+_JITTER, _WORK_IN_PYTHON = 0.15, 20_000.0
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ class Moves:
     @property
     def work(self) -> float:
         """Of one `Walker.move`."""
-        return (2 + self.n_steps) * work.GRADIENT * work.evaluation(self.model, self.n_particles)
+        gradient = work.GRADIENT * work.evaluation(self.model, self.n_particles)
+        return (3 + self.n_steps) * (gradient + _WORK_IN_PYTHON)
 
 
 class Walker:

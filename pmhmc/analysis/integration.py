@@ -81,35 +81,35 @@ def _probes(model: FormulaModel, values: np.ndarray) -> np.ndarray:
     return values[list(dict.fromkeys(places))]
 
 
-def _bases(
-    model: FormulaModel, probes: np.ndarray, sds: np.ndarray
-) -> tuple[Refitted | None, Base]:
-    """Return sites that are refitted, unless some group has several modes, and frozen ones."""
-    estimators, prober = model.estimators, Prober(model.estimators)
+def _group_modes(model: FormulaModel, probes: np.ndarray) -> tuple[np.ndarray, GroupModes]:
+    """Return the first probe at which some group has several modes, or else the very first."""
+    estimators, prober, found = model.estimators, Prober(model.estimators), []
     climbing = Rule(model, Refitted(estimators.flat_sites().shifts), 1).estimator()
-    peaks, found = climbing.peaks, []
+    peaks = climbing.peaks
     assert peaks is not None
-    for values in probes[: 1 if model.is_log_concave else None]:
+    for values in probes:
         peaks.starts[:] = prober.law_at(values)[0][..., None]
         _estimate(climbing, values, np.random.default_rng(0))
         if model.is_log_concave:
-            found.append(GroupModes.reached_by(peaks, estimators.layout))
-        else:
-            found.append(search_groups(peaks, prober, estimators.layout, values))
-    worst = int(np.argmax([each.rivals.marks.sum() if each.rivals else 0 for each in found]))
-    features = features_to_follow(estimators, model.parameters, sds + np.inf)
-    frozen = fit_sites(prober, probes[worst], sds, found[worst], features)
-    return None if found[worst].rivals else Refitted(found[0].modes), frozen
+            return values, GroupModes.reached_by(peaks, estimators.layout)
+        found.append(search_groups(peaks, prober, estimators.layout, values))
+        if found[-1].rivals:
+            return values, found[-1]
+    return probes[0], found[0]
 
 
-def _candidates(model: FormulaModel, refitted: Refitted | None, frozen: Base) -> Iterator[list]:
+def _candidates(model: FormulaModel, probes: np.ndarray, sds: np.ndarray) -> Iterator[list[Rule]]:
     """Yield the rules of each size."""
-    if refitted:
-        yield [Rule(model, refitted, 1)]
+    values, groups = _group_modes(model, probes)
+    features = features_to_follow(model.estimators, model.parameters, sds + np.inf)
+    frozen = fit_sites(Prober(model.estimators), values, sds, groups, features)
+    # A site that is refitted covers one mode. Frozen ones, and the latent law itself, cover all.
+    bases: list[Base | None] = [frozen, None] if groups.rivals else [Refitted(groups.modes)]
+    if not groups.rivals:
+        yield [Rule(model, Refitted(groups.modes), 1)]
     for size in map(int, _SIZES):
-        proposals: list[Proposal] = [
-            Lattice(refitted or frozen, usual_widening(size, model.dimension))
-        ]
+        widening = usual_widening(size, model.dimension)
+        proposals: list[Proposal] = [Lattice(base, widening) for base in bases]
         if model.dimension > _FEW_DIMENSIONS:
             proposals.append(frozen)
         yield [Rule(model, proposal, size) for proposal in proposals]
@@ -131,7 +131,7 @@ def choose_rule(model: FormulaModel, values: np.ndarray, accuracy: Accuracy) -> 
     """Return the smallest rule that is as accurate as is wanted, or can be afforded."""
     probes, rng = _probes(model, values), np.random.default_rng(0)
     sds = np.where(values.std(axis=0) > 0, values.std(axis=0), 1.0)
-    for rules in _candidates(model, *_bases(model, probes, sds)):
+    for rules in _candidates(model, probes, sds):
         rule = min((_measured(each, probes, rng) for each in rules), key=lambda each: each.error)
         is_dear = 2 * rule.work * len(values) > _AFFORDABLE_WORK
         limit = _EXACT if rule.count == 1 else accuracy.needed if is_dear else accuracy.wanted

@@ -54,7 +54,7 @@ class Posterior:
         reported = _reported_draws(model, fit, needs_same_data)
         self._model, self._progress = model, progress
         self.coordinates = {
-            dimension: np.asarray(fit["posterior"][dimension]) for dimension in SAMPLE
+            dimension: fit["posterior"].dataset[dimension].values for dimension in SAMPLE
         }
         self.shape = tuple(map(len, self.coordinates.values()))
         values = model.values_reporting({name: each.ravel() for name, each in reported.items()})

@@ -14,9 +14,10 @@ from tests.conftest import OUTSIDE
 from tests.stand_ins import ELECTRICITY_TASTES
 from tests.support import STANDARD_ERRORS, assert_mean, assert_mean_and_sd, importance_moments
 
-# These have no stand-ins. Without them, `test_several_factors.py` still has closed forms.
+# These have no stand-ins. Without them, other tests still have closed forms and quadrature.
 WIDER = OUTSIDE / "wider" / "references.json"
-CROSSED = ["penicillin", "verbagg", "grouseticks", "immunisation"] if WIDER.exists() else []
+CROSSED = ["penicillin", "verbagg", "grouseticks", "immunisation"]
+FURTHER = [*CROSSED, "wine", "owls", "kidney", "bacteria"] if WIDER.exists() else []
 
 
 def fit_against_reference(name, outside_data, references, **options):
@@ -29,9 +30,9 @@ def fit_against_reference(name, outside_data, references, **options):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
-@pytest.mark.parametrize("name", ["toenail", "respiratory", "epilepsy", "mixture_glmm", *CROSSED])
+@pytest.mark.parametrize("name", ["toenail", "respiratory", "epilepsy", "mixture_glmm", *FURTHER])
 def test_defaults(name, seed, outside_data, references):
-    if name in CROSSED:
+    if name in FURTHER:
         outside_data, references = WIDER.parent, json.loads(WIDER.read_text())
     _, found, errors = fit_against_reference(name, outside_data, references, seed=seed)
     # With a thousand effective draws, these bounds are more than four standard errors.
