@@ -1,7 +1,8 @@
 """Pseudo-marginal Hamiltonian Monte Carlo: exact posteriors of latent-variable models.
 
 Build a model from `pmhmc.models` or with `load_model`, draw from its posterior with `sample`, and
-read the draws with `summary`. Then come `effects` and `predict`, and `compare` for several models.
+read the draws with `summary`. Then come `effects` and `predict`, `compare` for several models,
+and the figures of `pmhmc.plots`.
 
 Examples
 --------
@@ -18,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 from pmhmc.errors import DataWarning, InputError, SamplingWarning
 
 if TYPE_CHECKING:
-    from pmhmc import models
+    from pmhmc import models, plots
     from pmhmc.analysis.comparison import compare
     from pmhmc.analysis.effects import effects
     from pmhmc.analysis.evidence import evidence
@@ -44,6 +45,7 @@ __all__ = [
     "load_model",
     "log_likelihood",
     "models",
+    "plots",
     "predict",
     "sample",
     "summary",
@@ -66,8 +68,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "models":
-        return importlib.import_module("pmhmc.models")
+    if name in ("models", "plots"):
+        return importlib.import_module(f"pmhmc.{name}")
     if name in _HOMES:
         return getattr(importlib.import_module(_HOMES[name]), name)
     raise AttributeError(f"module 'pmhmc' has no attribute {name!r}")

@@ -15,9 +15,9 @@ from pmhmc.samplers.methods import METHODS
 
 PUBLIC = {
     name: getattr(package, name)
-    for package in (pmhmc, pmhmc.models)
+    for package in (pmhmc, pmhmc.models, pmhmc.plots)
     for name in package.__all__
-    if name != "models"
+    if name not in ("models", "plots")
 }
 # The methods that a user's subclass must define.
 MEMBERS = {
@@ -29,6 +29,10 @@ CALLS = {
     name: item
     for name, item in (PUBLIC | MEMBERS).items()
     if not (inspect.isclass(item) and issubclass(item, Exception))
+}
+# The plots share their module's example.
+EXAMPLES = {"pmhmc": pmhmc, "plots": pmhmc.plots} | {
+    name: item for name, item in PUBLIC.items() if item.__module__ != "pmhmc.plots"
 }
 # SymPy's function classes have no signature of their own.
 FORMULA_ARGUMENTS = {"expit": ["s"], "softplus": ["s"], "log_normal_cdf": ["z"]}
@@ -51,9 +55,9 @@ def test_every_argument_and_result_is_described(name):
     )
 
 
-@pytest.mark.parametrize("name", ["pmhmc", *PUBLIC])
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_the_example_runs(name):
-    text = section(PUBLIC.get(name, pmhmc), "Examples")
+    text = section(EXAMPLES[name], "Examples")
     example = doctest.DocTestParser().get_doctest(text, {"__name__": "example"}, name, None, None)
     result = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS).run(example)
     assert result.attempted and not result.failed
