@@ -20,6 +20,8 @@ from tests.interface import public_interface
 RELEASED = REPOSITORY / "tests" / "fixtures" / "released"
 # Run below from the released text, so today's pages are free to change them.
 COMMAND_PAGES = ("README", "reproduction")
+# Pages that took over a part of a released one.
+SPLIT_OFF = {"data": ["commands"]}
 SAMPLERS_PAGE = RELEASED / "manual" / "samplers.txt"
 UNCHANGED_PAGES = sorted({*(RELEASED / "manual").iterdir()} - {SAMPLERS_PAGE})
 
@@ -62,7 +64,8 @@ def test_names_arguments_defaults_flags_and_keys_remain():
 @pytest.mark.parametrize("page", UNCHANGED_PAGES, ids=lambda p: p.stem)
 def test_the_manuals_tests_still_run_the_released_examples(page):
     today = REPOSITORY / ("" if page.stem == "README" else "docs") / f"{page.stem}.md"
-    examples = [without_shell_comments(*block) for block in blocks(today)]
+    pages = [today, *(today.with_stem(stem) for stem in SPLIT_OFF.get(page.stem, ()))]
+    examples = [without_shell_comments(*block) for each in pages for block in blocks(each)]
     for language, text in blocks(page):
         if language != "sh" or page.stem not in COMMAND_PAGES:
             released = without_shell_comments(language, text)

@@ -16,6 +16,7 @@ from pmhmc.errors import InputError
 
 COMMANDS = {
     "fit": "Fit a mixed model to a data file.",
+    "predict": "Predict a table's rows from a saved fit.",
     "run": "Run the grid that a config describes, or finish it.",
     "status": "Show a grid's done, pending and failed cells.",
     "step": "One rule of the workflow, for Snakemake to call.",

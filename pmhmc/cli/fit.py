@@ -2,38 +2,54 @@
 
 import argparse
 import atexit
-import errno
 import gc
-import io
 import json
 import re
-import sys
-import tempfile
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pmhmc
-from pmhmc.cli import EXIT_INTERRUPTED
+from pmhmc.cli import EXIT_FAILURE, EXIT_INTERRUPTED, _saved_fits
+from pmhmc.cli._reading import READ_OPTIONS, add_read_options, given
+from pmhmc.cli._talking import plain_messages, say
 from pmhmc.errors import DataWarning, InputError, SamplingWarning
 from pmhmc.fitting.summary_text import format_summary
-from pmhmc.grid.store.files import replace_folder
 from pmhmc.models.families import FAMILIES
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_READ_OPTIONS = ("sep", "decimal", "encoding", "sheet", "missing")
+    from pmhmc.models import GLMM
+
 _SAMPLE_OPTIONS = ("seed", "draws", "warmup", "chains", "cores", "n_particles", "target_acceptance")
-_PARTS_OF_A_FIT = {"posterior", "sample_stats", ".zattrs", ".zgroup", ".zmetadata", ".DS_Store"}
+_KEPT_WARNINGS = {"data_warnings": DataWarning, "sampling_warnings": SamplingWarning}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", metavar="DATA", help="a table: CSV, TSV, xlsx or parquet")
-    add("--formula", required=True, help="in lme4's style: 'y ~ dose * time + (1 | patient)'")
+    _add_with_short_forms(
+        parser,
+        "--formula",
+        "--fo",
+        required=True,
+        help="in lme4's style: 'y ~ dose * time + (1 | patient)'",
+    )
     add("--family", required=True, help=f"the response's law: {', '.join(FAMILIES)}")
+    add("--link", help="logit (the default), probit or cloglog, where the family has a choice")
+    add(
+        "--formulas",
+        action="append",
+        default=[],
+        metavar="NAME=~TERMS",
+        help="for one of the family's own parameters, such as 'zero=~ site'; may be repeated",
+    )
+    add(
+        "--weights",
+        metavar="COLUMN",
+        help="how many equal rows each row counts as; for a proportion, its trials",
+    )
     add(
         "--prior",
         action="append",
@@ -41,84 +57,83 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=LAW",
         help="such as 'beta=normal(0, 10)' or 'sd=half_normal(5)'; may be repeated",
     )
-    add("--out", metavar="FIT.zarr", help="save the draws here, replacing only an earlier fit")
+    add("--out", metavar="FIT.zarr", help="save the fit here, replacing only an earlier fit")
+    add("--report", metavar="FIT.html", help="write a page here, replacing only an earlier one")
     add("--quiet", action="store_true", help="show no progress; warnings still appear")
 
-    add = parser.add_argument_group("sampling").add_argument
+    sampling = parser.add_argument_group("sampling")
+    add = sampling.add_argument
     add("--seed", type=int, help="for the same draws every time")
     add("--draws", type=int, help="kept from each chain (default 1000)")
-    add("--warmup", type=int, help="tuning iterations of each chain (default 500)")
+    _add_with_short_forms(
+        sampling, "--warmup", "--w", type=int, help="tuning iterations of each chain (default 500)"
+    )
     add("--chains", type=int, help="default 4")
     add("--cores", type=int, help="chains that run at once (default: one a core)")
     add("--n-particles", type=_count_or_word, metavar="N", help="a number, or auto (the default)")
     add("--target-acceptance", type=float, metavar="P", help="raise it to avoid divergences")
+    add_read_options(parser)
 
-    add = parser.add_argument_group("reading, where the file leaves a doubt").add_argument
-    add("--sep", help="the separator: one character, tab or space")
-    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
-    add("--encoding", help="such as cp1250")
-    add("--sheet", help="a workbook's sheet: its name, or its number from 1")
-    add(
-        "--missing",
-        action="append",
-        metavar="TEXT",
-        help="a further marker of missing values, or '' to turn NA and the like off; repeatable",
-    )
+
+def _add_with_short_forms(group: Any, flag: str, shortest: str, **options: Any) -> None:
+    """Keep for a flag the abbreviations that a newer one would make ambiguous, out of the help."""
+    short_forms = [flag[:end] for end in range(len(shortest), len(flag))]
+    group.add_argument(flag, *short_forms, **options).option_strings = [flag]
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # labels need not fit the locale
     # Most of a small fit is imports, which the collector would scan many times, and again at exit.
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", DataWarning)
-        warnings.simplefilter("default", SamplingWarning)
-        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {_with_flags(message)}")
-        try:
-            return _fit(arguments)
-        except InputError as error:
-            raise InputError(_with_flags(error)) from None
+    with plain_messages() as warned:
+        return _fit(arguments, warned)
 
 
-def _fit(arguments: argparse.Namespace) -> int:
-    priors = _priors(arguments.prior)
-    out = None if arguments.out is None else _destination(arguments.out)
+def _fit(arguments: argparse.Namespace, warned: dict[str, type[Warning]]) -> int:
+    spec = {key: getattr(arguments, key) for key in ("formula", "family", "link", "weights")}
+    spec |= {"formulas": _own_formulas(arguments.formulas), "priors": _priors(arguments.prior)}
+    out = None if arguments.out is None else _saved_fits.destination(arguments.out)
+    page = None if arguments.report is None else _place_of_page(arguments.report, out)
 
     from pmhmc.data import read_table
 
-    table = read_table(arguments.data, **_given(arguments, _READ_OPTIONS))
-    model = pmhmc.models.GLMM(table, arguments.formula, arguments.family, priors=priors)
+    reading = given(arguments, READ_OPTIONS)
+    table = read_table(arguments.data, **reading)
+    model = pmhmc.models.GLMM(table, **spec)
 
     from pmhmc.fitting.results import build_tree, stacked_draws, summary_of_draws
     from pmhmc.fitting.sampling import run_sampler
 
-    options = _given(arguments, _SAMPLE_OPTIONS)
+    options = given(arguments, _SAMPLE_OPTIONS)
     chains, attributes = run_sampler(model, progress=not arguments.quiet, **options)
     draws = stacked_draws(model, chains)
     if not draws.size:
-        _say("interrupted before the first draw, so there is nothing to keep.")
+        say("interrupted before the first draw, so there is nothing to keep.")
         return EXIT_INTERRUPTED
     if not arguments.quiet:
         whose = f" for each {model.particle_factor}" if model.has_further_factors else ""
-        _say(
+        say(
             f"{model.describe_size()}, seed {attributes['seed']}. "
             f"N = {attributes['n_particles']}{whose} ({attributes['n_particles_reason']})."
         )
     attributes.update(
-        data=table.source,
-        formula=arguments.formula,
-        family=arguments.family,
-        priors=json.dumps(priors),
+        _saved_fits.spec_attributes(spec), data=table.source, read=json.dumps(reading)
     )
+    for key, category in _KEPT_WARNINGS.items():
+        attributes[key] = json.dumps([text for text in warned if warned[text] is category])
     try:
         if out is not None:
-            _save(build_tree(model, chains, attributes), out)
+            fit, frame = build_tree(model, chains, attributes), model.design.frame
+            # In the file's order, which a dot in a formula follows.
+            in_use = [name for name in table.columns if name in frame]
+            fit[_saved_fits.TABLE] = _saved_fits.table_group(frame[in_use])
+            _saved_fits.save(fit, out)
     finally:  # a full disk must not cost the summary too
         print(format_summary(summary_of_draws(model.parameter_names, draws)), flush=True)
     if out is not None and not arguments.quiet:
-        _say(f"the draws are in {arguments.out}.")
+        say(f"the draws are in {arguments.out}.")
+    if page and not _try_page(model, build_tree(model, chains, attributes), page, arguments):
+        return EXIT_FAILURE
     return EXIT_INTERRUPTED if attributes["interrupted"] else 0
 
 
@@ -126,77 +141,44 @@ def _count_or_word(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 
 
-def _given(arguments: argparse.Namespace, names: Iterable[str]) -> dict:
-    """Pass on only what was typed, so that each default has one home."""
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+def _by_name(pairs: Iterable[str], pattern: str, flag: str, form: str) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for pair in pairs:
+        if not (found := re.fullmatch(pattern, pair, re.DOTALL)):
+            raise InputError(f"Write {flag} as {form}, not {pair!r}.")
+        if found[1] in values:
+            raise InputError(f"{flag} gives {found[1]!r} twice. Keep one.")
+        values[found[1]] = found[2].strip()
+    return values
 
 
 def _priors(pairs: Iterable[str]) -> dict[str, str]:
-    priors: dict[str, str] = {}
-    for pair in pairs:
-        # A name such as beta[I(x == 1)] may hold an equals sign of its own.
-        if not (found := re.fullmatch(r"\s*(\w+(?:\[.*\])?)\s*=(.+)", pair)):
-            raise InputError(f"Write --prior as NAME=LAW, like 'beta=normal(0, 10)', not {pair!r}.")
-        if found[1] in priors:
-            raise InputError(f"--prior gives {found[1]!r} twice. Keep one.")
-        priors[found[1]] = found[2].strip()
-    return priors
+    # A name such as beta[I(x == 1)] may hold an equals sign of its own.
+    pattern = r"\s*(\w+(?:\[.*\])?)\s*=(.+)"
+    return _by_name(pairs, pattern, "--prior", "NAME=LAW, like 'beta=normal(0, 10)'")
 
 
-def _say(sentence: str) -> None:
-    print(f"pmhmc: {sentence}", file=sys.stderr)
+def _own_formulas(pairs: Iterable[str]) -> dict[str, str]:
+    pattern = r"\s*(\w+)\s*(?:=|(?=~))(.+)"
+    return _by_name(pairs, pattern, "--formulas", "NAME=~TERMS, like 'zero=~ site'")
 
 
-def _with_flags(message: object) -> str:
-    """Make the library's advice name this command's flags."""
-    text = re.sub(r"(?:the|The) read option '(\w+)'", r"--\1", str(message))
-    return re.sub(
-        r'\b(n_particles|target_acceptance|(?:draws|warmup)(?==))(?:="?([\w.]*\w)"?)?',
-        lambda found: f"--{found[1].replace('_', '-')} {found[2] or ''}".rstrip(),
-        text,
-    )
+def _place_of_page(name: str, out: Path | None) -> Path:
+    from pmhmc.plots.page import place_of_page
+
+    page = place_of_page(name, "--report")
+    if out is not None and (page.is_relative_to(out) or out.is_relative_to(page)):
+        raise InputError("--report and --out need places of their own, neither inside the other.")
+    return page
 
 
-def _destination(name: str) -> Path:
-    """Check, before any long work, that a fit can be saved under this name."""
+def _try_page(model: "GLMM", fit: "xr.DataTree", page: Path, arguments: argparse.Namespace) -> bool:
     try:
-        out = Path(name).expanduser().resolve()
-        _require_replaceable(out)
-        tempfile.TemporaryDirectory(dir=next(filter(Path.exists, out.parents))).cleanup()
-    except (OSError, RuntimeError) as error:
-        reason = getattr(error, "strerror", error)
-        raise InputError(f"--out {name} cannot be written: {reason}. Choose another.") from None
-    return out
-
-
-def _require_replaceable(out: Path) -> None:
-    if out.exists() and not (out.is_dir() and out != Path.cwd() and _holds_a_fit_at_most(out)):
-        raise InputError(
-            f"--out {out} exists and is not just an earlier fit, so it stays as it is. "
-            "Choose another name, or remove it."
-        )
-
-
-def _holds_a_fit_at_most(folder: Path) -> bool:
-    entries = {entry.name for entry in folder.iterdir()}
-    try:
-        attributes = json.loads((folder / "posterior" / ".zattrs").read_bytes())
-        return attributes["inference_library"] == "pmhmc" and entries <= _PARTS_OF_A_FIT
-    except (OSError, ValueError, KeyError, TypeError):
-        return not entries
-
-
-def _save(fit: "xr.DataTree", out: Path) -> None:
-    try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".pmhmc-", dir=out.parent) as scratch:
-            new = Path(scratch) / "fit"
-            # Format 2, because format 3 has no settled form for consolidated metadata.
-            fit.to_zarr(new, zarr_format=2, consolidated=True)
-            _require_replaceable(out)  # again, since sampling may have taken hours
-            replace_folder(new, out)
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            error.filename = str(out)
-            raise
-        raise InputError(f"--out {out} cannot be written: {error}. Choose another.") from None
+        pmhmc.plots.write_page(model, fit, page, progress=not arguments.quiet)
+    except Exception as error:  # whatever it is, the user should know that the rest stands
+        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        say(f"the fit is done, but its page could not be written. {cause}")
+        return False
+    if not arguments.quiet:
+        say(f"the page is {arguments.report}.")
+    return True

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import pmhmc
-from pmhmc.cli import main
+from pmhmc.cli import build_parser, main
 from pmhmc.cli.fit import format_summary
 from pmhmc.fitting import sampling
 
@@ -71,7 +71,7 @@ def test_the_command_prints_and_saves_what_the_library_draws(fit, visits):
     expected = pmhmc.sample(model, seed=1, draws=60, warmup=60, chains=2, progress=False)
     saved = opened("new folder/fit.zarr")
     assert status == 0
-    assert saved.equals(expected)
+    assert saved.drop_nodes("table").equals(expected)
     assert (saved.attrs["format_version"], saved.attrs["formula"]) == (1, FORMULA)
     assert out == format_summary(pmhmc.summary(saved)) + "\n"
     assert f"N = {expected.attrs['n_particles']} " in err
@@ -113,6 +113,11 @@ def test_the_summary_is_never_cut_and_keeps_small_numbers():
         (["--prior", "normal(0, 1)"], "NAME=LAW"),
         (["--prior", "sd=half_normal(1)", "--prior", "sd=half_normal(2)"], "twice"),
         (["--prior", "betta=normal(0, 1)"], "Did you mean 'beta'"),
+        (["--link", "log"], "no link 'log'"),
+        (["--weights", "dose"], "negative weight"),
+        (["--formulas", "~ arm"], "NAME=~TERMS"),
+        (["--formulas", "zero=~ arm"], "no parameter 'zero'"),
+        (["--formulas", "zero=~ arm", "--formulas", "zero ~ 1"], "twice"),
         (["--decimal", ";"], "--decimal must be"),
         (["--draws", "0"], "draws"),
         (["--seed", "-1"], "seed"),
@@ -159,6 +164,54 @@ def test_a_full_disk_keeps_the_earlier_fit_and_shows_the_summary(fit, monkeypatc
     assert (status, contents(".")) == (1, before)
     assert "beta[dose]" in out
     assert "disk is full" in err
+
+
+@pytest.mark.parametrize("written", ["zero=~ arm", "zero ~ arm", "zero~arm", " zero = arm"])
+def test_the_new_flags_reach_the_model(fit, visits, monkeypatch, written):
+    def look(model, **_):
+        assert model.parameter_names[-2:] == ["beta_zero[arm[plaçebo]]", "sd[Intercept]"]
+        assert model.design.response.weights.tolist() == visits.copies.tolist()
+        raise pmhmc.InputError("seen")
+
+    monkeypatch.setattr(sampling, "run_sampler", look)
+    visits["copies"] = 1 + visits.index % 3
+    visits.to_csv("visits.csv", index=False)
+    options = ["--family", "zero_inflated_poisson", "--formulas", written, "--weights", "copies"]
+    assert fit(*options)[2] == "pmhmc: seen\n"
+
+
+@pytest.mark.parametrize("short", ["--fo", "--for", "--form", "--formu", "--formul"])
+def test_released_abbreviations_still_work(short):
+    parsed = build_parser().parse_args(["fit", "d", short, "y ~ x", "--fa", "beta", "--w=7"])
+    assert (parsed.formula, parsed.family, parsed.warmup) == ("y ~ x", "beta", 7)
+
+
+def test_the_page_has_the_commands_warnings_and_replaces_an_earlier_page(fit, visits):
+    visits.loc[3, "dose"] = np.nan
+    visits.to_csv("visits.csv", index=False)
+    Path("fit.html").write_bytes(pmhmc.plots.page._OPENING)
+    assert fit("--report", "fit.html", "--draws", "20")[0] == 0
+    top = Path("fit.html").read_text("utf-8").partition("<nav>")[0]
+    assert "dropped 1 of 80 rows" in top and "Try --draws" in top
+
+
+@pytest.mark.parametrize(
+    "page", ["visits.csv", "mine.html", ".", "visits.csv/a.html", "fit.zarr/a.html", "x" * 300]
+)
+def test_the_pages_place_is_refused_before_sampling(fit, no_sampling, page):
+    Path("mine.html").write_text("<!doctype html>\n<html>")
+    before = contents(".")
+    status, _, err = fit("--report", page, "--out", "fit.zarr")
+    assert (status, contents(".")) == (2, before)
+    assert "--report" in err
+
+
+def test_a_failed_page_costs_neither_the_summary_nor_the_fit(fit, monkeypatch):
+    monkeypatch.setattr(pmhmc.plots.page, "as_svg", lambda _: 1 / 0)
+    status, out, err = fit("--report", "fit.html", "--out", "fit.zarr")
+    assert (status, Path("fit.html").exists()) == (1, False)
+    assert out == format_summary(pmhmc.summary(opened())) + "\n"
+    assert "page could not be written. ZeroDivisionError" in err
 
 
 def interrupt_after(iterations, monkeypatch):

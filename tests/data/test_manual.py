@@ -1,14 +1,12 @@
 """The examples of docs/data.md run as they stand."""
 
 import re
-import shlex
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from pmhmc.cli import main
 from pmhmc.data import build_design, read_table
 
 PAGE = (Path(__file__).parents[2] / "docs" / "data.md").read_text()
@@ -21,7 +19,7 @@ def blocks(language):
     return found
 
 
-def test_the_examples_run(tmp_path, monkeypatch, capsys):
+def test_the_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rows = np.arange(80)
     visits = {
@@ -33,8 +31,6 @@ def test_the_examples_run(tmp_path, monkeypatch, capsys):
     pd.DataFrame(visits).to_csv("visits.csv", index=False)
     Path("trips.csv").write_text(*blocks("csv"))
     exec("".join(blocks("python")), {})
-    assert main(shlex.split(*blocks("sh"))[1:]) == 0
-    assert "beta[arm[placebo]:week]" in capsys.readouterr().out
 
 
 def test_every_formula_of_the_table_is_found():
