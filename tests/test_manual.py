@@ -67,15 +67,19 @@ def assert_share_below(draws, bound, share, effective_size_of_page):
 
 
 def test_the_first_analysis_prints_what_the_page_shows(capsys):
-    download, analysis = examples("docs/start.md")
-    table, answer = examples("docs/start.md", "text")
+    download, *analysis = examples("docs/start.md")
+    table, answer, comparison, check, prediction = examples("docs/start.md", "text")
     run(download)
     assert main(shlex.split(*examples("docs/start.md", "sh"))[1:]) == 0
     command = capsys.readouterr()
     assert "warning" not in command.err.lower()
-    names = run(analysis)
-    number = r"\d\.\d+"
-    assert re.sub(number, "", capsys.readouterr().out) == re.sub(number, "", answer)
+    names, number = run("\n".join(analysis)), r"-?\d+\.\d+"
+    printed, page = capsys.readouterr().out, answer + comparison + check + prediction
+    assert re.sub(number, "", printed).split() == re.sub(number, "", page).split()
+    # Monte Carlo errors are about 0.1 for the comparison's figures, and 0.008 for the shares.
+    ours, theirs = (np.array(re.findall(number, text), float) for text in (printed, page))
+    np.testing.assert_allclose(ours[4:-4], theirs[4:-4], atol=1)
+    np.testing.assert_allclose(ours[-4:], theirs[-4:], atol=0.05)
 
     shown, found = printed_table(table), printed_table(command.out)
     assert found.equals(printed_table(str(pmhmc.summary(names["fit"]))))
@@ -95,6 +99,12 @@ def test_fitting():
     names = run("\n".join(examples("docs/fitting.md")))
     assert_recovers(names["fit"], {"beta[time]": -0.4, "sd[Intercept]": 1.5})
     assert names["frailty"].sizes == {"group": 100, "effect": 1}
+
+
+def test_families_and_what_follows_a_fit():
+    names = run("\n".join(examples("docs/families.md") + examples("docs/analysis.md")))
+    assert_recovers(names["fit"], {"beta[dose]": 0.5, "beta_zero[shade]": 2})
+    assert names["comparison"].index[0] == "with shade"
 
 
 def test_the_tutorial_writes_fits_and_benchmarks_a_model():

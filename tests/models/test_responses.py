@@ -225,3 +225,10 @@ def test_mistakes(left, family, options, words):
 def test_what_the_data_leave_open(formula, family, own, words):
     with pytest.warns(pmhmc.DataWarning, match=words):
         GLMM(DATA.assign(few=DATA.events < 2), formula, family, formulas=own)
+
+
+def test_known_standard_errors_leave_nothing_open():
+    studies = DATA.assign(study=np.arange(len(DATA)))
+    own = {"sigma": "~ 0 + offset(log(trials))"}
+    model = GLMM(studies, "level ~ (1 | study)", "gaussian", formulas=own)
+    assert model.parameter_names == ["beta[Intercept]", "sd[Intercept]"]

@@ -83,7 +83,8 @@ def _unsettled_spread(
             f"Every group of {group} has one {row}, so `{spread}` and the size of the "
             "coefficients cannot be told apart, and rest on the priors. Check the grouping column."
         )
-    noise = next((each.name for each in family.own if each.is_row_noise), None)
+    known = [name for name, linear in design.own.items() if not linear.names]  # offsets alone
+    noise = next((o.name for o in family.own if o.is_row_noise and o.name not in known), None)
     if len(grouping.effect_names) == 1 and most_rows > 1:
         return None
     gram = _covariance_gram(grouping)
@@ -94,7 +95,7 @@ def _unsettled_spread(
             "of a covariate that is constant in each group."
         )
     is_exact = family.name in ("gaussian", "log_normal") and _is_singular(gram)
-    is_exact &= rows.weight.max() <= 1
+    is_exact &= rows.weight.max() <= 1 and not design.own
     if noise and (is_exact or most_rows <= max(map(len, grouping.correlated_blocks))):
         few = "one row" if most_rows == 1 else "no more rows than random effects"
         return (
