@@ -8,29 +8,31 @@ from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 
-from calibration.correlations import AtanhPosterior
 from calibration.crossed.design import CrossedDesign
 from calibration.crossed.posterior import CrossedPosterior
 from calibration.crossed.reference import compute_crossed_reference
 from calibration.design import Design
+from calibration.posterior import AtanhPosterior
 from calibration.reference import Reference, compute_reference
 
 DEFAULT_FOLDER = Path(__file__).parent.parent / "results" / "calibration"
 REFERENCE_MODULES = (
+    "compared",
     "design",
     "families",
     "frames",
     "likelihood",
+    "links",
     "mixture",
     "modes",
+    "own",
+    "population",
     "posterior",
+    "priors",
     "reference",
 )
-
-
-CORRELATED_MODULES = (*REFERENCE_MODULES, "correlations")
 CROSSED_MODULES = (
-    *CORRELATED_MODULES,
+    *REFERENCE_MODULES,
     "crossed/design",
     "crossed/posterior",
     "crossed/proposal",
@@ -46,8 +48,11 @@ def _code(modules: tuple[str, ...]) -> str:
 
 
 def _key(design: Design | CrossedDesign) -> str:
-    labels: list[object] = [design.family, list(design.fixed)]
-    arrays = [design.y, design.trials, design.X]
+    labels: list[object] = [design.family, design.link, list(design.fixed)]
+    arrays = [*design.rows, design.X]
+    for name, columns in design.own.items():
+        labels += [name, list(columns)]
+        arrays += columns.values()
     modules: tuple[str, ...]
     if isinstance(design, CrossedDesign):
         modules = CROSSED_MODULES
@@ -55,7 +60,7 @@ def _key(design: Design | CrossedDesign) -> str:
             labels += [term.factor, list(term.random), term.correlated]
             arrays += [term.Z, term.groups]
     else:
-        modules = CORRELATED_MODULES if design.correlated else REFERENCE_MODULES
+        modules = REFERENCE_MODULES
         labels += [list(design.random), design.correlated]
         arrays += [design.Z, design.groups]
     digest = hashlib.sha256(f"{_code(modules)}{tuple(labels)}".encode())

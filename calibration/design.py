@@ -1,31 +1,52 @@
 """A mixed model's data as plain arrays, which is all that a reference sees."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-# Compared beside the parameters, since an intercept at year 0 is too vague to show a shift.
-MEAN_PREDICTOR = "mean predictor"
+Array = np.ndarray
+
+
+class Rows(NamedTuple):
+    y: Array
+    trials: Array  # for ordered levels, the last one
+    events: Array  # 0 where y is only a lower bound
 
 
 @dataclass(frozen=True)
-class Design:
-    """`fixed` and `random` map names to columns; `groups` numbers the groups from 0."""
+class Regression:
+    """All but the grouping. `fixed` maps names to columns, and `own` a parameter to such a map."""
 
     family: str
-    y: np.ndarray
-    trials: np.ndarray
-    fixed: dict[str, np.ndarray]
-    random: dict[str, np.ndarray]
-    groups: np.ndarray
-    correlated: bool = False
+    y: Array
+    trials: Array
+    fixed: dict[str, Array]
+    _: KW_ONLY
+    link: str | None = None
+    own: dict[str, dict[str, Array]] = field(default_factory=dict)
+    events: Array | None = None
 
     @property
-    def X(self) -> np.ndarray:
+    def X(self) -> Array:
         return np.column_stack(list(self.fixed.values()))
 
     @property
-    def Z(self) -> np.ndarray:
+    def rows(self) -> Rows:
+        events = np.ones(len(self.y)) if self.events is None else self.events
+        return Rows(self.y, self.trials, events)
+
+
+@dataclass(frozen=True)
+class Design(Regression):
+    """`random` maps names to columns; `groups` numbers the groups from 0."""
+
+    random: dict[str, Array]
+    groups: Array
+    correlated: bool = False
+
+    @property
+    def Z(self) -> Array:
         return np.column_stack(list(self.random.values()))
 
     @property
@@ -33,7 +54,7 @@ class Design:
         return int(self.groups.max()) + 1
 
 
-def orthonormaliser(columns: np.ndarray) -> np.ndarray:
+def orthonormaliser(columns: Array) -> Array:
     """Return T for which `columns @ T` is their Gram-Schmidt basis, of root mean square 1."""
     triangle = np.linalg.qr(columns / np.sqrt(len(columns)), mode="r")
     return np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])

@@ -1,158 +1,338 @@
-"""Response families: how each is simulated, and its density as a function of the predictor."""
+"""The response families' densities, as functions of the linear predictor eta."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.special import expit, gammaln, logit
+from scipy.special import expit, gammaln
 
-Array = np.ndarray
-
-
-@dataclass(frozen=True)
-class Rows:
-    """A simulated response, with each row's Fisher information on its predictor."""
-
-    y: Array
-    trials: Array
-    information: Array
-    description: str
-
-
-@dataclass(frozen=True)
-class Extra:
-    """A family's own positive parameter. `unit` is the scale s of the default priors."""
-
-    name: str
-    log_prior: Callable[[Array, float], Array]  # of its logarithm, given the unit
-    starts: Callable[[float], tuple[float, float, float]]  # from noisy rows to quiet ones
-    # Costly terms of the log density in (y, extra) alone, taken once for each distinct y.
-    log_constant: Callable[[Array, Array], Array] | None = None
-    compared_as_log: bool = False
-
-    @property
-    def label(self) -> str:
-        return f"log {self.name}" if self.compared_as_log else self.name
-
-
-@dataclass(frozen=True)
-class Family:
-    """`kernel` and `slopes` take y, trials, the linear predictor and the extra parameter."""
-
-    kernel: Callable[..., Array]  # the log density, but for constants
-    slopes: Callable[..., tuple[Array, Array]]  # its derivative, and minus the second
-    link: Callable[[Array, Array], Array]  # the predictor that roughly fits (y, trials)
-    simulate: Callable[[np.random.Generator, Array], Rows]  # given a centred predictor
-    support: Literal["trials", "counts", "real"]
-    response: str = "y"
-    extra: Extra | None = None
-    is_normal: bool = False
-
-
-def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
-
-def _logistic_kernel(y: Array, trials: Array, eta: Array, _: Array) -> Array:
-    return y * eta - trials * (np.maximum(eta, 0) + np.log(1 + np.exp(-np.abs(eta))))
-
-
-def _logistic_slopes(y: Array, trials: Array, eta: Array, _: Array) -> tuple[Array, Array]:
-    chance = 1 / (1 + np.exp(-eta))
-    mean = trials * chance
-    return y - mean, mean * (1 - chance)
-
-
-def _poisson_slopes(y: Array, _: Array, eta: Array, __: Array) -> tuple[Array, Array]:
-    mean = np.exp(eta)
-    return y - mean, mean
-
-
-def _log_odds(y: Array, trials: Array) -> Array:
-    return logit((y + 0.5) / (trials + 1))
-
-
-def _log_rate(y: Array, trials: Array) -> Array:
-    return np.log((y + 0.5) / trials)
-
-
-def _successes(rng: np.random.Generator, trials: Array, eta: Array) -> Rows:
-    chance = expit(eta + rng.uniform(-2.5, 2.5))
-    y = rng.binomial(trials, chance)
-    words = f"{y.sum()} of {trials.sum()} trials succeed"
-    return Rows(y, trials, trials * chance * (1 - chance), words)
-
-
-def _binomial_rows(rng: np.random.Generator, eta: Array) -> Rows:
-    trials = 1 + rng.poisson(log_uniform(rng, 2, 300) * rng.gamma(4, 1 / 4, len(eta)))
-    return _successes(rng, trials, eta)
-
-
-def _counts(rng: np.random.Generator, eta: Array, size: float = np.inf) -> Rows:
-    mean = log_uniform(rng, 0.2, 500) * np.exp(np.minimum(eta, 20))
-    y = rng.poisson(mean if np.isinf(size) else rng.gamma(size, mean / size))
-    words = f"median count {np.median(y):.0f}, dispersion {size:.3g}"
-    return Rows(y, np.ones_like(y), mean / (1 + mean / size), words)
-
-
-def _negative_binomial_rows(rng: np.random.Generator, eta: Array) -> Rows:
-    return _counts(rng, eta, np.inf if rng.random() < 0.2 else log_uniform(rng, 0.3, 100))
-
-
-def _gaussian_rows(rng: np.random.Generator, eta: Array) -> Rows:
-    sigma, unit = log_uniform(rng, 0.1, 3), rng.choice([1e-3, 1, 1, 1, 30, 1e4])
-    y = unit * (rng.choice([0, 3, 100]) + eta + sigma * rng.normal(size=len(eta)))
-    ones = np.ones_like(y)
-    return Rows(y, ones, ones / sigma**2, f"sigma {sigma:.2g}, y in units of {unit:g}")
-
-
-DISPERSION = Extra(
-    "dispersion",
-    log_prior=lambda log_size, _: -0.5 * ((log_size - 1) / 2.5) ** 2,
-    starts=lambda _: (1, 5, 30),
-    log_constant=lambda y, size: gammaln(y + size) - gammaln(size) - y * np.log(size),
-    compared_as_log=True,
-)
-SIGMA = Extra(
-    "sigma",
-    log_prior=lambda log_sigma, unit: log_sigma - 0.5 * (np.exp(log_sigma) / (2.5 * unit)) ** 2,
-    starts=lambda unit: (unit, unit / 2, unit / 10),
+from calibration.design import Array, Rows
+from calibration.links import LINKS, log_chance_of_any, softplus
+from calibration.priors import (
+    DF,
+    DISPERSION,
+    GAMMA_SHAPE,
+    PRECISION,
+    SIGMA,
+    WEIBULL_SHAPE,
+    ZERO,
+    OwnPrior,
 )
 
-FAMILIES = {
-    "gaussian": Family(
-        lambda y, _, eta, sigma: -0.5 * ((y - eta) / sigma) ** 2 - np.log(sigma),
-        lambda y, _, eta, sigma: ((y - eta) / sigma**2, np.ones_like(eta) / sigma**2),
-        lambda y, trials: y / trials,
-        _gaussian_rows,
-        "real",
-        extra=SIGMA,
-        is_normal=True,
-    ),
-    "bernoulli": Family(
-        _logistic_kernel,
-        _logistic_slopes,
-        _log_odds,
-        lambda rng, eta: _successes(rng, np.ones(len(eta), int), eta),
-        "trials",
-    ),
-    "binomial": Family(
-        _logistic_kernel, _logistic_slopes, _log_odds, _binomial_rows, "trials", "cbind(y, n - y)"
-    ),
-    "poisson": Family(
-        lambda y, _, eta, __: y * eta - np.exp(eta),
-        _poisson_slopes,
-        _log_rate,
-        _counts,
-        "counts",
-    ),
-    "negative_binomial": Family(
-        lambda y, _, eta, size: y * eta - (y + size) * np.log1p(np.exp(eta) / size),
-        lambda y, _, eta, size: _logistic_slopes(y, y + size, eta - np.log(size), size),
-        _log_rate,
-        _negative_binomial_rows,
-        "counts",
-        extra=DISPERSION,
-    ),
+Own = dict[str, Array]  # the family's own parameters, which broadcast against eta
+DIFFERENCE_STEP = 0.01
+LEAST_CHANCE = 1e-250
+
+
+class Family(ABC):
+    priors: tuple[OwnPrior, ...] = ()
+    takes_links = False
+    is_concave, is_normal = True, False  # in eta
+
+    def __init__(self, link: str | None = None) -> None:
+        self.link = LINKS[link or "logit"]
+
+    @abstractmethod
+    def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        """Return the terms of the log density that depend on eta."""
+
+    def constant(self, rows: Rows, own: Own) -> Array:
+        """Return its other terms, but for those in the data alone."""
+        return np.zeros(rows.y.shape)
+
+    def slopes(self, rows: Rows, eta: Array, own: Own) -> tuple[Array, Array]:
+        """Return the kernel's derivative, and a weight of at least 0 for minus the second.
+
+        They only place rules and proposals, so they need not be exact.
+        """
+        low, mid, high = (self.kernel(rows, eta + k * DIFFERENCE_STEP, own) for k in (-1, 0, 1))
+        curvature = (2 * mid - low - high) / DIFFERENCE_STEP**2
+        return (high - low) / (2 * DIFFERENCE_STEP), np.maximum(curvature, 0)
+
+    def steepness(self, own: Own) -> Array | float:
+        """Return about how many times the third derivative can exceed the second."""
+        return 1.0
+
+    @abstractmethod
+    def guess(self, rows: Rows, own: Own) -> Array:
+        """Return the eta that roughly fits each row."""
+
+    def centre(self, rows: Rows) -> float:
+        """Return the eta on which the default priors are centred."""
+        return float(self.guess(Rows(*(column.sum() for column in rows)), {}))
+
+    def unit(self, rows: Rows) -> float:
+        """Return the scale of the default priors."""
+        return self.link.unit
+
+    def ends(self, rows: Rows) -> tuple[Array, Array]:
+        """Mark the rows that the lowest eta fits best, and those that the highest does."""
+        return np.zeros(len(rows.y), bool), np.zeros(len(rows.y), bool)
+
+
+class Binomial(Family):
+    takes_links = True
+
+    def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        if self.link is LINKS["logit"]:
+            return rows.y * eta - rows.trials * softplus(eta)
+        failures = rows.trials - rows.y
+        return rows.y * self.link.log_chance(eta) + failures * self.link.log_complement(eta)
+
+    def guess(self, rows: Rows, own: Own) -> Array:
+        return self.link.predictor((rows.y + 0.5) / (rows.trials + 1))
+
+    def ends(self, rows: Rows) -> tuple[Array, Array]:
+        return rows.y == 0, rows.y == rows.trials
+
+
+def _beta_shapes(family: Family, eta: Array, own: Own) -> tuple[Array, Array]:
+    chances = family.link.chance(eta), family.link.complement(eta)
+    a, b = (own["precision"] * np.maximum(each, LEAST_CHANCE) for each in chances)
+    return a, b
+
+
+class BetaBinomial(Binomial):
+    priors, is_concave = (PRECISION,), False
+
+    def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        a, b = _beta_shapes(self, eta, own)
+        return gammaln(rows.y + a) - gammaln(a) + gammaln(rows.trials - rows.y + b) - gammaln(b)
+
+    def constant(self, rows: Rows, own: Own) -> Array:
+        return gammaln(own["precision"]) - gammaln(own["precision"] + rows.trials)
+
+
+class Ordinal(Binomial):
+    """Its own values are the thresholds `below` and `above` each row's level."""
+
+    def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        return self.link.log_between(own["below"] - eta, own["above"] - eta)
+
+    def guess(self, rows: Rows, own: Own) -> Array:
+        inner = (own["below"] + own["above"]) / 2
+        return np.select(self.ends(rows), [own["above"] - 0.5, own["below"] + 0.5], inner)
+
+    def centre(self, rows: Rows) -> float:
+        return 0.0
+
+
+class Counts(Family):
+    @abstractmethod
+    def hazard(self, eta: Array, own: Own) -> Array:
+        """Return minus the log of the chance of 0, before any zeros are added or taken."""
+
+    def guess(self, rows: Rows, own: Own) -> Array:
+        return np.log((rows.y + 0.5) / rows.trials)
+
+    def ends(self, rows: Rows) -> tuple[Array, Array]:
+        return rows.y == 0, rows.y < 0
+
+
+class Poisson(Counts):
+    def hazard(self, eta: Array, own: Own) -> Array:
+        return np.exp(np.minimum(eta, 600))
+
+    def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        return rows.y * eta - self.hazard(eta, own)
+
+    def slopes(self, rows: Rows, eta: Array, own: Own) -> tuple[Array, Array]:
+        mean = np.exp(eta)
+        return rows.y - mean, mean
+
+
+class NegativeBinomial(Counts):
+    priors = (DISPERSION,)
+
+    def hazard(self, eta: Array, own: Own) -> Array:
+        return own["dispersion"] * np.log1p(np.exp(np.minimum(eta, 600)) / own["dispersion"])
+
+    def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        return rows.y * eta - (rows.y / own["dispersion"] + 1) * self.hazard(eta, own)
+
+    def constant(self, rows: Rows, own: Own) -> Array:
+        size = own["dispersion"]
+        return gammaln(rows.y + size) - gammaln(size) - rows.y * np.log(size)
+
+    def slopes(self, rows: Rows, eta: Array, own: Own) -> tuple[Array, Array]:
+        chance = expit(eta - np.log(own["dispersion"]))
+        mean = (rows.y + own["dispersion"]) * chance
+        return rows.y - mean, mean * (1 - chance)
+
+
+class _WithZeros(Counts):
+    plain: Counts
+    is_concave = False
+
+    def hazard(self, eta: Array, own: Own) -> Array:
+        return self.plain.hazard(eta, own)
+
+    def constant(self, rows: Rows, own: Own) -> Array:
+        positive = self.plain.constant(rows, own) + np.log1p(-own["zero"])
+        return np.where(rows.y > 0, positive, np.log(own["zero"]))
+
+
+class ZeroInflated(_WithZeros):
+    def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        plain = self.plain.kernel(rows, eta, own)
+        at_zero = np.log1p((1 / own["zero"] - 1) * np.exp(np.clip(plain, -100, 0)))
+        return np.where(rows.y > 0, plain, at_zero)
+
+
+class Hurdle(_WithZeros):
+    def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        truncated = self.plain.kernel(rows, eta, own) - log_chance_of_any(self.hazard(eta, own))
+        return np.where(rows.y > 0, truncated, 0)
+
+    def ends(self, rows: Rows) -> tuple[Array, Array]:
+        return rows.y == 1, rows.y < 0
+
+
+class ZeroInflatedPoisson(ZeroInflated):
+    plain, priors = Poisson(), (ZERO,)
+
+
+class ZeroInflatedNegativeBinomial(ZeroInflated):
+    plain, priors = NegativeBinomial(), (DISPERSION, ZERO)
+
+
+class HurdlePoisson(Hurdle):
+    plain, priors, is_concave = Poisson(), (ZERO,), True
+
+
+class HurdleNegativeBinomial(Hurdle):
+    plain, priors = NegativeBinomial(), (DISPERSION, ZERO)
+
+
+class _Additive(Family):
+    """The response, or its log, is eta plus noise."""
+
+    least_unit = 0.0
+
+    def guess(self, rows: Rows, own: Own) -> Array:
+        return 1.0 * rows.y
+
+    def centre(self, rows: Rows) -> float:
+        return float(self.guess(rows, {}).mean())
+
+    def unit(self, rows: Rows) -> float:
+        squares = (self.guess(rows, {}) - self.centre(rows)) ** 2
+        return max(float(np.sqrt(squares.mean())), self.least_unit)
+
+
+class Gaussian(_Additive):
+    priors, is_normal = (SIGMA,), True
+
+    def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        return -0.5 * ((self.guess(rows, own) - eta) / own["sigma"]) ** 2 - np.log(own["sigma"])
+
+    def slopes(self, rows: Rows, eta: Array, own: Own) -> tuple[Array, Array]:
+        weights = np.ones_like(eta) / own["sigma"] ** 2
+        return weights * (self.guess(rows, own) - eta), weights
+
+
+class LogNormal(Gaussian):
+    def guess(self, rows: Rows, own: Own) -> Array:
+        return np.log(rows.y)
+
+
+class StudentT(_Additive):
+    priors, is_concave = (SIGMA, DF), False
+
+    def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        df = own["df"]
+        return -(df + 1) / 2 * np.log1p((rows.y - eta) ** 2 / (df * own["sigma"] ** 2))
+
+    def constant(self, rows: Rows, own: Own) -> Array:
+        df, sigma = own["df"], own["sigma"] * np.ones(rows.y.shape)
+        return gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(df) / 2 - np.log(sigma)
+
+    def slopes(self, rows: Rows, eta: Array, own: Own) -> tuple[Array, Array]:
+        """The weights are those of reweighted least squares, scaled to average the information."""
+        df, residuals = own["df"], rows.y - eta
+        weights = (df + 1) / (df * own["sigma"] ** 2 + residuals**2)
+        return weights * residuals, weights * (df + 1) / (df + 3)
+
+    def steepness(self, own: Own) -> Array | float:
+        return 1 / own["sigma"].mean(axis=0)
+
+
+class _Times(_Additive):
+    least_unit = 1.0
+
+    def guess(self, rows: Rows, own: Own) -> Array:
+        return np.log(rows.y)
+
+    def centre(self, rows: Rows) -> float:
+        return float(np.log(rows.y.sum() / rows.events.sum()))
+
+
+class Gamma(_Times):
+    priors = (GAMMA_SHAPE,)
+
+    def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        return -own["shape"] * (eta + rows.y * np.exp(-eta))
+
+    def constant(self, rows: Rows, own: Own) -> Array:
+        return own["shape"] * np.log(own["shape"] * rows.y) - gammaln(own["shape"])
+
+    def slopes(self, rows: Rows, eta: Array, own: Own) -> tuple[Array, Array]:
+        weights = own["shape"] * rows.y * np.exp(-eta)
+        return weights - own["shape"], weights
+
+
+class Weibull(_Times):
+    priors = (WEIBULL_SHAPE,)
+
+    def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        log_hazard = own["shape"] * (np.log(rows.y) - eta)
+        return rows.events * log_hazard - np.exp(log_hazard)
+
+    def constant(self, rows: Rows, own: Own) -> Array:
+        return rows.events * np.log(own["shape"])
+
+    def slopes(self, rows: Rows, eta: Array, own: Own) -> tuple[Array, Array]:
+        hazard = np.exp(own["shape"] * (np.log(rows.y) - eta))
+        return own["shape"] * (hazard - rows.events), own["shape"] ** 2 * hazard
+
+    def steepness(self, own: Own) -> Array | float:
+        return own["shape"].max(axis=0)
+
+    def ends(self, rows: Rows) -> tuple[Array, Array]:
+        return rows.y < 0, rows.events == 0
+
+
+class Beta(Family):
+    priors, takes_links, is_concave = (PRECISION,), True, False
+
+    def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        a, b = _beta_shapes(self, eta, own)
+        return a * np.log(rows.y) + b * np.log1p(-rows.y) - gammaln(a) - gammaln(b)
+
+    def constant(self, rows: Rows, own: Own) -> Array:
+        return gammaln(own["precision"]) * np.ones(rows.y.shape)
+
+    def guess(self, rows: Rows, own: Own) -> Array:
+        return self.link.predictor(np.clip(rows.y, 0.01, 0.99))
+
+    def centre(self, rows: Rows) -> float:
+        return float(self.link.predictor(rows.y.mean()))
+
+
+FAMILIES: dict[str, type[Family]] = {
+    "gaussian": Gaussian,
+    "bernoulli": Binomial,
+    "binomial": Binomial,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+    "ordinal": Ordinal,
+    "zero_inflated_poisson": ZeroInflatedPoisson,
+    "zero_inflated_negative_binomial": ZeroInflatedNegativeBinomial,
+    "hurdle_poisson": HurdlePoisson,
+    "hurdle_negative_binomial": HurdleNegativeBinomial,
+    "beta_binomial": BetaBinomial,
+    "weibull": Weibull,
+    "gamma": Gamma,
+    "beta": Beta,
+    "log_normal": LogNormal,
+    "student_t": StudentT,
 }

@@ -7,9 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import pmhmc
-from calibration.correlations import with_atanh
-from calibration.design import MEAN_PREDICTOR
-from calibration.families import FAMILIES
+from calibration.compared import derived, with_atanh
 from calibration.problems import Problem
 from pmhmc.models import GLMM
 
@@ -46,7 +44,7 @@ def fit_problem(problem: Problem) -> Fit:
 
 
 def _sample_into(fit: Fit, problem: Problem) -> None:
-    model = GLMM(problem.data, problem.formula, problem.family)
+    model = GLMM(problem.data, problem.formula, problem.family, **problem.options)
     tree = pmhmc.sample(model, seed=problem.seed, cores=1, progress=False)
     if tree.attrs.get("interrupted"):
         raise KeyboardInterrupt
@@ -54,14 +52,13 @@ def _sample_into(fit: Fit, problem: Problem) -> None:
     fit.mean, fit.sd = table["mean"].to_dict(), table["sd"].to_dict()
     fit.least_ess = float(table.loc[table["sd"] > 0, ["ess_bulk", "ess_tail"]].min(axis=None))
     fit.n_particles = int(tree.attrs["n_particles"])
-    beta = tree["posterior"]["beta"].sel(coefficient=list(problem.design.fixed)).values
-    derived = {MEAN_PREDICTOR: beta @ problem.design.X.mean(axis=0)}
-    extra = FAMILIES[problem.family].extra
-    if extra and extra.compared_as_log:
-        derived[extra.label] = np.log(np.asarray(tree["posterior"][extra.name]))
-    if "corr" in tree["posterior"]:
-        corr = tree["posterior"].to_dataset()["corr"]
-        for k, pair in enumerate(corr[corr.dims[-1]].values):
-            derived[f"corr[{pair}]"] = corr.values[..., k]
-    for name, draws in with_atanh(derived).items():
-        fit.mean[name], fit.sd[name] = float(draws.mean()), float(draws.std())
+    draws = {}
+    for name, variable in tree["posterior"].to_dataset().data_vars.items():
+        if variable.ndim == 2:
+            draws[str(name)] = variable.values.ravel()
+        else:
+            for k, cell in enumerate(variable[variable.dims[-1]].values):
+                draws[f"{name}[{cell}]"] = variable.values[..., k].ravel()
+    for name, values in with_atanh(derived(problem.design, draws)).items():
+        fit.mean.setdefault(name, float(values.mean()))
+        fit.sd.setdefault(name, float(values.std()))

@@ -7,26 +7,27 @@ approximation costs draws and no accuracy.
 
 import numpy as np
 
-from calibration.families import Array
+from calibration.design import Array
 from calibration.likelihood import conditional_root
-from calibration.posterior import PRIOR_SD, Posterior, in_passes
+from calibration.posterior import Posterior, in_passes
+from calibration.priors import PRIOR_SD
 
 
 class Frame:
     def __init__(self, posterior: Posterior, point: Array, predictor: Array) -> None:
         self.posterior, self.predictor = posterior, predictor
         likelihood, X = posterior.likelihood, posterior.X
-        extra = posterior.factor_and_extra(point[None])[1]
-        score, weights = likelihood.slopes(predictor[:, None], extra)
+        own = posterior.own_values(point[None])
+        score, weights = likelihood.slopes(predictor[:, None], own)
         weighted = np.hstack([weights * X, weights * predictor[:, None] + score])
-        prior = np.column_stack([np.eye(X.shape[1]), posterior.prior_centre]) / PRIOR_SD**2
+        prior = np.column_stack([np.eye(X.shape[1]), posterior.population.centre]) / PRIOR_SD**2
         self._equations = X.T @ weighted + prior
         self._information = likelihood.information(weights)
         sums = likelihood.group_sums(weighted)
         self._absorbed = np.einsum("agi,bgj->abgij", sums[..., :-1], sums)
 
     def _normal_equations(self, points: Array) -> Array:
-        factor = self.posterior.factor_and_extra(points)[0]
+        factor = self.posterior.factor(points)
         root = np.einsum("ab...,bc...->ac...", factor, conditional_root(factor, self._information))
         covariance = np.einsum("ac...,bc...->ab...", root, root)
         return self._equations - np.tensordot(covariance, self._absorbed, ([0, 1, 2], [0, 1, 2]))

@@ -1,7 +1,7 @@
 """A mixed model's likelihood by adaptive Gauss-Hermite quadrature, at many parameters at once.
 
 The last axis of each array runs over the parameter values. A group's effects are `factor @ u`,
-with u standard normal. For the Gaussian family the rule with one node is the closed form.
+with u standard normal. For a normal family the rule with one node is the closed form.
 """
 
 from itertools import product
@@ -10,9 +10,11 @@ import numpy as np
 from scipy import sparse
 from scipy.special import roots_hermitenorm
 
-from calibration.families import Array, Family
+from calibration.design import Array, Rows
+from calibration.families import Family, Own
 
-MOST_NEWTON_STEPS = 60
+# Without concavity a mode may be slow to come, and a rule may as well stand near it.
+MOST_NEWTON_STEPS, MOST_STEPS_IF_NOT_CONCAVE = 60, 15
 # Newton's method leaves an error of about the square of its last step.
 LAST_STEP = 1e-3
 
@@ -48,19 +50,18 @@ def conditional_root(factor: Array, information: Array) -> Array:
 class Likelihood:
     """`fixed` is the fixed predictor as (row, value); `factor` is (effect, effect, 1, value)."""
 
-    def __init__(self, family: Family, y: Array, trials: Array, Z: Array, groups: Array) -> None:
-        self.family, self.y, self.trials = family, y[:, None], trials[:, None]
+    def __init__(self, family: Family, rows: Rows, Z: Array, groups: Array) -> None:
+        self.family, self.rows = family, Rows(*(column[:, None] for column in rows))
         self.shape = (Z.shape[1], groups.max() + 1)
 
         def by_group(columns: list[Array]) -> sparse.csr_array:
-            cells = (groups, np.arange(len(y)))
+            cells = (groups, np.arange(len(Z)))
             return sparse.vstack([sparse.csr_array((c, cells)) for c in columns], format="csr")
 
-        self._members, self._loadings = by_group([np.ones(len(y))]), by_group(list(Z.T))
+        self._members, self._loadings = by_group([np.ones(len(Z))]), by_group(list(Z.T))
         self._squares = by_group([a * b for a, b in product(Z.T, repeat=2)])
         self._spread = self._loadings.T.tocsr()
         self._reach = abs(self._loadings).max(axis=1).toarray().reshape(*self.shape, 1)
-        self._distinct, self._counts = np.unique(y, return_counts=True)
 
     def group_sums(self, rows: Array) -> Array:
         return (self._loadings @ rows).reshape(*self.shape, -1)
@@ -71,8 +72,8 @@ class Likelihood:
     def predictor(self, fixed: Array, factor: Array, u: Array) -> Array:
         return fixed + self._spread @ _times(factor, u).reshape(-1, u.shape[-1])
 
-    def slopes(self, eta: Array, extra: Array) -> tuple[Array, Array]:
-        return self.family.slopes(self.y, self.trials, eta, extra)
+    def slopes(self, eta: Array, own: Own) -> tuple[Array, Array]:
+        return self.family.slopes(self.rows, eta, own)
 
     def _newton(
         self, factor: Array, score: Array, weights: Array, u: Array | float
@@ -81,35 +82,36 @@ class Likelihood:
         gradient = _transposed_times(factor, self.group_sums(score)) - u
         return _times(root, _transposed_times(root, gradient)), root
 
-    def peaks(self, fixed: Array, factor: Array, extra: Array, guess: Array) -> tuple[Array, Array]:
+    def peaks(self, fixed: Array, factor: Array, own: Own, guess: Array) -> tuple[Array, Array]:
         """Return each group's mode of u and its covariance's root, from a guessed predictor."""
-        score, weights = self.slopes(guess[:, None] + np.zeros(len(extra)), extra)
+        score, weights = self.slopes(guess[:, None] + np.zeros_like(fixed), own)
         u, root = self._newton(factor, score + weights * (guess[:, None] - fixed), weights, 0)
         if self.family.is_normal:
             return u, root
-        todo = np.arange(len(extra))
-        for _ in range(MOST_NEWTON_STEPS):
+        todo = np.arange(fixed.shape[1])
+        for _ in range(MOST_NEWTON_STEPS if self.family.is_concave else MOST_STEPS_IF_NOT_CONCAVE):
             now, part = u.take(todo, -1), factor.take(todo, -1)
-            slopes = self.slopes(self.predictor(fixed.take(todo, -1), part, now), extra[todo])
+            own_part = {name: values.take(todo, -1) for name, values in own.items()}
+            slopes = self.slopes(self.predictor(fixed.take(todo, -1), part, now), own_part)
             step, root[..., todo] = self._newton(part, *slopes, now)
             change = (self._reach * np.abs(_times(part, step))).sum(axis=0) + 1e-300
+            change *= self.family.steepness(own_part)
             # This damping always climbs if no third derivative exceeds the second.
             u[..., todo] = now + step * (np.log1p(change) / change)
             todo = todo[change.max(axis=0) > LAST_STEP]
             if not len(todo):
                 break
-        u[..., todo] = np.nan
-        weights = self.slopes(self.predictor(fixed, factor, u), extra)[1]
+        if self.family.is_concave:
+            u[..., todo] = np.nan
+        weights = self.slopes(self.predictor(fixed, factor, u), own)[1]
         return u, conditional_root(factor, self.information(weights))
 
-    def __call__(
-        self, fixed: Array, factor: Array, extra: Array, guess: Array, nodes: int
-    ) -> Array:
+    def __call__(self, fixed: Array, factor: Array, own: Own, guess: Array, nodes: int) -> Array:
         """Return the log likelihood up to a constant, or NaN where a mode was not found."""
-        peak, root = self.peaks(fixed, factor, extra, guess)
+        peak, root = self.peaks(fixed, factor, own, guess)
 
         def log_joint(u: Array) -> Array:
-            rows = self.family.kernel(self.y, self.trials, self.predictor(fixed, factor, u), extra)
+            rows = self.family.kernel(self.rows, self.predictor(fixed, factor, u), own)
             return self._members @ rows - 0.5 * (u * u).sum(axis=0)
 
         height = log_joint(peak)
@@ -122,6 +124,4 @@ class Likelihood:
                 u = peak + _times(root, points[cell])
                 area += np.exp(log_joint(u) - height + log_weights[cell].sum())
             total += np.log(area).sum(axis=0)
-        if self.family.extra and self.family.extra.log_constant:
-            total += self._counts @ self.family.extra.log_constant(self._distinct[:, None], extra)
-        return total
+        return total + self.family.constant(self.rows, own).sum(axis=0)

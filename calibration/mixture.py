@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from calibration.families import Array
+from calibration.design import Array
 from calibration.frames import Frame
 from calibration.modes import Mode
 

@@ -1,4 +1,4 @@
-"""The posterior's modes, climbed to from several starts under Laplace's approximation."""
+"""The posterior's modes, climbed to from several starts under a coarse rule."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
-from calibration.families import Array
+from calibration.design import Array
 from calibration.frames import Frame
 from calibration.posterior import Posterior
 
@@ -45,25 +45,28 @@ def find_modes(posterior: Posterior) -> list[Mode]:
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
+def _nodes(posterior: Posterior) -> int:
+    """One node is Laplace's approximation, which needs a true curvature."""
+    return 1 if posterior.family.is_concave else 5 if posterior.n_effects == 1 else 3
+
+
 def _starts(posterior: Posterior) -> Iterator[Array]:
     levels = [(0,), (1,), (2,)] if posterior.n_effects == 1 else [(0, 0), (1, 1), (2, 0), (0, 2)]
     for level in levels:
         scales = [STARTING_SDS[k] for k in level] + [1.0] * posterior.design.correlated
-        if extra := posterior.family.extra:
-            scales.append(extra.starts(posterior.unit)[max(level)])
-        yield np.log(scales)
+        yield np.concatenate([np.log(scales), posterior.population.start(max(level))])
 
 
 def _climb(posterior: Posterior, scales: Array) -> tuple[float, Array, Array]:
-    design = posterior.design
-    guess = posterior.family.link(design.y, design.trials)
+    design, nodes = posterior.design, _nodes(posterior)
+    guess = posterior.population.guess()
     mean, root = Frame(posterior, scales, guess).law(scales[None])
     start = np.concatenate([scales, mean[0]])
     axes = block_diag(np.eye(len(scales)) / np.sqrt(design.n_groups), np.linalg.inv(root[0]))
     offsets = GRADIENT_STEP * np.vstack([np.zeros(len(start)), np.eye(len(start))])
 
     def depth_and_gradient(position: Array) -> tuple[float, Array]:
-        depths = -posterior.log_density(start + (position + offsets) @ axes.T, guess, nodes=1)
+        depths = -posterior.log_density(start + (position + offsets) @ axes.T, guess, nodes)
         if not np.isfinite(depths).all():
             return np.inf, np.zeros(len(start))
         return depths[0], (depths[1:] - depths[0]) / GRADIENT_STEP
@@ -89,7 +92,8 @@ def _approximate(frame: Frame, point: Array) -> Mode:
     points = frame.leave(centre - steps.sum(axis=0) / size + steps[first] + steps[second])
     heights = np.empty((size + 1, size + 1))
     heights[first, second] = heights[second, first] = (
-        frame.posterior.log_density(points, frame.predictor, nodes=1) - frame.enter(points)[1]
+        frame.posterior.log_density(points, frame.predictor, _nodes(frame.posterior))
+        - frame.enter(points)[1]
     )
     differences = heights[1:, :1] + heights[:1, 1:] - heights[1:, 1:] - heights[0, 0]
     curvatures, axes = np.linalg.eigh(differences / CURVATURE_STEP**2)

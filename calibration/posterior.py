@@ -1,20 +1,20 @@
 """The posterior density under pmhmc's default priors, written from their specification.
 
-A point is a row of scales (log sds, atanh of the correlation, log of the family's extra parameter)
-and then coefficients. Both refer to orthonormal covariates, in the response's unit.
+A point is a row of scales (log sds, atanh of the correlation, the family's own parameters)
+and then coefficients. All refer to orthonormal covariates, in the response's unit.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from calibration.design import MEAN_PREDICTOR, Design, orthonormaliser
-from calibration.families import FAMILIES, Array
+from calibration.compared import with_atanh
+from calibration.design import Array, Design, orthonormaliser
+from calibration.families import Own
 from calibration.likelihood import Likelihood
+from calibration.population import Population
+from calibration.priors import ATANH_BOUNDS, LOG_SD_BOUNDS, PRIOR_SD
 
-PRIOR_SD = 5.0
-# Beyond these bounds the priors leave next to no mass, and rounding errors grow.
-LOG_SD_BOUNDS, ATANH_BOUNDS, LOG_EXTRA_BOUNDS = (-20, np.log(8 * PRIOR_SD)), (-9, 9), (-20, 20)
 # Rows times points in one pass, so that its arrays stay in the processor's cache.
 CELLS_AT_ONCE = 30_000
 
@@ -26,45 +26,45 @@ def in_passes(function: Callable[[Array], Array], points: Array, rows: int) -> A
 
 class Posterior:
     def __init__(self, design: Design) -> None:
-        self.design, self.family = design, FAMILIES[design.family]
-        X, Z, y = design.X, design.Z, design.y
+        self.design, self.population = design, Population(design)
+        self.family, self.X, Z = self.population.family, self.population.X, design.Z
         self.n_effects = Z.shape[1]
         if design.correlated and self.n_effects != 2:
             raise ValueError("The reference handles correlation between two effects only.")
-        self.unit = float(y.std()) if self.family.is_normal else 1.0
-        self._to_beta = self.unit * orthonormaliser(X)
         uncorrelated = np.diag((Z**2).mean(axis=0) ** -0.5)
-        self._to_effects = self.unit * (orthonormaliser(Z) if design.correlated else uncorrelated)
-        self.X = X @ self._to_beta
-        self.likelihood = Likelihood(
-            self.family, y, design.trials, Z @ self._to_effects, design.groups
-        )
-        constant = self.family.link(y.sum(), design.trials.sum())
-        self.prior_centre = constant * self.X.mean(axis=0) / self.unit**2
+        basis = orthonormaliser(Z) if design.correlated else uncorrelated
+        self._to_effects = self.population.unit * basis
+        self.likelihood = Likelihood(self.family, design.rows, Z @ self._to_effects, design.groups)
         bounds = [LOG_SD_BOUNDS] * self.n_effects + [ATANH_BOUNDS] * design.correlated
-        self._bounds = np.transpose(bounds + [LOG_EXTRA_BOUNDS] * bool(self.family.extra))
+        self._bounds = np.transpose(bounds + self.population.bounds)
         self.n_scales = self._bounds.shape[1]
+        self._own = slice(len(bounds), self.n_scales)
 
-    def factor_and_extra(self, points: Array) -> tuple[Array, Array]:
-        scales = np.clip(points[:, : self.n_scales], *self._bounds).T
+    def _scales(self, points: Array) -> Array:
+        return np.clip(points[:, : self.n_scales], *self._bounds).T
+
+    def factor(self, points: Array) -> Array:
+        scales = self._scales(points)
         sds = np.exp(scales[: self.n_effects])
         factor = np.eye(self.n_effects)[:, :, None] * sds
         if self.design.correlated:
             factor[1] = sds[1] * np.array([np.tanh(scales[2]), 1 / np.cosh(scales[2])])
-        return factor[:, :, None], np.exp(scales[-1]) if self.family.extra else np.ones(len(points))
+        return factor[:, :, None]
 
-    def _parts(self, points: Array) -> tuple[Array, Array, Array]:
-        return self.X @ points[:, self.n_scales :].T, *self.factor_and_extra(points)
+    def own_values(self, points: Array) -> Own:
+        return self.population.own_values(self._scales(points)[self._own])
+
+    def _parts(self, points: Array) -> tuple[Array, Array, Own]:
+        return self.X @ points[:, self.n_scales :].T, self.factor(points), self.own_values(points)
 
     def log_prior(self, points: Array) -> Array:
-        log_sds, beta = points[:, : self.n_effects], points[:, self.n_scales :]
+        log_sds, own = points[:, : self.n_effects], points[:, self._own].T
+        gaps = points[:, self.n_scales :].T - self.population.centre_given(own)
         total = (log_sds - 0.5 * (np.exp(log_sds) / PRIOR_SD) ** 2).sum(axis=1)
-        total -= 0.5 * (((beta - self.prior_centre) / PRIOR_SD) ** 2).sum(axis=1)
+        total -= 0.5 * ((gaps / PRIOR_SD) ** 2).sum(axis=0)
         if self.design.correlated:
             total -= 2 * np.log(np.cosh(points[:, 2]))
-        if self.family.extra:
-            total += self.family.extra.log_prior(points[:, self.n_scales - 1], self.unit)
-        return total
+        return total + self.population.log_prior(own)
 
     def log_density(self, points: Array, guess: Array, nodes: int) -> Array:
         """`guess` is a linear predictor, from which the search for each group's mode starts."""
@@ -80,21 +80,22 @@ class Posterior:
         return total
 
     def fitted_predictor(self, point: Array, guess: Array) -> Array:
-        fixed, factor, extra = self._parts(point[None])
-        peak = self.likelihood.peaks(fixed, factor, extra, guess)[0]
+        fixed, factor, own = self._parts(point[None])
+        peak = self.likelihood.peaks(fixed, factor, own, guess)[0]
         return self.likelihood.predictor(fixed, factor, peak)[:, 0]
 
     def quantities(self, points: Array) -> dict[str, Array]:
         """Return what pmhmc reports, for the raw covariates and under its names."""
-        beta = self._to_beta @ points[:, self.n_scales :].T
-        values = {f"beta[{name}]": row for name, row in zip(self.design.fixed, beta, strict=True)}
-        values[MEAN_PREDICTOR] = self.design.X.mean(axis=0) @ beta
-        factor, extra = self.factor_and_extra(points)
-        raw = np.einsum("ab,bcv->acv", self._to_effects, factor[:, :, 0])
+        own, beta = self._scales(points)[self._own], points[:, self.n_scales :].T
+        values = self.population.quantities(own, beta)
+        raw = np.einsum("ab,bcv->acv", self._to_effects, self.factor(points)[:, :, 0])
         sds, effects = np.linalg.norm(raw, axis=1), list(self.design.random)
         values |= {f"sd[{name}]": row for name, row in zip(effects, sds, strict=True)}
         if self.design.correlated:
             values[f"corr[{', '.join(effects)}]"] = (raw[0] * raw[1]).sum(axis=0) / sds.prod(axis=0)
-        if own := self.family.extra:
-            values[own.label] = np.log(extra) if own.compared_as_log else extra
         return values
+
+
+class AtanhPosterior(Posterior):
+    def quantities(self, points: Array) -> dict[str, Array]:
+        return with_atanh(super().quantities(points))

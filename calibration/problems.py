@@ -1,18 +1,20 @@
 """Random, ordinary mixed models, each made from its seed alone."""
 
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from calibration.design import Design
-from calibration.families import FAMILIES, Array, log_uniform
+from calibration.design import Array, Design
+from calibration.families import FAMILIES
 from calibration.ordinary import objection
+from calibration.responses import log_uniform
+from calibration.variants import Variant, repeated
 
-FEWEST_GROUPS, MOST_GROUPS = 3, 2000
-# Quadrature in two dimensions is too slow for more groups than this.
-MOST_GROUPS_WITH_SLOPES = 600
+FEWEST_GROUPS = 3
+# Without slopes and with them. Quadrature is slower in two dimensions, and without concavity.
+MOST_GROUPS, MOST_GROUPS_IF_NOT_CONCAVE = (2000, 600), (600, 100)
 FEWEST_GROUPS_WITH_COVARIATE = 6
 USUAL_ROWS, LARGEST_MEAN_SIZE = 1200, 40
 # Of the problems that aim for two modes: their share, their largest scale, and how far apart their
@@ -34,12 +36,13 @@ DesignType = TypeVar("DesignType")
 
 @dataclass(frozen=True)
 class Problem(Generic[DesignType]):
-    """`GLMM(data, formula, family)` is the model; `design` is the same for the reference."""
+    """`GLMM(data, formula, family, **options)` is the model, and `design` the reference's."""
 
     seed: int
     data: pd.DataFrame
     formula: str
     family: str
+    options: dict[str, Any]
     description: str
     design: DesignType
 
@@ -54,12 +57,14 @@ def problem(seed: int) -> Problem[Design]:
     """
     rng = np.random.default_rng(seed)
     family = list(FAMILIES)[seed % len(FAMILIES)]
-    n_groups = round(log_uniform(rng, FEWEST_GROUPS - 0.5, MOST_GROUPS))
-    has_slope = rng.random() < 0.3 and n_groups <= MOST_GROUPS_WITH_SLOPES
-    # These three are kept through redraws, which would otherwise thin out the small problems.
+    is_concave = FAMILIES[family].is_concave
+    most, most_with_slopes = MOST_GROUPS if is_concave else MOST_GROUPS_IF_NOT_CONCAVE
+    n_groups = round(log_uniform(rng, FEWEST_GROUPS - 0.5, most))
+    has_slope = rng.random() < 0.3 and n_groups <= most_with_slopes
+    variant = Variant.draw(rng, family)
+    # These are kept through redraws, which would otherwise thin out the small problems.
     while True:
-        candidate = _draw(rng, seed, family, n_groups, has_slope)
-        if objection(candidate.design) is None:
+        if candidate := _draw(rng, seed, variant, n_groups, has_slope):
             return candidate
 
 
@@ -127,15 +132,17 @@ def _covariate(rng: np.random.Generator, groups: Array) -> tuple[Array, Array, s
 
 
 def _draw(
-    rng: np.random.Generator, seed: int, family: str, n_groups: int, has_slope: bool
-) -> Problem[Design]:
+    rng: np.random.Generator, seed: int, variant: Variant, n_groups: int, has_slope: bool
+) -> Problem[Design] | None:
+    """Return None if the data are not ordinary."""
     has_rivals = rng.random() < RIVAL_SHARE
     groups = _groups(rng, n_groups, has_slope, has_rivals)
     n, correlated = len(groups), bool(has_slope and rng.random() < 0.6)
-    law, response_seed = FAMILIES[family], rng.integers(2**63)
+    family, response_seed = variant.family, rng.integers(2**63)
     if has_rivals:
-        pilot = law.simulate(np.random.default_rng(response_seed), np.zeros(n))
-        rivals = _rival_slopes(rng, n / n_groups, pilot.information.mean(), law.is_normal)
+        pilot = variant.simulate(np.random.default_rng(response_seed), np.zeros(n))
+        is_normal = FAMILIES[family].is_normal
+        rivals = _rival_slopes(rng, n / n_groups, pilot.information.mean(), is_normal)
         x, eta, shape = _confounded(rng, groups, *rivals)
     else:
         x, eta, shape = _covariate(rng, groups)
@@ -172,14 +179,13 @@ def _draw(
         columns["f"] = np.array(levels)[codes]
         fixed |= {f"f[{level}]": 1.0 * (columns["f"] == level) for level in levels[1:]}
 
-    rows = law.simulate(np.random.default_rng(response_seed), eta)
-    y, trials = rows.y, rows.trials
-    formula = f"{law.response} ~ {' + '.join(columns)} + {term}"
-    data = pd.DataFrame(
-        {"g": groups, **columns, "y": y} | ({"n": trials} if trials.max() > 1 else {})
+    posed = variant.pose(np.random.default_rng(response_seed), eta, columns, fixed)
+    design = Design(**vars(posed.regression), random=random, groups=groups, correlated=correlated)
+    if objection(design):
+        return None
+    formula = f"{posed.response} ~ {' + '.join(columns)} + {term}"
+    data = pd.DataFrame({"g": groups, **columns, **posed.columns})
+    about = "; ".join([f"{family} {formula}", f"{n_groups} groups, {n} rows", *words, *posed.words])
+    return Problem(
+        seed, data, formula, family, posed.options, about, repeated(design, posed.counts)
     )
-    description = (
-        f"{family} {formula}; {n_groups} groups, {n} rows; {'; '.join([*words, rows.description])}"
-    )
-    design = Design(family, 1.0 * y, 1.0 * trials, fixed, random, groups, correlated)
-    return Problem(seed, data, formula, family, description, design)

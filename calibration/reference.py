@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from calibration.families import Array
+from calibration.design import Array
 from calibration.frames import Frame
 from calibration.mixture import Mixture
 from calibration.modes import find_modes

@@ -8,6 +8,7 @@ from calibration.reference import Reference
 
 # A second mode counts as a rival if it has at least this log mass, relative to the first.
 RIVAL_LOG_MASS = -5
+BY_FAMILY = ["problems", "silent errors", "warned", "worst error", "least ESS", "most seconds"]
 
 
 def troubles(outcome: Outcome) -> list[str]:
@@ -56,11 +57,13 @@ def reference_line(kind: str, seed: int, description: str, reference: Reference)
 
 
 def table(outcomes: list[Outcome]) -> str:
-    """Return the counts, with a column for each family and one for them all."""
+    """Return the counts, with a row for each family, and then those of them all."""
     families = sorted({outcome.family for outcome in outcomes})
-    columns = {name: [each for each in outcomes if each.family == name] for name in families}
-    columns["all"] = outcomes
-    return pd.DataFrame({name: _figures(part) for name, part in columns.items()}).to_string()
+    parts = {
+        name: _figures([each for each in outcomes if each.family == name]) for name in families
+    }
+    by_family = pd.DataFrame(parts).loc[BY_FAMILY].T
+    return f"{by_family.to_string()}\n\n{pd.Series(_figures(outcomes)).to_string()}"
 
 
 def _figures(outcomes: list[Outcome]) -> dict[str, str]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.families import Array
+from calibration.design import Array, Regression
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,5 @@ class Term:
 
 
 @dataclass(frozen=True)
-class CrossedDesign:
-    family: str
-    y: Array
-    trials: Array
-    fixed: dict[str, Array]
+class CrossedDesign(Regression):
     terms: list[Term]
-
-    @property
-    def X(self) -> Array:
-        return np.column_stack(list(self.fixed.values()))

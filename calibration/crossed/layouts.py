@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.families import Array, log_uniform
+from calibration.design import Array
+from calibration.responses import log_uniform
 
 FEWEST_LEVELS, FEW_LEVELS = 3, 6
 ROWS_PER_LEVEL = 10  # at most, over all factors

@@ -1,8 +1,8 @@
 """The posterior of the scales under the default priors, with all else integrated out jointly.
 
-The scales are each term's log sds and atanh of its correlation, and then the log of the family's
-extra parameter. Given them, the coefficients and effects are `loadings @ u`, with u standard
-normal. Laplace's approximation over u is the closed form for the Gaussian family, and for the
+The scales are each term's log sds and atanh of its correlation, and then the family's own
+parameters. Given them, the coefficients and effects are `loadings @ u`, with u standard
+normal. Laplace's approximation over u is the closed form for a normal family, and for the
 others it is the proposal of an importance sampler.
 """
 
@@ -12,11 +12,12 @@ import numpy as np
 from scipy.linalg import block_diag, cho_solve, solve_triangular
 from scipy.special import gammaln
 
-from calibration.correlations import with_atanh
+from calibration.compared import with_atanh
 from calibration.crossed.design import CrossedDesign, Term
-from calibration.design import MEAN_PREDICTOR, orthonormaliser
-from calibration.families import FAMILIES, Array
-from calibration.posterior import ATANH_BOUNDS, LOG_EXTRA_BOUNDS, LOG_SD_BOUNDS, PRIOR_SD
+from calibration.design import Array, orthonormaliser
+from calibration.families import Own
+from calibration.population import Population
+from calibration.priors import ATANH_BOUNDS, LOG_SD_BOUNDS, PRIOR_SD
 
 MOST_NEWTON_STEPS = 60
 # The last change of the predictor: a climb needs a smooth surface, and a proposal does not.
@@ -67,73 +68,67 @@ class Peak:
     """The mode of u given the scales, and the lower root of the curvature there."""
 
     loadings: Array
-    extra: Array
+    centre: Array  # of the coefficients' prior
+    own: Own
     u: Array
     root: Array
 
 
 class CrossedPosterior:
     def __init__(self, design: CrossedDesign) -> None:
-        self.design, self.family = design, FAMILIES[design.family]
+        self.design, self.population = design, Population(design)
+        self.family, self._rows, self._X = self.population.family, design.rows, self.population.X
         self.is_closed_form = self.family.is_normal
-        self.unit = float(design.y.std()) if self.family.is_normal else 1.0
-        self._to_beta = self.unit * orthonormaliser(design.X)
-        X = design.X @ self._to_beta
-        constant = self.family.link(design.y.sum(), design.trials.sum())
-        self._prior_centre = constant * X.mean(axis=0) / self.unit**2
-        self._offset = X @ self._prior_centre
-
         self._effects: list[_Effects] = []
         bounds: list[tuple[float, float]] = []
         for term in design.terms:
-            self._effects.append(_Effects(term, self.unit, len(bounds)))
+            self._effects.append(_Effects(term, self.population.unit, len(bounds)))
             bounds += self._effects[-1].bounds
-        self.bounds = np.reshape(bounds + [LOG_EXTRA_BOUNDS] * bool(self.family.extra), (-1, 2))
+        self.bounds = np.reshape(bounds + self.population.bounds, (-1, 2))
+        self.own_places = slice(len(bounds), None)
         self.sd_places = [place for each in self._effects for place in each.sds]
-        self._columns = np.hstack([X, *(each.columns for each in self._effects)])
+        self._columns = np.hstack([self._X, *(each.columns for each in self._effects)])
         self._gram = self._columns.T @ self._columns
-        self._distinct, self._counts = np.unique(design.y, return_counts=True)
         # The search for a peak starts from this predictor.
-        self.guess = self.family.link(design.y, design.trials)
+        self.guess = self.population.guess()
 
     def log_prior(self, scales: Array) -> float:
         total = sum(each.log_prior(scales) for each in self._effects)
-        own = self.family.extra
-        return float(total + own.log_prior(scales[-1], self.unit) if own else total)
+        return float(total + self.population.log_prior(scales[self.own_places, None])[0])
 
     def peak(self, scales: Array, last_step: float = FINE_STEP) -> Peak:
         blocks = [
             np.kron(each.factor(scales), np.eye(each.term.n_groups)) for each in self._effects
         ]
-        loadings = block_diag(PRIOR_SD * np.eye(len(self._to_beta)), *blocks)
-        extra = np.exp(scales[-1:]) if self.family.extra else np.ones(1)
+        loadings = block_diag(PRIOR_SD * np.eye(len(self.design.fixed)), *blocks)
+        coordinates = scales[self.own_places, None]
+        own = {name: each[:, 0] for name, each in self.population.own_values(coordinates).items()}
+        centre = self.population.centre_given(coordinates)[:, 0]
+        offset, is_normal = self._X @ centre, self.family.is_normal
         columns, identity = self._columns, np.eye(len(loadings))
         eta = self.guess
         for count in range(MOST_NEWTON_STEPS):
-            score, weights = self.family.slopes(self.design.y, self.design.trials, eta, extra)
-            is_normal = self.family.is_normal
-            gram = weights[0] * self._gram if is_normal else (columns.T * weights) @ columns
+            score, weights = self.family.slopes(self._rows, eta, own)
+            is_even = is_normal and not self.design.own
+            gram = weights[0] * self._gram if is_even else (columns.T * weights) @ columns
             root = np.linalg.cholesky(loadings.T @ gram @ loadings + identity)
-            pull = (score + weights * (eta - self._offset)) @ columns @ loadings
+            pull = (score + weights * (eta - offset)) @ columns @ loadings
             u = cho_solve((root, True), pull, check_finite=False)
-            step = self._offset + columns @ (loadings @ u) - eta
-            change = np.abs(step).max()
+            step = offset + columns @ (loadings @ u) - eta
+            change = np.abs(step).max() * self.family.steepness(own)
             if is_normal or not change > last_step:
                 break
             # The guess is no predictor of this model, so the first step is taken whole.
             eta = eta + step * (np.log1p(change) / change if count else 1)
-        return Peak(loadings, extra, u, root)
+        return Peak(loadings, centre, own, u, root)
 
     def predictors(self, peak: Peak, u: Array) -> Array:
-        return self._offset + u @ peak.loadings.T @ self._columns.T
+        return self._X @ peak.centre + u @ peak.loadings.T @ self._columns.T
 
     def _log_joint(self, peak: Peak, u: Array) -> Array:
-        eta, own = self.predictors(peak, u), self.family.extra
-        rows = self.family.kernel(self.design.y, self.design.trials, eta, peak.extra)
-        total = rows.sum(axis=-1) - 0.5 * (u * u).sum(axis=-1)
-        if own and own.log_constant:
-            total += self._counts @ own.log_constant(self._distinct, peak.extra)
-        return total
+        rows = self.family.kernel(self._rows, self.predictors(peak, u), peak.own)
+        constant = self.family.constant(self._rows, peak.own).sum()
+        return rows.sum(axis=-1) - 0.5 * (u * u).sum(axis=-1) + constant
 
     def laplace(self, peak: Peak) -> float:
         """Return Laplace's approximation to the log likelihood, up to a constant."""
@@ -162,17 +157,14 @@ class CrossedPosterior:
         return log_mean, self._coefficients(peak, noise[chosen])
 
     def _coefficients(self, peak: Peak, noise: Array) -> Array:
-        standard = _about(peak, noise)[: len(self._to_beta)]
-        return self._to_beta @ (self._prior_centre + PRIOR_SD * standard)
+        standard = _about(peak, noise)[: len(self.design.fixed)]
+        return peak.centre + PRIOR_SD * standard
 
     def quantities(self, scales: Array, beta: Array) -> dict[str, Array]:
         """Return what is compared with a fit, given a row of scales and of beta for each draw."""
-        values = {f"beta[{name}]": row for name, row in zip(self.design.fixed, beta.T, strict=True)}
-        values[MEAN_PREDICTOR] = beta @ self.design.X.mean(axis=0)
+        values = self.population.quantities(scales[:, self.own_places].T, beta.T)
         for each in self._effects:
             values |= each.quantities(scales)
-        if own := self.family.extra:
-            values[own.label] = scales[:, -1] if own.compared_as_log else np.exp(scales[:, -1])
         return with_atanh(values)
 
 

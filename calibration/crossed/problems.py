@@ -5,7 +5,7 @@ import pandas as pd
 
 from calibration.crossed.design import CrossedDesign, Term
 from calibration.crossed.layouts import FEWEST_LEVELS, Layout, choose_layout
-from calibration.design import Design
+from calibration.design import Design, Regression
 from calibration.families import FAMILIES
 from calibration.ordinary import objection
 from calibration.problems import (
@@ -15,9 +15,10 @@ from calibration.problems import (
     draw_scale,
     record,
 )
+from calibration.variants import Variant, repeated
 
 # Importance sampling over all effects at once fails with many more than this.
-MOST_LEVELS, MOST_GAUSSIAN_LEVELS = 60, 120
+MOST_LEVELS, MOST_NORMAL_LEVELS, MOST_LEVELS_IF_NOT_CONCAVE = 60, 120, 35
 LARGEST_SD, LARGEST_SLOPE_SD = 3, 1
 SLOPE_SHARE = 0.3
 # Keeps these problems apart from the one-factor problems of the same seeds.
@@ -29,34 +30,41 @@ def crossed_problem(seed: int) -> Problem[CrossedDesign]:
     rng = np.random.default_rng([seed, STREAM])
     family = list(FAMILIES)[seed % len(FAMILIES)]
     arrange, has_slope = choose_layout(rng, family), rng.random() < SLOPE_SHARE
-    budget = MOST_GAUSSIAN_LEVELS if FAMILIES[family].is_normal else MOST_LEVELS
+    law, variant = FAMILIES[family], Variant.draw(rng, family)
+    budget = MOST_LEVELS if law.is_concave else MOST_LEVELS_IF_NOT_CONCAVE
     while True:
-        layout = arrange(rng, budget)
-        candidate = _draw(rng, seed, family, layout, arrange.__name__, has_slope)
-        if _is_ordinary(candidate.design):
+        layout = arrange(rng, MOST_NORMAL_LEVELS if law.is_normal else budget)
+        if candidate := _draw(rng, seed, variant, layout, arrange.__name__, has_slope):
             return candidate
 
 
-def _is_ordinary(design: CrossedDesign) -> bool:
+def _is_ordinary(regression: Regression, terms: list[Term]) -> bool:
     """Whether the factors differ, and the data would be ordinary with any one of them alone."""
-    n = len(design.y)
-    for k, term in enumerate(design.terms):
+    n = len(regression.y)
+    for k, term in enumerate(terms):
         if term.n_groups < FEWEST_LEVELS:
             return False
-        for other in design.terms[:k]:
+        for other in terms[:k]:
             cells = len(np.unique(term.groups * n + other.groups))
             if cells == term.n_groups == other.n_groups:
                 return False
     halves = Term("halves", np.arange(n) % 2, {"Intercept": np.ones(n)})
-    shared = (design.family, design.y, design.trials, design.fixed)
-    terms = [term for term in design.terms if term.n_groups < n] or [halves]
-    return not any(objection(Design(*shared, term.random, term.groups)) for term in terms)
+    shared = [term for term in terms if term.n_groups < n] or [halves]
+    designs = (
+        Design(**vars(regression), random=each.random, groups=each.groups) for each in shared
+    )
+    return not any(map(objection, designs))
 
 
 def _draw(
-    rng: np.random.Generator, seed: int, family: str, layout: Layout, name: str, has_slope: bool
-) -> Problem[CrossedDesign]:
-    n, law = layout.n_rows, FAMILIES[family]
+    rng: np.random.Generator,
+    seed: int,
+    variant: Variant,
+    layout: Layout,
+    name: str,
+    has_slope: bool,
+) -> Problem[CrossedDesign] | None:
+    n, family = layout.n_rows, variant.family
     shared = [factor for factor, groups in layout.factors.items() if groups.max() + 1 < n]
     may_slope = [bar for bar in layout.bars if bar in shared]
     sloped = str(rng.choice(may_slope)) if has_slope and may_slope else None
@@ -90,11 +98,14 @@ def _draw(
         else:
             terms.append(Term(factor, groups, intercept))
 
-    rows, slope = law.simulate(rng, eta), "x |" if correlated else "x ||"
+    posed = variant.pose(rng, eta, columns, intercept | columns)
+    if not _is_ordinary(posed.regression, terms):
+        return None
+    slope = "x |" if correlated else "x ||"
     bars = [f"({slope if bar == sloped else '1 |'} {bar})" for bar in layout.bars]
-    formula = f"{law.response} ~ {' + '.join([*columns, *bars])}"
-    trials = {"n": rows.trials} if rows.trials.max() > 1 else {}
-    data = pd.DataFrame(layout.columns | columns | {"y": rows.y} | trials)
-    about = "; ".join([f"{name.replace('_', ' ')}, {n} rows", *words, rows.description])
-    design = CrossedDesign(family, 1.0 * rows.y, 1.0 * rows.trials, intercept | columns, terms)
-    return Problem(seed, data, formula, family, f"{family} {formula}; {about}", design)
+    formula = f"{posed.response} ~ {' + '.join([*columns, *bars])}"
+    data = pd.DataFrame(layout.columns | columns | posed.columns)
+    size = f"{name.replace('_', ' ')}, {n} rows"
+    about = "; ".join([f"{family} {formula}", size, *words, *posed.words])
+    design = repeated(CrossedDesign(**vars(posed.regression), terms=terms), posed.counts)
+    return Problem(seed, data, formula, family, posed.options, about, design)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from calibration.crossed.posterior import CrossedPosterior
-from calibration.families import Array
+from calibration.design import Array
 from calibration.frames import Frame
 from calibration.mixture import Component, Mixture
 from calibration.modes import CURVATURE_STEP, GRADIENT_STEP, LEAST_CURVATURE, SAME_MODE
@@ -15,6 +15,8 @@ from calibration.reference import NEGLIGIBLE_LOG_MASS
 SMALL_SD, LARGE_SD = 0.05, 1.0
 # A climb stays this near to 0, where the curvature of the effects can still be factored.
 CLIMBING_RANGE = 9
+# The depth where it cannot be, which turns a climb back.
+ABYSS = 1e12
 
 
 class _Unchanged(Frame):
@@ -40,8 +42,7 @@ def _starts(posterior: CrossedPosterior) -> Iterator[Array]:
         scales = np.zeros(len(posterior.bounds))
         scales[list(places)] = np.log(SMALL_SD)
         scales[list(large)] = np.log(LARGE_SD)
-        if extra := posterior.family.extra:
-            scales[-1] = np.log(extra.starts(posterior.unit)[2 if large else 0])
+        scales[posterior.own_places] = posterior.population.start(2 if large else 0)
         yield scales
 
 
@@ -62,18 +63,23 @@ def first_proposal(posterior: CrossedPosterior) -> tuple[Mixture, list[float]]:
         return Mixture([Component(FRAME, 1, np.empty(0), np.empty((0, 0)))]), [0.0]
 
     def depth(scales: Array) -> float:
-        return -posterior.log_prior(scales) - posterior.laplace(posterior.peak(scales))
+        try:
+            value = -posterior.log_prior(scales) - posterior.laplace(posterior.peak(scales))
+        except np.linalg.LinAlgError:
+            return ABYSS
+        return value if value < ABYSS else ABYSS
 
     def climb(start: Array) -> tuple[float, Array]:
         origin = np.zeros(len(start))
-        origin[-1] = np.log(posterior.unit)
+        origin[posterior.own_places] = posterior.population.start(0)
         box = np.clip(
             origin[:, None] + [-CLIMBING_RANGE, CLIMBING_RANGE], *posterior.bounds.T[..., None]
         )
-        level = depth(start)
-        options = {"eps": GRADIENT_STEP, "gtol": 0.02, "maxiter": 60}
-        end = minimize(lambda scales: depth(scales) - level, start, bounds=box, options=options)
-        return level + end.fun, end.x
+        # Measured for each row, the depth has a gradient that is a fit first step.
+        level, n = depth(start), len(posterior.design.y)
+        options = {"eps": GRADIENT_STEP, "gtol": 0.02 / n, "maxiter": 60}
+        end = minimize(lambda x: (depth(x) - level) / n, start, bounds=box, options=options)
+        return level + n * end.fun, end.x
 
     modes: list[tuple[float, Array, Array]] = []
     for lowest, point in sorted(map(climb, _starts(posterior)), key=lambda end: end[0]):

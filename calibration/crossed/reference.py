@@ -8,7 +8,7 @@ from scipy.special import logsumexp, softmax
 
 from calibration.crossed.posterior import CrossedPosterior
 from calibration.crossed.proposal import FRAME, first_proposal
-from calibration.families import Array
+from calibration.design import Array
 from calibration.reference import (
     TOLERABLE_ERROR,
     TOLERABLE_ESS,

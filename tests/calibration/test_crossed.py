@@ -7,12 +7,12 @@ import pytest
 from scipy import stats
 
 from calibration import cache, problem
-from calibration.correlations import AtanhPosterior
 from calibration.crossed.design import CrossedDesign, Term
 from calibration.crossed.posterior import CrossedPosterior
 from calibration.crossed.problems import crossed_problem
 from calibration.crossed.reference import compute_crossed_reference
 from calibration.design import Design
+from calibration.posterior import AtanhPosterior
 from calibration.reference import compute_reference
 
 RNG = np.random.default_rng(0)
@@ -50,10 +50,13 @@ def test_sampling_the_effects_gives_the_closed_form():
     assert abs(ratios.mean() - 1) < 4.5 * stats.sem(ratios) < 0.1
 
 
-@pytest.mark.parametrize(("family", "random"), [("negative_binomial", 1), ("poisson", 2)])
+@pytest.mark.parametrize(
+    ("family", "random"), [("negative_binomial", 1), ("poisson", 2), ("ordinal", 1)]
+)
 def test_with_one_factor_the_reference_matches_quadrature(family, random):
     effects, correlated = dict(list(LINE.items())[:random]), random == 2
-    shared = (family, COUNTS, ONES, LINE)
+    y, trials = (np.minimum(COUNTS, 3), 3 * ONES) if family == "ordinal" else (COUNTS, ONES)
+    shared = (family, y, trials, LINE)
     right = compute_reference(AtanhPosterior(Design(*shared, effects, A, correlated)))
     design = CrossedDesign(*shared, [Term("a", A, effects, correlated)])
     found = compute_crossed_reference(CrossedPosterior(design))

@@ -73,5 +73,5 @@ def test_the_command_fails_on_a_fit_to_shifted_data(monkeypatch, tmp_path, capsy
         return replace(fitting.fit_problem(replace(posed, data=data)), warnings=[])
 
     monkeypatch.setattr(run, "fit_problem", shifted)
-    assert run.main(["--kind", "one-factor", "--seeds", "35", "--cache", str(tmp_path)]) == 1
+    assert run.main(["--kind", "one-factor", "--seeds", "32", "--cache", str(tmp_path)]) == 1
     assert "SILENT ERROR mean predictor" in capsys.readouterr().out

@@ -15,7 +15,7 @@ from pmhmc.models import families
 
 @pytest.fixture(scope="module")
 def problems():
-    return [problem(seed) for seed in range(100)]
+    return [problem(seed) for seed in range(128)]
 
 
 def test_a_seed_gives_one_problem(problems):
@@ -26,19 +26,35 @@ def test_a_seed_gives_one_problem(problems):
 def test_problems_span_the_range(problems):
     groups = [each.design.n_groups for each in problems]
     assert min(groups) in (3, 4) and 1000 < max(groups) <= 2000
-    assert {each.family for each in problems} == set(FAMILIES)
-    for feature in ("(x | g)", "(x || g)", " f ", " w ", "year", "; sd 0;", "within groups"):
+    assert {each.family for each in problems} == set(FAMILIES) == set(families.FAMILIES)
+    variants = ("probit", "cloglog", "formulas", "weights count", "weights n", "zero 0;", "df inf")
+    for feature in (
+        "(x | g)",
+        "(x || g)",
+        " f ",
+        " w ",
+        "year",
+        "; sd 0;",
+        "within groups",
+        *variants,
+    ):
         assert any(feature in each.description for each in problems), feature
 
 
 def test_the_formula_and_the_design_are_one_model(problems):
-    for each in problems[:30]:
-        kind = families.FAMILIES[each.family].response
-        parsed = build_design(read_table(each.data), each.formula, kind)
+    for each in problems[:48]:
+        kind, options = families.FAMILIES[each.family].response, each.options
+        own, weights = options.get("formulas", {}), options.get("weights")
+        parsed = build_design(read_table(each.data), each.formula, kind, own, weights)
+        observed = families.Row.observed_in(parsed.response)
+        rows = np.repeat(np.arange(len(each.data)), observed.weight.astype(int))
         assert list(parsed.fixed_names) == list(each.design.fixed)
         assert parsed.groupings[0].effect_names == list(each.design.random)
-        np.testing.assert_allclose(parsed.fixed, each.design.X)
-        np.testing.assert_allclose(parsed.response.y, each.design.y)
+        assert {name: list(linear.names) for name, linear in parsed.own.items()} == {
+            name: list(columns) for name, columns in each.design.own.items()
+        }
+        np.testing.assert_allclose(parsed.fixed[rows], each.design.X)
+        np.testing.assert_allclose(np.array(observed[:3])[:, rows], each.design.rows)
 
 
 ROWS = np.arange(40)
@@ -57,6 +73,10 @@ PLAIN = Design("bernoulli", MIXED, ONES, {"Intercept": ONES, "x": X}, {"Intercep
         ({"family": "poisson", "y": 3.0 * (X == 9) + (ROWS == 9)}, "too few events"),
         ({"family": "poisson", "y": MIXED, "fixed": {"one": ONES, "f": MIXED}}, "separation"),
         ({"family": "gaussian", "y": ONES}, "a response that is constant within groups"),
+        ({"family": "weibull", "y": X + 1, "events": 1.0 * (X == 9) + (ROWS == 0)}, None),
+        ({"family": "weibull", "y": X + 1, "events": 1.0 * (X == 9)}, "too few events"),
+        ({"family": "hurdle_poisson", "y": 1 + 1.0 * (X > 8) + (ROWS == 19)}, "too few events"),
+        ({"own": {"zero": {"one": ONES, "f": MIXED}}}, "separation of the zeros"),
         ({"groups": ROWS}, "too few rows in each group"),
         ({"fixed": {"x": X, "twice": 2 * X}}, "aliased columns"),
     ],

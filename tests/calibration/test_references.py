@@ -11,26 +11,19 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import logsumexp, softmax
 
 from calibration import cache, reference
 from calibration.design import Design
-from calibration.families import FAMILIES
 from calibration.posterior import Posterior
 from calibration.reference import compute_reference
+from tests.calibration.densities import DENSITIES, row_log_densities
 
 CASES = Path(__file__).parent.parent / "fixtures" / "cases"
 LAWS = {
     "normal": stats.norm,
     "half_normal": lambda scale: stats.halfnorm(scale=scale),
     "log_normal": stats.norm,  # of the logarithm
-}
-ROW_DENSITIES = {
-    "gaussian": lambda y, n, eta, sigma: stats.norm.logpdf(y, eta, sigma),
-    "bernoulli": lambda y, n, eta, _: stats.bernoulli.logpmf(y, expit(eta)),
-    "binomial": lambda y, n, eta, _: stats.binom.logpmf(y, n, expit(eta)),
-    "poisson": lambda y, n, eta, _: stats.poisson.logpmf(y, np.exp(eta)),
-    "negative_binomial": lambda y, n, eta, r: stats.nbinom.logpmf(y, r, r / (r + np.exp(eta))),
 }
 
 
@@ -41,13 +34,22 @@ def case_design(name, family="gaussian"):
     return Design(family, data.y.to_numpy(float), ones, fixed, {"Intercept": ones}, groups)
 
 
-def slope_design(family, correlated, origin=2.0):
+def slope_design(family, correlated, origin=2.0, link=None, regressed=None):
     rng, groups = np.random.default_rng(0), np.repeat([0, 1, 2], [3, 4, 6])
     ones, x = np.ones(len(groups)), origin + rng.normal(size=len(groups))
-    trials = 4 * ones if family == "binomial" else ones
-    y = rng.binomial(1 if family == "bernoulli" else 4, 0.4, len(groups)).astype(float)
+    most = 1 if family == "bernoulli" else 3
+    y = 1.0 * rng.permutation(np.arange(len(groups)) % (most + 1))
+    if family in ("beta", "gamma", "log_normal", "weibull"):
+        y = (y + 0.5) / 4
+    trials = most * ones if family in ("binomial", "beta_binomial", "ordinal") else ones
     columns = {"Intercept": ones, "x": x}
-    return Design(family, y, trials, columns, columns, groups, correlated)
+    own = {regressed: columns} if regressed else {}
+    variant = {
+        "link": link,
+        "own": own,
+        "events": 1.0 * (x > origin) if family == "weibull" else None,
+    }
+    return Design(family, y, trials, columns, columns, groups, correlated, **variant)
 
 
 def assert_agrees(found, name, mean, sd, slack=0.01):
@@ -84,26 +86,52 @@ def effects_covariance(values, k):
     return np.outer(sds, sds) * [[1, rho], [rho, 1]]
 
 
-@pytest.mark.parametrize("correlated", [False, True])
-@pytest.mark.parametrize("family", FAMILIES)
-def test_the_likelihood_matches_a_dense_grid_over_the_raw_effects(family, correlated):
-    design = slope_design(family, correlated)
+@pytest.mark.parametrize(
+    ("family", "variant"),
+    [(family, {}) for family in DENSITIES]
+    + [
+        (family, {"link": link})
+        for family in ("binomial", "ordinal", "beta", "beta_binomial")
+        for link in ("probit", "cloglog")
+    ]
+    + [
+        ("gaussian", {"regressed": "sigma"}),
+        ("weibull", {"regressed": "shape"}),
+        ("zero_inflated_negative_binomial", {"regressed": "zero"}),
+        ("hurdle_negative_binomial", {"regressed": "dispersion"}),
+    ],
+    ids=str,
+)
+def test_the_likelihood_matches_a_dense_grid_over_the_raw_effects(family, variant):
+    design = slope_design(family, correlated=not variant, **variant)
     posterior = Posterior(design)
     points = np.random.default_rng(1).normal(-0.2, 0.3, (3, posterior.n_scales + 2))
-    nodes = 1 if family == "gaussian" else 21
-    found = posterior.log_density(points, 0 * design.y, nodes) - posterior.log_prior(points)
+    points[:, :2] -= 0.7
+    nodes = 1 if posterior.family.is_normal else 27
+    guess = posterior.population.guess()
+    found = posterior.log_density(points, guess, nodes) - posterior.log_prior(points)
 
     values, right = posterior.quantities(points), []
-    extras = values.get("sigma", np.exp(values.get("log dispersion", np.zeros(3))))
-    grid = np.reshape(np.meshgrid(*[np.linspace(-7, 7, 101)] * 2), (2, -1))
-    for k, extra in enumerate(extras):
+    grid = np.reshape(np.meshgrid(*[np.linspace(-6, 6, 49)] * 2), (2, -1))
+    for k in range(len(points)):
         effects = np.linalg.cholesky(effects_covariance(values, k)) @ grid
-        beta = np.array([[values["beta[Intercept]"][k]], [values["beta[x]"][k]]])
-        eta = design.X @ beta + design.Z @ effects
-        rows = ROW_DENSITIES[family](design.y[:, None], design.trials[:, None], eta, extra)
+        at = {name: each[k] for name, each in values.items()}
+        rows = row_log_densities(design, at, design.Z @ effects)
         groups = [rows[design.groups == g].sum(axis=0) for g in range(3)]
         right.append(logsumexp(groups - 0.5 * (grid**2).sum(axis=0), axis=1).sum())
-    assert np.diff(found) == pytest.approx(np.diff(right), abs=1e-5)
+    tolerance = 1e-5 if posterior.family.is_concave else 1e-3
+    assert np.diff(found) == pytest.approx(np.diff(right), abs=tolerance)
+
+
+def test_the_thresholds_prior_is_that_of_ordered_normals():
+    design = slope_design("ordinal", correlated=False, origin=30, link="probit")
+    posterior, points = Posterior(design), np.random.default_rng(2).normal(size=(5, 6))
+    points[:, :2] = 0
+    values, law = posterior.quantities(points), stats.norm(0, 5 * np.sqrt(3) / np.pi)
+    thresholds = np.array([values[f"threshold[{k}|{k + 1}] - mean predictor"] for k in range(3)])
+    right = law.logpdf(thresholds).sum(axis=0) + np.log(np.diff(thresholds, axis=0)).sum(axis=0)
+    right += law.logpdf(values["beta[x]"] * design.fixed["x"].std())
+    assert np.diff(posterior.log_prior(points)) == pytest.approx(np.diff(right), abs=1e-6)
 
 
 def test_the_prior_is_the_specified_one():

@@ -1,14 +1,24 @@
-"""The first few problems of `make check-calibration`: two for each family."""
+"""A slice of `make check-calibration`: each family's first small problem."""
+
+from itertools import count
 
 import pytest
 
+from calibration import problem
 from calibration.families import FAMILIES
 from calibration.reporting import outcome_line
 from calibration.run import examine
 
 
-@pytest.mark.parametrize("seed", range(2 * len(FAMILIES)))
-def test_an_ordinary_problem_is_fitted_rightly_and_without_a_warning(seed, tmp_path):
-    outcome = examine(seed, tmp_path)
+def is_quick(seed):
+    """Plain problems share their compiled models with other tests."""
+    design = problem(seed).design
+    return len(design.y) < 250 and len(design.random) == 1 and not design.own
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_an_ordinary_problem_is_fitted_rightly_and_without_a_warning(family, tmp_path):
+    seeds = count(list(FAMILIES).index(family), len(FAMILIES))
+    outcome = examine(next(filter(is_quick, seeds)), tmp_path)
     faults = (outcome.fit.exception, outcome.fit.warnings, outcome.reference.doubts)
     assert not any(faults) and not outcome.mean_is_off, outcome_line(outcome)
