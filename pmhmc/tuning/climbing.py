@@ -14,7 +14,7 @@ from pmhmc.tuning.objective import Objective
 _MOST_ROUNDS, _LEAST_STEPS_IN_A_ROUND = 40, 8
 # Twice the gain, in nats, that a last step may leave.
 _SETTLED = 0.02
-_LEAST_GAIN_IN_A_ROUND = 0.05
+_LEAST_GAIN_IN_A_ROUND, _GREAT_GAIN = 0.05, 20.0
 _NUDGE_IN_SDS, _MOST_SHRINKS = 1e-2, 16
 _MOST_MISFIT = 1e3
 # With more coordinates than this, a look at the curvature costs more than a blind climb.
@@ -30,6 +30,10 @@ class Summit:
     theta: np.ndarray
     height: float
     basis: np.ndarray
+
+
+def _steps_in_a_round(summit: Summit) -> int:
+    return max(summit.basis.shape[1], _LEAST_STEPS_IN_A_ROUND)
 
 
 class Climber:
@@ -58,7 +62,7 @@ class Climber:
         """Move the summit by one round of BFGS. Returns the gradient, and the steps taken."""
         basis, size = summit.basis, summit.basis.shape[1]
         inverse, slope = np.eye(size), gradient @ basis
-        for count in range(max(size, _LEAST_STEPS_IN_A_ROUND)):
+        for count in range(_steps_in_a_round(summit)):
             self._on_step()
             step = inverse @ slope
             if step @ slope < _SETTLED or has_arrived(summit):
@@ -112,9 +116,17 @@ class Climber:
         return summit
 
     def climb_holding(self, theta: np.ndarray, basis: np.ndarray, held: np.ndarray) -> Summit:
-        """Return a rough summit of the coordinates that are not held."""
+        """Return a rough summit of the coordinates that are not held.
+
+        Holding may put the start far down an exponential wall. One round from there can end
+        anywhere, so more follow for as long as they use all their steps and gain much.
+        """
         free = np.linalg.qr(basis[held].T, mode="complete")[0][:, len(held) :]
         summit, gradient = self._stand_at(theta, basis @ free)
-        if free.size and summit.height > -np.inf:
-            gradient, _ = self._ascend(summit, gradient, lambda _: False)
+        for _ in range(_MOST_ROUNDS if free.size and summit.height > -np.inf else 0):
+            before = summit.height
+            gradient, steps = self._ascend(summit, gradient, lambda _: False)
+            if steps < _steps_in_a_round(summit) or summit.height - before < _GREAT_GAIN:
+                break
+            summit.basis, _ = self._whitened(summit.theta, gradient, summit.basis)
         return summit

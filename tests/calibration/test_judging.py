@@ -57,7 +57,7 @@ def test_wrong_sds_and_doubtful_references_are_shown():
 
 
 def test_warnings_and_exceptions_are_recorded(monkeypatch):
-    def troubled(*_):
+    def troubled(*_, **__):
         warnings.warn("dropped a row", pmhmc.DataWarning, stacklevel=1)
         warnings.warn("not ours", DeprecationWarning, stacklevel=1)
         raise pmhmc.InputError("refused")

@@ -22,3 +22,11 @@ def test_an_ordinary_problem_is_fitted_rightly_and_without_a_warning(family, tmp
     outcome = examine(next(filter(is_quick, seeds)), tmp_path)
     faults = (outcome.fit.exception, outcome.fit.warnings, outcome.reference.doubts)
     assert not any(faults) and not outcome.mean_is_off, outcome_line(outcome)
+
+
+def test_a_steep_weibull_fit_finds_the_mode_at_the_pooled_slope(tmp_path):
+    """The first climb ends at the slope within groups. With sd held small, that is far down."""
+    outcome = examine(59, tmp_path)
+    assert "shape 4.6, 70% censored" in outcome.description
+    assert len(outcome.reference.mode_log_masses) == 2
+    assert not outcome.fit.exception and not outcome.mean_is_off, outcome_line(outcome)
