@@ -20,7 +20,10 @@ _ROUNDS, _LEAST_UNIT = (0.6, 1.0, 1.6, 2.0, 2.4, 2.8, 3.2, 4.0), 200
 # The share of the laws with heavy tails, when sampling and when exploring.
 _WIDE_SHARE, _EXPLORING_WIDE_SHARE = 0.12, 0.45
 _WIDE_FREEDOM, _WIDE_RADIUS, _SCALES_RADIUS = 4, 1.2, 1.8
-_LEAST_REGION_SHARE, _LANDMARK_SHARE, _LEAST_CORE = 0.02, 0.18, 0.1
+_LEAST_REGION_SHARE, _LEAST_CORE = 0.02, 0.1
+# A landmark too light to earn a patch can still trap a chain that strays there, unless jumps lead
+# there too.
+_LANDMARK_SHARE, _EXPLORING_LANDMARK_SHARE = 0.03, 0.18
 # Weights are flattened before a fit until it has so many effective draws, in all and a coordinate.
 _FEWEST_TO_FIT, _FEWEST_A_COORDINATE = 30, 6
 # Draws this many nats below the highest, and one more a coordinate, only upset a fit.
@@ -63,16 +66,16 @@ class Draft:
     regions: tuple[Region, ...]
     shares: np.ndarray
     patches: tuple[Patch, ...] = ()
-    # The centres and roots of lesser modes within the regions, which exploring must not miss.
+    # The centres and roots of lesser modes within the regions, which jumps must not miss.
     landmarks: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
 
     def atlas(self, is_exploring: bool = False) -> Atlas:
         wide = _EXPLORING_WIDE_SHARE if is_exploring else _WIDE_SHARE
         shares = self.shares ** (0.5 if is_exploring else 1.0) + _LEAST_REGION_SHARE
         patches = list(self.patches)
-        if is_exploring and self.landmarks:
-            weight = _LANDMARK_SHARE / len(self.landmarks)
-            patches += [Patch(weight, _WIDE_FREEDOM, *place) for place in self.landmarks]
+        for place in self.landmarks:
+            share = _EXPLORING_LANDMARK_SHARE if is_exploring else _LANDMARK_SHARE
+            patches.append(Patch(share / len(self.landmarks), _WIDE_FREEDOM, *place))
         scale = (1 - wide) / max(sum(patch.weight for patch in patches) + _LEAST_CORE, 1.0)
         patches = [replace(patch, weight=scale * patch.weight) for patch in patches]
         regions, core = [], 1 - wide - sum(patch.weight for patch in patches)

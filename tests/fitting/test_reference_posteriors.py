@@ -41,6 +41,15 @@ def test_defaults(name, seed, outside_data, references):
     assert found["r_hat"].max() <= 1.02
 
 
+@pytest.mark.skipif(not FURTHER, reason="the kidney data are not here")
+def test_a_thin_tail_towards_no_frailty_traps_no_chain():
+    """Without jumps that lead there, about one fit in ten had under 1,000 effective draws."""
+    for seed in range(12):
+        references = json.loads(WIDER.read_text())
+        _, found, _ = fit_against_reference("kidney", WIDER.parent, references, seed=seed)
+        assert found["ess_tail"].min() > 900
+
+
 def test_diffraction_visits_both_regimes(outside_data, references):
     fit, _, errors = fit_against_reference(
         "diffraction", outside_data, references, seed=1, draws=3000
