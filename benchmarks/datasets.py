@@ -8,6 +8,7 @@ from typing import Any
 REPOSITORY = Path(__file__).parent.parent
 SIMULATED = ("diffraction", "gaussian", "mixture_glmm")
 CROSSED = ("verbagg", "grouseticks", "immunisation", "insteval")
+WIDER = (*CROSSED, "wine", "owls", "kidney")
 
 _WEAK_PRIORS = {"beta": "normal(0, 10)", "sd": "half_normal(5)"}
 _MODELS: dict[str, dict[str, Any]] = {
@@ -62,6 +63,24 @@ _MODELS: dict[str, dict[str, Any]] = {
         "family": "gaussian",
         "priors": _WEAK_PRIORS | {"sigma": "half_normal(5)"},
     },
+    "wine": {
+        "kind": "glmm",
+        "formula": "rating ~ warm + contact + (1 | judge)",
+        "family": "ordinal",
+        "priors": _WEAK_PRIORS | {"threshold": "normal(0, 10)"},
+    },
+    "owls": {
+        "kind": "glmm",
+        "formula": "calls ~ satiated + arrival + offset(log(brood)) + (1 | nest)",
+        "family": "zero_inflated_negative_binomial",
+        "priors": _WEAK_PRIORS | {"zero": "beta(1, 1)", "dispersion": "log_normal(0, 2)"},
+    },
+    "kidney": {
+        "kind": "glmm",
+        "formula": "Surv(time, event) ~ age + female + (1 | patient)",
+        "family": "weibull",
+        "priors": _WEAK_PRIORS | {"shape": "log_normal(0, 1)"},
+    },
     **{name: {"kind": name} for name in SIMULATED},
 }
 
@@ -72,7 +91,7 @@ def outside_folder() -> Path:
 
 
 def _outside_folder_of(dataset: str) -> Path:
-    return outside_folder() / "wider" if dataset in CROSSED else outside_folder()
+    return outside_folder() / "wider" if dataset in WIDER else outside_folder()
 
 
 def data_path(dataset: str) -> Path:

@@ -8,6 +8,7 @@ from typing import Any
 
 from benchmarks.datasets import CROSSED
 from benchmarks.peers.crossed import Crossed
+from benchmarks.peers.families import FAMILY_POSTERIORS
 from benchmarks.peers.posteriors import MixedLogit, Mixture, Posterior, RandomIntercept
 
 SAMPLERS = ("nutpie", "numpyro", "stan")
@@ -27,6 +28,13 @@ LOW_RANK = ("nutpie", {"backend": "numba", "adaptation": "low_rank"})
 NUMPYRO = ("numpyro", {"dense": True})  # dense over the parameters, diagonal over the latents
 # A run that is too long to make in full keeps its warm-up's work, so that it can be left out.
 SHORTENED = ("nutpie", NUTPIE[1] | {"save_warmup": True})
+
+
+def _aiming_at(acceptance: float) -> tuple:
+    return "nutpie", NUTPIE[1] | {"target_accept": acceptance}
+
+
+AT_60, AT_70, AT_90 = map(_aiming_at, (0.6, 0.7, 0.9))  # nutpie's own is 0.8
 
 
 def _each(dataset: str, samplers: list[tuple], **formulation: Any) -> list[Candidate]:
@@ -65,6 +73,20 @@ CANDIDATES = [
         for candidate in _each(dataset, [NUTPIE, NUMPYRO], centred=centred)
     ),
     *_each("insteval", [SHORTENED], centred=True),
+    *_each("wine", [NUTPIE, AT_60, AT_70, AT_90, LOW_RANK], centring=0.5, anchor=1.5),
+    *_each("wine", [NUTPIE, AT_60, AT_70, AT_90, LOW_RANK], centring=0.75, anchor=1.5),
+    *_each("wine", [NUTPIE], centring=0.5, anchor=0),
+    *_each("wine", [NUTPIE], centring=0, anchor=1.5),
+    *_each("wine", [NUTPIE], centring=1, anchor=1.5),
+    *_each("owls", [AT_70, NUTPIE, AT_90, LOW_RANK], centring=0.6, by_size=True),
+    *_each("owls", [AT_70, NUTPIE, AT_90], centring=0.6, by_size=False),
+    *_each("owls", [NUTPIE], centring=0, by_size=False),
+    *_each("owls", [NUTPIE], centring=1, by_size=False),
+    *_each("kidney", [AT_60, AT_70, NUTPIE, AT_90, LOW_RANK], centring=0.5),
+    *_each("kidney", [AT_60, AT_70, NUTPIE, AT_90, LOW_RANK], centring=0.25),
+    *_each("kidney", [AT_60, AT_70, NUTPIE, AT_90, LOW_RANK], centring=0.75),
+    *_each("kidney", [NUTPIE], centring=0),
+    *_each("kidney", [NUTPIE], centring=1),
 ]
 
 
@@ -83,4 +105,6 @@ def build_posterior(dataset: str, **options: Any) -> Posterior:
         return Mixture(**options)
     if dataset == "electricity":
         return MixedLogit(**options)
+    if dataset in FAMILY_POSTERIORS:
+        return FAMILY_POSTERIORS[dataset](**options)
     return (Crossed if dataset in CROSSED else RandomIntercept)(dataset, **options)

@@ -66,12 +66,12 @@ def variance_inv_gamma(maths: Maths, log_sd: Any) -> Any:
     return -2 * log_sd - 1.5 * maths.exp(-2 * log_sd)
 
 
-def partly_centred(maths: Maths, latent: Any, mean: Any, log_sd: Any, centring: float) -> tuple:
+def partly_centred(maths: Maths, latent: Any, mean: Any, log_sd: Any, centring: Any) -> tuple:
     """Return x ~ N(mean, sd²) and the log densities of latent ~ N(c mean, sd^2c), c = centring."""
-    if centring == 0:
+    if np.all(centring == 0):
         return mean + maths.exp(log_sd) * latent, -0.5 * latent**2
     standard = (latent - centring * mean) * maths.exp(-centring * log_sd)
-    effect = latent if centring == 1 else mean + maths.exp(log_sd) * standard
+    effect = latent if np.all(centring == 1) else mean + maths.exp(log_sd) * standard
     return effect, -0.5 * standard**2 - centring * log_sd
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 import pmhmc
-from benchmarks.datasets import CROSSED, data_path, model_spec
+from benchmarks.datasets import WIDER, data_path, model_spec
 from benchmarks.instructions import can_count, count_operations
 from benchmarks.invocation import Invocation
 from benchmarks.jobs import Job, run_jobs
@@ -28,7 +28,7 @@ EXACT = [
     each
     for each in CANDIDATES
     if each.peer != "stan"
-    and each.dataset not in CROSSED
+    and each.dataset not in WIDER
     and not each.formulation.get("shared_latent")
 ]
 FORMULATIONS = {f"{each.dataset}-{list(each.formulation.values())}": each for each in EXACT}
@@ -59,7 +59,7 @@ def test_each_formulation_is_our_posterior(candidate, outside_data, monkeypatch)
     posterior = build_posterior(candidate.dataset, **candidate.formulation)
     likelihood = model.likelihood(None, 1)
     target = build_target(model.parameters, likelihood, new_tally())
-    start = to_theta(model.parameters, [parameter.start for parameter in model.parameters])
+    start = to_theta(model.parameters, np.array([each.start for each in model.parameters]))
     rng, gaps = np.random.default_rng(0), []
     for _ in range(3):
         theta = target.theta[:] = start + 0.1 * rng.standard_normal(len(start))
