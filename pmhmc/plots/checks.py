@@ -9,21 +9,23 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
+from pmhmc.errors import InputError
 from pmhmc.models.mixed.prediction import level_scores
+from pmhmc.plots.bins import MOST_BARS, bins_of_counts, bins_of_numbers, histogram
 from pmhmc.plots.fitted import Fitted
 from pmhmc.plots.panels import BLUE, HEIGHT, Panel, Section, add_legend, interval, label
 from pmhmc.plots.replicates import Replicates
 from pmhmc.plots.survival import censoring_times, kaplan_meier
-from pmhmc.report.style import INK, tint
+from pmhmc.report.style import INK, label_log_axis, tint
 from pmhmc.report.text import tick
 
 _HEIGHT = HEIGHT + 0.25  # with a legend
 _LEGEND = ["observed", "simulated"]
 _BAR = "#d4d4d4"
-_MOST_BARS, _MOST_COUNTS, _LETTERS_ALONG_AN_AXIS = 24, 40, 44
+_LETTERS_ALONG_AN_AXIS = 44
 _MOST_BINS, _ROWS_IN_A_BIN = 10, 20
 _FEWEST_GROUPS = 15
-_SKEWED = 10  # positive numbers whose largest is so many medians are drawn as logs
+_SKEWED = 10  # positive numbers that differ by such a factor are drawn as logs
 _TINY = 1e-300
 _POINTS_ON_A_CURVE, _CURVES_DRAWN = 150, 8
 
@@ -63,28 +65,6 @@ def _draw_bars(
     if is_rooted:
         _root_scale(axes, 1.05 * max(observed.max(), bounds.max()))
     add_legend(axes, [bars, points], _LEGEND)
-
-
-def _bins(values: np.ndarray, is_whole: bool) -> tuple[np.ndarray, list[str]]:
-    """Return the inner edges and the bins' names. The outer bins are open."""
-    low, high = np.quantile(values, [0.005, 0.995], method="nearest")
-    if not is_whole:
-        count = int(np.clip(2 * np.sqrt(len(values)), _MOST_BINS, _MOST_BARS))
-        centres = np.asarray(MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(low, high))
-        return (centres[1:] + centres[:-1]) / 2, [f"{centre:.10g}" for centre in centres.round(12)]
-    if high < _MOST_COUNTS:
-        starts = np.arange(high + 2)
-    elif low > high / 4:
-        starts = np.arange(low, high + 2, np.ceil((high + 2 - low) / _MOST_BARS))
-    else:  # bins that widen keep the zeros and the small counts apart
-        starts = np.unique(np.append(0, np.geomspace(1, high + 1, _MOST_BARS).round()))
-    names = [*map(tick, starts)]
-    names[0], names[-1] = "≤" * bool(starts[0]) + names[0], f"{names[-1]}+"
-    return starts[1:] - 0.5, names
-
-
-def _histogram(edges: np.ndarray, weights: np.ndarray | None, values: np.ndarray) -> np.ndarray:
-    return np.bincount(np.searchsorted(edges, values), weights, len(edges) + 1)
 
 
 def _draw_curves(
@@ -160,18 +140,18 @@ class _Checks:
 
     def _counts(self) -> Panel:
         data = self.data
-        edges, names = _bins(data.observed, is_whole=True)
-        caption = "The axis of rows is a square root."
+        edges, names = bins_of_counts(data.observed)
+        caption = "The axis of rows is a square root. The outer bars hold all beyond them."
         if (np.diff(edges) > 1).any():
             caption += " A bar holds the counts from its label up to the next bar's."
-        compared = self._compared(partial(_histogram, edges, data.weights))
+        compared = self._compared(partial(histogram, edges, data.weights))
         return self._bars(
             "Rootogram", caption, names, compared, (data.name, "rows"), is_rooted=True
         )
 
     def _proportions(self) -> Panel:
         data, centres = self.data, np.linspace(0, 1, 11)
-        count = partial(_histogram, centres[1:] - 0.0501, data.weights * (data.trials > 0))
+        count = partial(histogram, centres[1:] - 0.0501, data.weights * (data.trials > 0))
         compared = self._compared(lambda y: count(y * self._scale / np.maximum(data.trials, 1)))
         names, labels = [*map(tick, centres)], ("share of successes", "rows")
         return self._bars("The rows' proportions", "", names, compared, labels)
@@ -179,11 +159,11 @@ class _Checks:
     def _zeros(self) -> Iterator[Panel]:
         observed, simulated = self._compared(lambda y: self.data.weights @ (y == 0))
         low, _, high = interval(simulated)
-        if observed == high == 0:
+        if (simulated == observed).all() or observed == high == 0:
             return
 
         def draw(axes: Axes) -> None:
-            width = np.ceil((np.ptp(simulated) + 1) / _MOST_BARS)
+            width = np.ceil((np.ptp(simulated) + 1) / MOST_BARS)
             edges = np.arange(np.floor(simulated.min()) - 0.5, simulated.max() + width, width)
             bars = axes.stairs(np.histogram(simulated, edges)[0], edges, fill=True)
             bars.set_color(tint(BLUE, 0.55))
@@ -207,15 +187,15 @@ class _Checks:
         def transform(y: np.ndarray) -> np.ndarray:
             return np.log10(np.maximum(y, _TINY)) if is_logged else y
 
-        edges, names = _bins(transform(data.observed), is_whole=False)
-        compared = self._compared(lambda y: _histogram(edges, data.weights, transform(y)))
+        edges, names = bins_of_numbers(transform(data.observed))
+        compared = self._compared(lambda y: histogram(edges, data.weights, transform(y)))
         caption = "The outer bars hold all beyond them."
         yield self._bars("Histogram", caption, names, compared, (name, "rows"))
 
         low, high = np.quantile(transform(data.observed), [0.002, 0.998], method="nearest")
         at = np.linspace(low - 0.05 * (high - low), high + 0.05 * (high - low), _POINTS_ON_A_CURVE)
         shares = data.weights / data.weights.sum()
-        compared = self._compared(lambda y: _histogram(at, shares, transform(y)).cumsum()[:-1])
+        compared = self._compared(lambda y: histogram(at, shares, transform(y)).cumsum()[:-1])
         draw = partial(_draw_curves, at, *compared, (name, "share of rows at or below"))
         yield Panel("Cumulative distribution", draw, height=_HEIGHT)
 
@@ -244,8 +224,9 @@ class _Checks:
 
     def _bins_of_fixed_part(self, most: int) -> np.ndarray:
         """Number the rows' bins, which are of about equal weight and keep ties together."""
-        # Single precision keeps together the rows that differ only by rounding.
-        distinct, places = np.unique(self.data.fixed_part().astype("f4"), return_inverse=True)
+        predicted = self.data.fixed_part()
+        relative = predicted / max(np.abs(predicted).max(), _TINY)
+        distinct, places = np.unique(relative.round(12), return_inverse=True)
         if len(distinct) > most:
             totals = np.bincount(places, self._sizes)
             places = ((totals.cumsum() - totals / 2) / totals.sum() * most).astype(int)[places]
@@ -274,7 +255,10 @@ class _Checks:
             [simulated] = axes.plot(places + 0.08, middle, "o", color=BLUE, markersize=3.5)
             [points] = axes.plot(places - 0.08, observed, "D", color=INK, markersize=3.5)
             axes.set(xticks=places, xlabel="bins of rows, from low predictions to high")
-            axes.set_ylabel(label(quantity, 32))
+            axes.set(xlim=(0.5, len(sizes) + 0.5), ylabel=label(quantity, 32))
+            if 0 < _SKEWED * min(low.min(), observed.min()) < middle.max() and not is_share:
+                axes.set_yscale("log")
+                label_log_axis(axes.yaxis)
             add_legend(axes, [points, simulated], _LEGEND)
 
         caption = "Rows are binned by their predictions without random effects. "
@@ -295,15 +279,15 @@ class _Checks:
             if (others == observed).all():  # as with choices, of which each person makes so many
                 continue
             is_total = data.kind in ("binary", "binomial") and (data.weights == 1).all()
-            is_total &= np.bincount(codes, self._sizes).max() < _MOST_BARS
+            is_total &= np.bincount(codes, self._sizes).max() < MOST_BARS
             if is_total:
                 what, most = "successes", int(np.bincount(codes, self._sizes).max())
                 edges, names = np.arange(most) + 0.5, [*map(str, range(most + 1))]
             else:
                 sizes = np.maximum(np.bincount(codes, self._sizes), _TINY)
                 observed, others, what = observed / sizes, others / sizes, f"mean {data.name}"
-                edges, names = _bins(observed, is_whole=False)
-            count = partial(_histogram, edges, None)
+                edges, names = bins_of_numbers(observed)
+            count = partial(histogram, edges, None)
             yield self._bars(
                 f"{'Totals' if is_total else 'Means'} by {factor.name}",
                 "Here the simulated groups have new random effects, which tests their law.",
@@ -328,4 +312,6 @@ def check_panels(fitted: Fitted) -> Section:
         notes[-1] += (
             " Here that would be too many, so some share a response, which widens the intervals."
         )
-    return Section(list(checks.panels()), notes)
+    if not (panels := list(checks.panels())):
+        raise InputError("The simulated data sets do not vary in any way that a check here shows.")
+    return Section(panels, notes)

@@ -1,6 +1,5 @@
 """A model with its fit, as the plots and the page read them."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
@@ -27,8 +26,8 @@ class Fitted:
 
     def __init__(self, model: Model, fit: xr.DataTree, progress: bool = False) -> None:
         whole = Posterior(model, fit, progress)
-        wanted = np.clip(_CELLS / max(model.n_rows, 1), _FEWEST_DRAWS, _MOST_DRAWS)
-        thinned = fit.isel(draw=slice(None, None, math.ceil(len(whole) / wanted)))
+        wanted = min(max(_CELLS / max(model.n_rows, 1), _FEWEST_DRAWS), _MOST_DRAWS)
+        thinned = fit.isel(draw=slice(None, None, max(1, round(len(whole) / wanted))))
         self.model, self.fit, self.posterior = model, fit, Posterior(model, thinned, progress)
         names, draws = scalar_draws(fit["posterior"])
         self.draws = draws[..., [names.index(name) for name in model.parameter_names]]

@@ -22,8 +22,8 @@ class Replicates:
         observed = model.observed()
         if observed.values is None or not model.can_simulate:
             raise InputError(
-                f"{type(model).__name__} cannot be checked against simulated data. A model of your "
-                "own needs `response` and `simulate` for that."
+                f"{type(model).__name__} does not simulate a response, so it has no such check. "
+                "A LatentModel gets one with `response` and `simulate`."
             )
         ones = np.ones(len(observed.values))
         beside = {} if fitted.design is None else observed.beside

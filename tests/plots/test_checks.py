@@ -83,6 +83,12 @@ def test_a_check_tells_a_wrong_model_from_a_right_one(family, is_wrong):
     assert is_failed(panels(data, f"{response} ~ x", family, line | own)[title]) == is_wrong
 
 
+@pytest.mark.parametrize("step", [1, 0.1, 0.25])
+def test_rounding_alone_does_not_fail_a_histogram(step):
+    data = {"y": step * np.round(np.random.default_rng(0).normal(ETA) / step)}
+    assert not is_failed(panels(data, "y ~ x", "gaussian", LINE | {"sigma": 1})["Histogram"])
+
+
 def test_the_groups_totals_show_effects_that_are_not_normal():
     groups = np.arange(SIZE) // 8
     data = {"y": np.arange(SIZE) % 8 < np.where(groups % 2, 2, 6), "g": groups}
