@@ -80,7 +80,7 @@ def _link(model: GLMM) -> str:
     scaled = "the times" if family.response == "survival" else f"that {family.predicted.name}"
     if scaled := (_RATIOS | {"log": scaled}).get(link, ""):
         within = " within a group" * model.has_latents
-        text += f" One unit of a predictor multiplies {scaled} by exp(coefficient){within}."
+        text += f" One unit more of a term multiplies {scaled} by exp(coefficient){within}."
     return text
 
 
