@@ -14,7 +14,7 @@ from calibration.design import Array, Rows
 from calibration.families import Family, Own
 
 # Without concavity a mode may be slow to come, and a rule may as well stand near it.
-MOST_NEWTON_STEPS, MOST_STEPS_IF_NOT_CONCAVE = 60, 15
+MOST_NEWTON_STEPS, MOST_STEPS_IF_NOT_CONCAVE = 300, 15
 # Newton's method leaves an error of about the square of its last step.
 LAST_STEP = 1e-3
 

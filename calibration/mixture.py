@@ -14,6 +14,8 @@ DEGREES_OF_FREEDOM = 6
 INERTIA = 25
 # Every component keeps a share of the draws, and this part of each share is spread wide.
 LEAST_SHARE, WIDE_SHARE, WIDENING = 0.05, 0.15, 3.0
+# A log sd that is known this well can still have a long, thin tail towards an sd of zero.
+TAILED_LOG_SDS = (0.08, 0.5)
 
 Coordinates = dict[Frame, tuple[Array, Array]]
 
@@ -56,7 +58,7 @@ class Mixture:
 
     @classmethod
     def about(cls, modes: list[Mode]) -> "Mixture":
-        """Give each mode a component, and one on the side of zero for each sd."""
+        """Give each mode a component, and one or two on the side of zero for each sd."""
         components = []
         for mode, share in zip(modes, softmax([mode.log_mass for mode in modes]), strict=True):
             spread = mode.covariance / np.sqrt(np.diag(mode.covariance))
@@ -66,6 +68,11 @@ class Mixture:
                 Component(mode.frame, each, mode.centre - shift, mode.covariance)
                 for shift in shifts
             ]
+            for k, shift in enumerate(shifts[1:]):
+                if TAILED_LOG_SDS[0] < np.sqrt(mode.covariance[k, k]) < TAILED_LOG_SDS[1]:
+                    axis = np.eye(len(mode.centre))[k]
+                    centre, shape = mode.centre - 2 * shift - axis, mode.covariance + np.diag(axis)
+                    components.append(Component(mode.frame, LEAST_SHARE, centre, shape))
         return cls(components)
 
     def _defended(self) -> list[Component]:

@@ -25,7 +25,7 @@ RULE_CHECKS = 32
 MOST_ROUNDS, LEAST_ROUND = 12, 600
 # Small problems have the hardest shapes, and their draws are cheap.
 ROWS_TIMES_DRAWS, LARGEST_ROUND = 300_000, 3000
-NEGLIGIBLE_LOG_MASS = 20
+SLIGHT_LOG_MASS, NEGLIGIBLE_LOG_MASS = 6, 20
 
 
 @dataclass(frozen=True)
@@ -113,8 +113,13 @@ def compute_reference(posterior: Posterior, seed: int = 0) -> Reference:
     frames, mixture = [mode.frame for mode in modes], Mixture.about(modes)
     guess = frames[0].predictor
     count = int(np.clip(ROWS_TIMES_DRAWS // len(guess), LEAST_ROUND, LARGEST_ROUND))
-    near_top = rng.multivariate_normal(modes[0].centre, modes[0].covariance, RULE_CHECKS)
-    nodes = _choose_rule(posterior, frames[0].leave(near_top), guess, RULES[0])[0]
+    # A lesser mode may need a finer rule, and checks drawn from the posterior can miss it.
+    near_tops = [
+        mode.frame.leave(rng.multivariate_normal(mode.centre, mode.covariance, RULE_CHECKS))
+        for mode in modes
+        if mode.log_mass > modes[0].log_mass - SLIGHT_LOG_MASS
+    ]
+    nodes = _choose_rule(posterior, np.vstack(near_tops), guess, RULES[0])[0]
 
     while True:
         sample = _Sample(posterior, frames, nodes)

@@ -214,3 +214,16 @@ def test_the_cache_is_keyed_by_data_and_code(tmp_path, monkeypatch):
 def test_references_share_no_code_with_pmhmc():
     script = "import sys, calibration.cache; sys.exit('pmhmc' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], cwd=CASES.parents[2]).returncode == 0
+
+
+def test_the_rule_is_fine_enough_for_a_lesser_mode():
+    """Heavy censoring skews the groups' likelihoods, which shows only where their sd is large."""
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(60), 9)
+    centres, within, ones = rng.normal(size=60)[groups], rng.normal(0, 0.12, 540), np.ones(540)
+    x = centres + within
+    times = np.exp(0.8 * x + 2.4 * within) * rng.weibull(4.6 * np.exp(0.2 * x))
+    end, line = np.quantile(times, 0.3), {"Intercept": ones, "x": x}
+    shared = ("weibull", np.minimum(times, end), ones, line, {"Intercept": ones}, groups)
+    found = compute_reference(Posterior(Design(*shared, own={"shape": line}, events=times < end)))
+    # With 41 nodes the mode at a slope of 3.0 has 11.6% of the mass, and with 5 nodes 8.3%.
+    assert len(found.mode_log_masses) == 2 and found.nodes > 5
