@@ -7,7 +7,7 @@ import numpy as np
 from calibration.design import Array, orthonormaliser
 from calibration.families import Own
 from calibration.links import Link
-from calibration.priors import OWN_PRIOR_SD, PRIOR_SD, OwnPrior
+from calibration.priors import OWN_BOUNDS, OWN_PRIOR_SD, PRIOR_SD, OwnPrior
 
 # Stands for the infinite thresholds beyond the outer levels.
 FAR = 1e3
@@ -67,7 +67,8 @@ class Regressed(Constant):
         return -0.5 * ((gaps / OWN_PRIOR_SD) ** 2).sum(axis=0)
 
     def values(self, coordinates: Array) -> Own:
-        return super().values(self._X @ coordinates)
+        # Beyond the bounds a dispersion is as good as infinite, and log gammas lose their digits.
+        return super().values(np.clip(self._X @ coordinates, *OWN_BOUNDS))
 
     def reported(self, coordinates: Array) -> dict[str, Array]:
         beta = self._to_raw @ coordinates + self._first * np.log(self.unit)

@@ -227,3 +227,11 @@ def test_the_rule_is_fine_enough_for_a_lesser_mode():
     found = compute_reference(Posterior(Design(*shared, own={"shape": line}, events=times < end)))
     # With 41 nodes the mode at a slope of 3.0 has 11.6% of the mass, and with 5 nodes 8.3%.
     assert len(found.mode_log_masses) == 2 and found.nodes > 5
+
+
+def test_a_huge_dispersion_from_a_formula_gives_the_poisson_likelihood():
+    posterior = Posterior(slope_design("negative_binomial", False, regressed="dispersion"))
+    own = posterior.own_values(np.array([[0, 0, 20.0, 20, 0, 0]]))
+    is_huge = own["dispersion"][:, 0] > 1e8
+    constants = posterior.family.constant(posterior.likelihood.rows, own)[is_huge]
+    assert is_huge.sum() > 3 and constants == pytest.approx(0, abs=1e-4)
