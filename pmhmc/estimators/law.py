@@ -4,13 +4,18 @@ Every lane holds the same law, while the gradients hold each lane's own share. S
 have gradients in their lower triangles only, where an entry stands for itself and its mirror image.
 """
 
+import math
+
 import numpy as np
 
-from pmhmc.numerics.lanes import lane_zeros, spread
+from pmhmc.numerics.lanes import lane_zeros, less, spread, where
 from pmhmc.numerics.routines import Bound, Routine, call
 from pmhmc.numerics.structs import Floats, Lanes1, Lanes2, Lanes3, Struct
 
 EVALUATE, PULL_BACK = 0, 1
+# Where a variable's variance is this many times what the others leave unexplained, rounding swamps
+# d' precision d, and a chain would climb the errors. Such a law counts as undefined.
+_MOST_INFLATION = 1e12
 
 
 class Law(Struct):
@@ -61,6 +66,11 @@ def _update(update: _Update, mode: int) -> float:
                         total += inverse[k, c, a] * inverse[k, c, b]
                     precisions[k, a, b] = precisions[k, b, a] = total
                     by_precision[k, a, b] = 0.0
+                inflation = spread(0.0)
+                for b in range(a):
+                    inflation += scales[k, a, b] * scales[k, a, b] * precisions[k, a, a]
+                is_singular = less(_MOST_INFLATION, inflation)
+                law.log_heights[k] = where(is_singular, math.nan, law.log_heights[k])
         return 0.0
 
     # With P = W'W and W the inverse of the scale, that gradient is -P (G + G') W'.

@@ -8,7 +8,7 @@ from pmhmc.fitting import diagnostics
 from pmhmc.fitting.chains import ChainResult
 from pmhmc.tuning.plan import Plan
 
-_HIGHEST_R_HAT, _FEWEST_EFFECTIVE_PER_CHAIN = 1.02, 100
+HIGHEST_R_HAT, FEWEST_EFFECTIVE_PER_CHAIN = 1.02, 100
 _FEWEST_AMONG_RIVALS = 16
 _LEAST_MORE_DRAWS, _MOST_MORE_DRAWS = 4, 50
 
@@ -36,7 +36,7 @@ def concerns(plan: Plan, results: Sequence[ChainResult]) -> Iterator[str]:
     is_default = settings.method == "pm_hmc" and settings.n_particles == "auto" and plan.schedule
     defaults = "" if is_default else ", or pm_hmc with its default settings"
     effective = np.where(np.isnan(effective), np.inf, effective)
-    wanted = _FEWEST_EFFECTIVE_PER_CHAIN * len(draws)
+    wanted = FEWEST_EFFECTIVE_PER_CHAIN * len(draws)
     factor = min(max(2 * wanted / effective.min(), _LEAST_MORE_DRAWS), _MOST_MORE_DRAWS)
     more_draws = int(float(f"{max(factor * settings.draws, 500):.1g}"))
     longer = f"draws={more_draws} and warmup={max(2 * settings.warmup, 500)}{defaults}"
@@ -58,7 +58,7 @@ def concerns(plan: Plan, results: Sequence[ChainResult]) -> Iterator[str]:
             f"the posterior may be under-explored. Try {_smaller_steps(plan)}."
         )
     r_hat = np.fmax(r_hat, 1.0)
-    if r_hat.max() > _HIGHEST_R_HAT:
+    if r_hat.max() > HIGHEST_R_HAT:
         yield (
             f"The chains disagree: R-hat is {r_hat.max():.3f} for {names[r_hat.argmax()]}. "
             f"Try {longer}; if it stays high, give firmer priors."

@@ -280,6 +280,7 @@ def run_sampler(
     if interrupted:
         count = min((len(result.draws) for result in kept), default=0)
         messages.insert(0, f"Interrupted: kept {count} draws from {len(kept)} chain(s).")
+    attributes["sampling_warnings"] = json.dumps(messages)
     for message in messages:
         warnings.warn(message, SamplingWarning, stacklevel=3)
     return kept, attributes

@@ -172,7 +172,8 @@ def to_values(parameters: Sequence[Parameter], theta: np.ndarray) -> np.ndarray:
 
 def to_theta(parameters: Sequence[Parameter], values: np.ndarray) -> np.ndarray:
     """Map the last axis of `values` to theta. With a stretch, there can be no other axis."""
-    return np.array([p.theta_at(value) for p, value in zip(parameters, values.T, strict=True)]).T
+    columns = np.transpose(values)
+    return np.array([p.theta_at(value) for p, value in zip(parameters, columns, strict=True)]).T
 
 
 def joint_normals(parameters: Sequence[Parameter]) -> dict[JointNormal, list[int]]:

@@ -1,13 +1,14 @@
 """The warnings at the top of the page.
 
-`pmhmc fit` keeps those that it gave. For other fits, they are found again as far as they can be.
+A fit keeps those of its sampling, and `pmhmc fit` those about the data too. Any that a fit lacks
+are found again, as far as they can be.
 """
 
 import json
 import warnings
 from collections.abc import Iterator
 
-from pmhmc.fitting.advice import _FEWEST_EFFECTIVE_PER_CHAIN, _HIGHEST_R_HAT
+from pmhmc.fitting.advice import FEWEST_EFFECTIVE_PER_CHAIN, HIGHEST_R_HAT
 from pmhmc.fitting.diagnostics import is_stuck
 from pmhmc.models import GLMM
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
@@ -32,9 +33,9 @@ def _of_the_draws(fitted: Fitted) -> Iterator[str]:
         yield "A chain got stuck, so the draws do not represent the posterior."
     if diverged := fitted.diverging.sum():
         yield f"{diverged} trajectories diverged, so part of the posterior may be under-explored."
-    if r_hat.max() > _HIGHEST_R_HAT:
+    if r_hat.max() > HIGHEST_R_HAT:
         yield f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}."
-    if effective.min() < _FEWEST_EFFECTIVE_PER_CHAIN * len(fitted.draws):
+    if effective.min() < FEWEST_EFFECTIVE_PER_CHAIN * len(fitted.draws):
         yield f"There are only {effective.min():.0f} effective draws of {effective.idxmin()}."
 
 

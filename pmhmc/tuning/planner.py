@@ -31,6 +31,8 @@ _BURN_IN, _BURN_IN_AMONG_JUMPS = 0.2, 0.02
 # The posterior is this many nats above the atlas in what counts as a corner, noise allowed for.
 _CORNER = 1.0
 _EXACT = 1e-6
+# A mode with less than this share is not worth particles at any cost, so that jumps can reach it.
+_SLIGHTEST_MODE = 1e-3
 # Beyond these variances, theta given one draw of further factors' u is no guide to its posterior.
 # They are generous, since trajectories renew that u, and gain much even from a rough chart.
 _LOUDEST_OUTER, _STRONGEST_OUTER_COUPLING = 10.0, 3.0
@@ -62,7 +64,8 @@ class Planner:
             base = self.refitted
         chooser = Chooser(gauge, base, settings.particles, plan.has_rivals, holds_u)
         if settings.n_particles == "auto":
-            particles = chooser.choose(settings.definition, plan.covariance, len(plan.modes) > 1)
+            n_modes = sum(mode.share > _SLIGHTEST_MODE for mode in plan.modes)
+            particles = chooser.choose(settings.definition, plan.covariance, n_modes > 1)
         else:
             particles = chooser.with_count(settings.n_particles)
         self.plan = replace(plan, particles=particles)

@@ -179,3 +179,14 @@ def test_the_diffraction_likelihood_in_closed_form(values):
     pattern = np.sinc((y[:, None] - mu - sigma * z) / width / np.pi) ** 2 / (np.pi * width)
     expected = np.log(pattern @ stats.norm.pdf(z) * cell).sum()
     assert likelihood.estimate(VALUE) == pytest.approx(expected, abs=2e-4)
+
+
+def test_a_law_too_nearly_singular_to_compute_is_undefined():
+    """Rounding would give it likelihoods far above 1, which a chain would climb."""
+    model = models.GLMM(PANEL, "y ~ (z + w | subject)", "bernoulli")
+    likelihood, rng = model.likelihood(None, 2), np.random.default_rng(0)
+    likelihood.u[:] = rng.normal(size=likelihood.u.shape)
+    for gap, is_defined in ((1e-4, True), (1e-10, False), (1e-15, False)):
+        likelihood.values[:] = [0, 1, 1, 1, 0.5, 1 - gap, 1 - gap]
+        estimate = likelihood.estimate(VALUE)
+        assert estimate < 0 if is_defined else np.isnan(estimate)
