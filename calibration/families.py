@@ -180,6 +180,7 @@ class ZeroInflated(_WithZeros):
 
 class Hurdle(_WithZeros):
     def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        eta = np.maximum(eta, -200)  # the count is surely 1 there, and the hazard must not be 0
         truncated = self.plain.kernel(rows, eta, own) - log_chance_of_any(self.hazard(eta, own))
         return np.where(rows.y > 0, truncated, 0)
 

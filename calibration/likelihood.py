@@ -114,14 +114,15 @@ class Likelihood:
             rows = self.family.kernel(self.rows, self.predictor(fixed, factor, u), own)
             return self._members @ rows - 0.5 * (u * u).sum(axis=0)
 
-        height = log_joint(peak)
-        total = height.sum(axis=0) + np.log(np.einsum("aa...->a...", root)).sum(axis=(0, 1))
-        if nodes > 1:
+        if nodes == 1:
+            log_areas = log_joint(peak)
+        else:
             points, weights = roots_hermitenorm(nodes)
             log_weights = np.log(weights / weights.sum()) + points**2 / 2
-            area = np.zeros_like(height)
+            # Summed as logs, since a node can stand far above a peak that was not reached.
+            log_areas = np.full(peak.shape[1:], -np.inf)
             for cell in map(list, product(range(nodes), repeat=self.shape[0])):
                 u = peak + _times(root, points[cell])
-                area += np.exp(log_joint(u) - height + log_weights[cell].sum())
-            total += np.log(area).sum(axis=0)
+                log_areas = np.logaddexp(log_areas, log_joint(u) + log_weights[cell].sum())
+        total = log_areas.sum(axis=0) + np.log(np.einsum("aa...->a...", root)).sum(axis=(0, 1))
         return total + self.family.constant(self.rows, own).sum(axis=0)

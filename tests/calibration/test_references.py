@@ -235,3 +235,11 @@ def test_a_huge_dispersion_from_a_formula_gives_the_poisson_likelihood():
     is_huge = own["dispersion"][:, 0] > 1e8
     constants = posterior.family.constant(posterior.likelihood.rows, own)[is_huge]
     assert is_huge.sum() > 3 and constants == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize("family", ["hurdle_poisson", "hurdle_negative_binomial"])
+def test_far_below_a_hurdle_every_count_is_one(family):
+    posterior, own = Posterior(slope_design(family, False)), {"dispersion": np.ones(1)}
+    rows = posterior.design.rows
+    chances = np.exp(posterior.family.kernel(rows, np.full(len(rows.y), -1e4), own))
+    assert chances[rows.y > 0] == pytest.approx(1.0 * (rows.y[rows.y > 0] == 1))
