@@ -1,5 +1,6 @@
 """The judge catches what it should, and the command reports it."""
 
+import re
 import warnings
 from dataclasses import replace
 
@@ -74,4 +75,5 @@ def test_the_command_fails_on_a_fit_to_shifted_data(monkeypatch, tmp_path, capsy
 
     monkeypatch.setattr(run, "fit_problem", shifted)
     assert run.main(["--kind", "one-factor", "--seeds", "32", "--cache", str(tmp_path)]) == 1
-    assert "SILENT ERROR mean predictor" in capsys.readouterr().out
+    # With x nearly centred, either of these can be the worst.
+    assert re.search(r"SILENT ERROR (mean predictor|beta\[Intercept\])", capsys.readouterr().out)
