@@ -40,6 +40,8 @@ class Model(ABC):
     ordered_by: str | None = None
     # Whether the rows' log density is known to be concave in x, so that a group has one mode.
     is_log_concave = False
+    # Failing that, whether its parameters are known to have a second mode only seldom.
+    is_tame = False
     # Whether it has grouping factors besides the one whose groups get particles.
     has_further_factors = False
     # The name of that one, if it has a name.

@@ -27,7 +27,8 @@ _SAME_SQUARED_DISTANCE, _SAME_HEIGHT = 2.0, 0.5
 _VALLEY_DEPTH, _PATH = 1.5, np.linspace(0.1, 0.9, 7)
 _LARGER_LOG_SCALE, _SMALLER_LOG_SCALE = 3.0, -3.0
 # Starts from the prior: some in any case, and more for each mode beyond the first.
-_STARTS_FOR_A_GLM, _STARTS_FOR_OTHERS, _STARTS_FOR_EACH_RIVAL, _MOST_STARTS = 1, 16, 8, 100
+_STARTS_IF_CONCAVE, _STARTS_IF_TAME, _STARTS_FOR_OTHERS = 1, 4, 16
+_STARTS_FOR_EACH_RIVAL, _MOST_STARTS = 8, 100
 # No more than this many begin once the search has cost about a second, as it soon does on large
 # data, or where groups have several modes.
 _STARTS_AT_ANY_COST, _AFFORDABLE_WORK = 8, 1e9
@@ -214,7 +215,8 @@ class _Search:
     def prior_starts(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Every other start changes a single coordinate of the best mode."""
         model, parameters = self.model, self.model.parameters
-        usual = _STARTS_FOR_A_GLM if model.is_log_concave else _STARTS_FOR_OTHERS
+        usual = _STARTS_IF_TAME if model.is_tame else _STARTS_FOR_OTHERS
+        usual = _STARTS_IF_CONCAVE if model.is_log_concave else usual
         unit_cost = work.evaluation(model, 16) / (16 * model.n_groups)
         for count in range(_MOST_STARTS):
             rivals = len(self.modes) - 1

@@ -90,7 +90,7 @@ class BetaBinomial(_Bounded):
     """Successes in trials, whose chance varies between rows as in `beta`."""
 
     name, other_names = "beta_binomial", "betabinom"
-    response, own = "binomial", (PRECISION,)
+    response, own, is_tame = "binomial", (PRECISION,), True
 
     def log_density(self, row: Row, law: Any) -> Any:
         a, b = beta_shapes(law.chance, law.precision)

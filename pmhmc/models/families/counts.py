@@ -7,7 +7,9 @@ from pmhmc.models.families.family import Family, Own, Predicted, Row, register
 from pmhmc.models.families.links import LOG, LOGIT, Link
 from pmhmc.symbolic.expressions import (
     apply,
+    exp,
     is_zero,
+    log,
     log_cloglog,
     log_gamma,
     log_softplus,
@@ -22,9 +24,9 @@ _ZERO = Own("zero", LOGIT, lambda _: "beta(1, 1)", lambda _: 0.25)
 
 def _pooled_rate(link: Link, rows: Row, offset: Any) -> float:
     """Half a count keeps it finite. The offsets are logs of exposures."""
-    from numpy import log, logaddexp
+    from numpy import logaddexp
 
-    exposure = logaddexp.reduce(offset + log(rows.weight))
+    exposure = logaddexp.reduce(offset + LOG.predictor_at(rows.weight))
     return float(link.predictor_at(rows.weight @ rows.y + 0.5) - exposure)
 
 
@@ -148,6 +150,7 @@ class _WithZeros(_Counts):
     """Zeros have a chance of their own. The formula predicts the mean of the plain `counts`."""
 
     counts: _Plain
+    is_tame = True
 
     @abstractmethod
     def _given(self, row: Row, law: Any, plain_log_density: Any) -> Any: ...
@@ -161,9 +164,11 @@ class _WithZeros(_Counts):
 
 class _ZeroInflated(_WithZeros):
     def _given(self, row: Row, law: Any, plain_log_density: Any) -> Any:
-        of_zero = law.zero.log + softplus(-self.counts.hazard(law) - law.zero.log_odds)
-        of_others = law.zero.log_complement + plain_log_density
-        return is_zero(row.y) * of_zero + (1 - is_zero(row.y)) * of_others
+        chance_of_zero = law.zero.value + law.zero.complement * exp(-self.counts.hazard(law))
+        is_positive = 1 - is_zero(row.y)
+        # A bare log costs one for each group, not for each row.
+        of_zeros = log(is_positive + is_zero(row.y) * chance_of_zero)
+        return of_zeros + is_positive * (law.zero.log_complement + plain_log_density)
 
     def mean(self, row: Row, law: Any) -> Any:
         return (1 - law.zero) * law.mean

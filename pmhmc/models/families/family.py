@@ -88,6 +88,8 @@ class Family(ABC):
     # Whether the log density is concave in the linear predictor, so that a group has one mode.
     # Claimed wrongly, it turns off the search for other modes.
     is_log_concave = False
+    # Failing that, whether a short search finds the modes of its parameters on random problems.
+    is_tame = False
     # Whether the response, on the linear predictor's scale, is that predictor plus noise. Its
     # spread is then the unit of the default priors, or `least_unit` if that is larger.
     is_additive, least_unit = False, 0.0

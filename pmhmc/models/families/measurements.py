@@ -118,6 +118,7 @@ class Beta(Family):
     """Shares strictly between 0 and 1, with variance mean (1 - mean) / (1 + `precision`)."""
 
     name, other_names, response = "beta", "betafamily betareg", "unit"
+    is_tame = True
     predicted, own = Predicted("mean", LOGIT, _pooled_share), (PRECISION,)
 
     def log_density(self, row: Row, law: Any) -> Any:

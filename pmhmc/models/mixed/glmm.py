@@ -131,7 +131,7 @@ class GLMM(FormulaModel):
             raise InputError(f"The model glmm needs the argument {lacking!r}.")
         self.formula, self.family = formula, family_named(family, link)
         self.own_formulas = _own_formulas(formulas, self.family)
-        self.is_log_concave = self.family.is_log_concave
+        self.is_log_concave, self.is_tame = self.family.is_log_concave, self.family.is_tame
         self.design, read = self._read(data, weights, simulate)
         declarations = Declarations(priors)
         predictors = self._declare_parameters(declarations)
