@@ -22,14 +22,18 @@ from pmhmc.analysis.pieces import draws_in_a_piece, in_pieces
 from pmhmc.analysis.posterior import Posterior
 from pmhmc.analysis.student_mixture import StudentMixture, proposal_for
 from pmhmc.errors import InputError, SamplingWarning
-from pmhmc.estimators.target import VALUE, Likelihood
+from pmhmc.estimators.target import VALUE, Likelihood, new_tally
 from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.parameters.normalised import NormalisedPrior
 from pmhmc.parameters.scalars import to_theta
 from pmhmc.tuning import work
+from pmhmc.tuning.climbing import Climber
+from pmhmc.tuning.differences import objective_for
+from pmhmc.tuning.survey import MANY_COORDINATES
 
-_WANTED_ERROR, _POOR_ERROR = 0.01, 0.1
+_WANTED_ERROR, _SURE_ERROR, _POOR_ERROR = 0.01, 0.04, 0.1
+_HEAVIEST_TAIL = 0.7  # Pareto k
 _PILOT, _FEWEST, _MOST, _AFFORDABLE_WORK = 250, 2000, 50_000, 5e9
 # The variance of the log estimate of the whole likelihood: wanted, and needed at any cost.
 _WANTED_VARIANCE, _NEEDED_VARIANCE = 0.05, 1.0
@@ -122,6 +126,28 @@ def _labellings(model: Model, values: np.ndarray) -> list[np.ndarray]:
     return labellings
 
 
+def _root_by_curvature(model: Model, clouds: list[np.ndarray]) -> np.ndarray | None:
+    """With many coordinates, the curvature tells the covariance better than the draws can."""
+    if len(clouds) > 1 or len(model.parameters) <= MANY_COORDINATES:
+        return None
+    objective, centre = objective_for(model, new_tally()), clouds[0].mean(axis=0)
+    rough = np.asarray(np.linalg.qr(clouds[0] - centre, mode="r")).T / math.sqrt(len(clouds[0]))
+    objective.restart(centre)
+    objective.look_around(centre)
+    return Climber(objective, lambda: None).whitened(centre, objective.gradient(centre)[1], rough)[
+        0
+    ]
+
+
+def _is_unreliable(result: Evidence, log_weights: np.ndarray) -> bool:
+    if not _SURE_ERROR < result.error <= _POOR_ERROR:
+        return not result.error <= _SURE_ERROR
+    from arviz_stats.base import array_stats
+
+    # It takes log likelihoods, whose reciprocals are the weights.
+    return bool(array_stats.psislw(-log_weights[np.isfinite(log_weights)])[1] > _HEAVIEST_TAIL)
+
+
 def _log_weights(
     model: Model,
     estimator: _Estimator,
@@ -165,15 +191,16 @@ def evidence_of(model: Model, posterior: Posterior, seed: int | None) -> Evidenc
     stream = posterior.stream("evidence")
     if seed is not None:
         stream = np.random.SeedSequence(whole_number(seed, "seed", 0))
-    proposal = proposal_for([to_theta(model.parameters, v) for v in _labellings(model, values)])
+    clouds = [to_theta(model.parameters, each) for each in _labellings(model, values)]
+    proposal = proposal_for(clouds, _root_by_curvature(model, clouds))
     estimator, (first, second) = _estimator(model, values), stream.spawn(2)
 
     # A pilot sets the number of draws, so that the stopping cannot bias their mean.
     pilot = _mean_of(_log_weights(model, estimator, proposal, _PILOT, first, None))
     wanted = np.fmin(_PILOT * (pilot.error / _WANTED_ERROR) ** 2, _AFFORDABLE_WORK / estimator.work)
     count, title = int(np.clip(wanted, _FEWEST, _MOST)), posterior.title("Weighing the evidence")
-    result = _mean_of(_log_weights(model, estimator, proposal, count, second, title))
-    if not result.error <= _POOR_ERROR:
+    log_weights = _log_weights(model, estimator, proposal, count, second, title)
+    if _is_unreliable(result := _mean_of(log_weights), log_weights):
         warnings.warn(
             f"A few of the {count} importance weights carry the evidence, so it is probably too "
             f"low, and by more than its error of {result.error:.2g} says. A fit with more draws "

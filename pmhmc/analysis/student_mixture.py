@@ -10,6 +10,7 @@ from scipy.special import gammaln, logsumexp
 _MOST_COMPONENTS, _EM_ROUNDS, _MOST_DRAWS = 8, 25, 4000
 # A further component must gain this many nats a draw, on draws that it was not fitted to.
 _LEAST_GAIN = 0.005
+_TRUSTS = (0.3, 1, 3, 10, 100)  # in a guess, as multiples of that in the draws
 _CORE_FREEDOM = 8  # and one more for each coordinate
 # The share, freedom and width of the components that guard the tails.
 _GUARD_SHARE, _GUARD_FREEDOM, _GUARD_WIDTH = 0.15, 3, 1.3
@@ -52,9 +53,11 @@ class StudentMixture:
         return np.vstack(parts)
 
 
-def _fitted_to(points: np.ndarray, weights: np.ndarray, prior: _Student) -> _Student:
-    """As many imagined draws from `prior` as there are coordinates keep it from collapsing."""
-    size, mass = points.shape[1], weights.sum() + 1e-9
+def _fitted_to(
+    points: np.ndarray, weights: np.ndarray, prior: _Student, imagined: float | None = None
+) -> _Student:
+    """Draws `imagined` from `prior`, by default one a coordinate, keep it from collapsing."""
+    size, mass = imagined or points.shape[1], weights.sum() + 1e-9
     centre = weights @ points / mass
     rows = np.vstack([np.sqrt(weights)[:, None] * (points - centre), np.sqrt(size) * prior.root.T])
     root = np.asarray(np.linalg.qr(rows, mode="r")).T / np.sqrt(mass + size)
@@ -85,8 +88,11 @@ def _splits(component: _Student, points: np.ndarray) -> list[list[_Student]]:
     return halves
 
 
-def fit_mixture(draws: np.ndarray) -> list[_Student]:
-    """Grow a mixture by splitting components, for as long as held-out draws gain by it."""
+def _fit_mixture(draws: np.ndarray, guess: np.ndarray | None) -> list[_Student]:
+    """Grow a mixture by splitting components, for as long as held-out draws gain by it.
+
+    If they gain more from one law that leans on a `guess` at the covariance's root, return that.
+    """
     points = draws[:: -(-len(draws) // _MOST_DRAWS)]
     size = points.shape[1]
     small = _Student(1.0, _CORE_FREEDOM + size, points[0], 1e-6 * np.diag(points.std(axis=0)))
@@ -105,12 +111,17 @@ def fit_mixture(draws: np.ndarray) -> list[_Student]:
         if score(grown := max(trials, key=score)) < score(best) + _LEAST_GAIN:
             break
         best = grown
+    if guess is not None:
+        prior, ones = small._replace(root=guess), np.ones(len(training))
+        leaning = [[_fitted_to(training, ones, prior, trust * len(training))] for trust in _TRUSTS]
+        if score(one := max(leaning, key=score)) > score(best):
+            return one
     return _refined(best, points, 2)
 
 
-def proposal_for(clouds: list[np.ndarray]) -> StudentMixture:
+def proposal_for(clouds: list[np.ndarray], guess: np.ndarray | None = None) -> StudentMixture:
     """Give each cloud of draws an equal share, and add heavier tails."""
-    cores = [each for cloud in clouds for each in fit_mixture(cloud)]
+    cores = [each for cloud in clouds for each in _fit_mixture(cloud, guess)]
     total = sum(each.share for each in cores)
     components = []
     for share, freedom, centre, root in cores:

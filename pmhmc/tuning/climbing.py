@@ -42,7 +42,7 @@ class Climber:
         self._bounded = np.array([p.prior.lower > -np.inf for p in parameters])
         self.rough_basis = 0.1 * np.diag(np.where(self._bounded, 1, [p.scale for p in parameters]))
 
-    def _whitened(self, theta: np.ndarray, gradient: np.ndarray, basis: np.ndarray) -> tuple:
+    def whitened(self, theta: np.ndarray, gradient: np.ndarray, basis: np.ndarray) -> tuple:
         """Return a basis in which the curvature, made positive, is the identity.
 
         Also say whether the old one was close enough for the differences to be trusted.
@@ -108,7 +108,7 @@ class Climber:
         for _ in range(_MOST_ROUNDS):
             if summit.height == -np.inf or has_arrived(summit):
                 break
-            summit.basis, is_trusted = self._whitened(summit.theta, gradient, summit.basis)
+            summit.basis, is_trusted = self.whitened(summit.theta, gradient, summit.basis)
             before = summit.height
             gradient, _ = self._ascend(summit, gradient, has_arrived)
             if is_trusted and summit.height - before < _LEAST_GAIN_IN_A_ROUND:
@@ -128,5 +128,5 @@ class Climber:
             gradient, steps = self._ascend(summit, gradient, lambda _: False)
             if steps < _steps_in_a_round(summit) or summit.height - before < _GREAT_GAIN:
                 break
-            summit.basis, _ = self._whitened(summit.theta, gradient, summit.basis)
+            summit.basis, _ = self.whitened(summit.theta, gradient, summit.basis)
         return summit

@@ -140,9 +140,9 @@ def test_crossed_likelihoods_are_given_the_other_factor(crossed, by, left_out, g
             assert flat(found.sel(group=k))[draw] == pytest.approx(expected, abs=1e-6)
 
 
-def marginal(y, base, patterns, laws, count):
+def marginal(y, base, patterns, laws, count, ends=(-14, 8)):
     """Integrate a normal density of y over the log of each variance that multiplies a pattern."""
-    logs, step = np.linspace(-14, 8, count, retstep=True)
+    logs, step = np.linspace(*ends, count, retstep=True)
     *others, noise = laws
     total = []
     for cell in np.ndindex(*[count] * len(others)):
@@ -190,3 +190,16 @@ def test_the_papers_gaussian_model():
     new = pmhmc.predict(model, fit, {"y": [0, 0]}, kind="response", seed=1)
     assert_standard_normal((flat(new) - theta) / 1.1**0.5)
     assert_evidence(model, fit, stats.multivariate_normal(cov=10 + 1.1 * np.eye(4)).logpdf(y))
+
+
+def test_evidence_with_many_coefficients():
+    rng, g, level = np.random.default_rng(0), np.arange(320) // 4, np.arange(320) % 79
+    data = {"y": rng.normal(rng.normal(size=80)[g]), "g": g, "level": level}
+    priors = {"beta": "normal(0, 1)", "sd": "half_normal(1)", "sigma": "half_normal(1)"}
+    case = fitted(data, "y ~ 0 + factor(level) + (1 | g)", priors=priors)
+    same, laws = (
+        [each[:, None] == each for each in (level, g)],
+        [of_the_variance(stats.halfnorm())] * 2,
+    )
+    expected = marginal(data["y"], same[0], same[1:], laws, 45, (-1.5, 1.5))
+    assert_evidence(case.model, case.fit, expected)
