@@ -101,6 +101,8 @@ def test_fitting():
     assert names["frailty"].sizes == {"group": 100, "effect": 1}
 
 
+# An influential site can have a Pareto k above 0.7, on a rare seed.
+@pytest.mark.filterwarnings("ignore:.*cross-validation is unreliable for 1 of")
 def test_families_and_what_follows_a_fit():
     names = run("\n".join(examples("docs/families.md") + examples("docs/analysis.md")))
     assert_recovers(names["fit"], {"beta[dose]": 0.5, "beta_zero[shade]": 2})

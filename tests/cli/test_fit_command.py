@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 import warnings
 from pathlib import Path
 
@@ -227,6 +228,8 @@ def interrupt_after(iterations, monkeypatch):
             if done > iterations and not sent.is_set():
                 sent.set()
                 os.kill(os.getpid(), signal.SIGINT)
+            if sent.is_set():
+                time.sleep(0.5)  # the main thread looks up five times a second
             on_block(block)
 
         return run_chain(plan, index, rng, count, *others)
@@ -234,7 +237,7 @@ def interrupt_after(iterations, monkeypatch):
     monkeypatch.setattr(sampling, "run_chain", watched)
 
 
-@pytest.mark.parametrize("warmup", [60, 1_000_000])
+@pytest.mark.parametrize("warmup", [60, 50_000])
 def test_ctrl_c_keeps_the_draws_so_far(fit, monkeypatch, warmup):
     interrupt_after(100, monkeypatch)
     status, out, err = fit("--out", "fit.zarr", "--draws", "1000000", "--warmup", str(warmup))
