@@ -35,12 +35,12 @@ def assert_standard_normal(scores):
 
 @pytest.fixture(scope="module")
 def slopes():
-    """Uneven groups in no order, and a covariate far from 0."""
+    """Uneven groups in no order, correlated effects, and a covariate far from 0."""
     rng = np.random.default_rng(0)
     group = rng.permutation(np.repeat(np.arange(12), rng.integers(2, 9, 12)))
     year = 2000 + rng.integers(0, 10, len(group))
     level, slope = rng.normal(0, [2, 0.5], (12, 2))[group].T
-    y = rng.normal(level + (0.3 + slope) * (year - 2005))
+    y = rng.normal(level + (0.3 + slope + level / 3) * (year - 2005))
     data = pd.DataFrame({"y": y, "year": year, "g": [f"p{k + 1}" for k in group]})
     case = fitted(data, "y ~ year + (year | g)")
     case.X, case.group = np.column_stack([np.ones(len(y)), year]), group
