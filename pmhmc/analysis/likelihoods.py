@@ -46,9 +46,9 @@ def log_likelihood(
     Parameters
     ----------
     model : Model
-        The model that was fitted. With one factor, it can be the same model on other data, to
-        score groups that were held out; its formula should then learn nothing from the rows, as
-        `scale`, `poly` and `bs` do.
+        The model that was fitted. A `GLMM` with at most one factor, or a `LatentModel`, can also be
+        built on other rows, to score groups that were held out; but not if its formulas take
+        numbers from the rows, as `scale`, `poly` and `bs` do.
     fit : xarray.DataTree
         The result of `sample`, fresh or reopened from disk.
     by : str, optional
@@ -75,7 +75,7 @@ def log_likelihood(
     >>> logs.shape, logs.attrs["left_out"]
     ((4, 1000, 100), 'g')
     """
-    needs_same_data = getattr(model, "has_further_factors", True)
+    needs_same_data = not getattr(model, "suits_other_rows", False)
     return by_group(Posterior(model, fit, progress, needs_same_data), by)
 
 

@@ -95,6 +95,11 @@ _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
 Learnt = dict[tuple[str, str], Any]
 
 
+def has_learnt_numbers(learnt: Learnt) -> bool:
+    """Tell whether other rows would give other centres, scales or knots."""
+    return any(sort == "call" for sort, _ in learnt)
+
+
 class Variables:
     """Evaluates the nodes of one formula on a table that has no missing values.
 

@@ -47,6 +47,8 @@ class Model(ABC):
     # The name of that one, if it has a name.
     particle_factor: str | None = None
     has_latents = True
+    # Whether its parameters mean the same in the same model of other rows.
+    suits_other_rows = False
 
     def _declare(self, declarations: Declarations, n_groups: int, n_rows: int) -> None:
         declarations.check_all_priors_used()
@@ -219,6 +221,13 @@ class FormulaModel(Model):
 
     def _content(self) -> list[Any]:
         return self._identity
+
+    @cached_property
+    def data_fingerprint(self) -> str:
+        """Where nothing was read, the simulated responses stand in."""
+        if any(isinstance(part, np.ndarray) for part in self._identity):
+            return super().data_fingerprint
+        return fingerprint_of([self._columns[:, :1]], roughly=True)
 
     def _prior_content(self) -> list[Any]:
         """Leave out the default priors, which may be computed from the data."""

@@ -12,12 +12,21 @@ import numpy as np
 
 from pmhmc.errors import InputError, suggest
 from pmhmc.models import inverses
-from pmhmc.parameters.laws import POSITIVE, REAL, UNIT, parse_prior, single_number, typical_value
-from pmhmc.parameters.scalars import Density, Increasing, JointNormal, Parameter, Prior
+from pmhmc.parameters.laws import (
+    POSITIVE,
+    REAL,
+    ROUGH_SD,
+    UNIT,
+    increasing_start,
+    parse_prior,
+    parse_prior_of_a_sum,
+    single_number,
+    typical_value,
+)
+from pmhmc.parameters.scalars import Increasing, JointNormal, Parameter, Prior
 from pmhmc.symbolic.expressions import Expression, sqrt, value
 
 Coordinates = dict[str, list]
-_ROUGH_SD = 3.0  # of a threshold, for starting places alone
 
 
 def scalar_names(name: str, coordinates: Coordinates) -> list[str]:
@@ -54,29 +63,6 @@ class StatedPrior(NamedTuple):
 
 def _each(setting: Any, count: int) -> list:
     return list(setting) if isinstance(setting, (list, np.ndarray)) else [setting] * count
-
-
-def _law_of_a_sum(text: object, cell: str) -> Prior:
-    law = parse_prior(text, cell)
-    is_uniform = law.density == Density.BETA and law.shape == law.second_shape == 1
-    if not (is_uniform or law.density in (Density.NORMAL, Density.STUDENT)):
-        raise InputError(
-            f"The prior of {cell} is {text!r}; it takes normal, student_t, cauchy or uniform."
-        )
-    return law
-
-
-def _inside(starts: np.ndarray, laws: tuple[Prior, ...], name: str) -> np.ndarray:
-    """Return an increasing sequence that the laws allow: `starts`, if that is one."""
-    if all(law.contains(start) for law, start in zip(laws, starts, strict=True)):
-        return starts
-    lowest = np.maximum.accumulate([law.lower for law in laws])
-    highest = np.minimum.accumulate([law.upper for law in laws][::-1])[::-1]
-    if (lowest >= highest).any():
-        raise InputError(f"The priors of {name} allow no increasing order.")
-    finite = np.abs([bound for bound in (*lowest, *highest) if np.isfinite(bound)])
-    lowest, highest = np.clip([lowest, highest], *(finite.max() + _ROUGH_SD) * np.array([-1, 1]))
-    return lowest + (highest - lowest) * np.arange(1, len(laws) + 1) / (len(laws) + 1)
 
 
 class Declarations:
@@ -228,16 +214,16 @@ class Declarations:
         cells, places = scalar_names(name, coordinates), np.arange(len(starts))
         texts = [self._given(cell, name) for cell in cells]
         laws = tuple(
-            _law_of_a_sum(self._law(cell, text or None, default), cell)
+            parse_prior_of_a_sum(self._law(cell, text or None, default), cell)
             for cell, text in zip(cells, texts, strict=True)
         )
         below, above = places[:, None] <= places, places[:, None] >= places
         sums = 1.0 * (above & (places > anchor)) - (below & (places < anchor)) + (places == anchor)
-        starts = _inside(starts, laws, name)
+        starts = increasing_start(starts, laws, name)
         symbols = []
         for k, (cell, start) in enumerate(zip(cells, np.linalg.solve(sums, starts), strict=True)):
             if k == anchor:
-                symbols.append(self._add(cell, Prior.normal(start, _ROUGH_SD), start))
+                symbols.append(self._add(cell, Prior.normal(start, ROUGH_SD), start))
             else:
                 upper = k + (k < anchor)
                 inverse = partial(inverses.gap, cells[upper - 1], cells[upper])

@@ -5,10 +5,13 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from pmhmc.errors import InputError, suggest
 from pmhmc.parameters.scalars import Density, Prior
 
 REAL, POSITIVE, UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
+ROUGH_SD = 3.0  # of a threshold, for starting places alone
 
 # Each law's arguments, and the prior that they make. All but the locations must be positive.
 _LAWS: dict[str, tuple[tuple[str, ...], Callable[..., Prior]]] = {
@@ -84,3 +87,27 @@ def typical_value(prior: Prior) -> float:
     if prior.density == Density.FREE_NORMAL:
         return math.exp(prior.location)
     return prior.shape / prior.rate if prior.density == Density.GAMMA else prior.scale / prior.shape
+
+
+def parse_prior_of_a_sum(text: object, cell: str) -> Prior:
+    """Read one of the laws that `Increasing` takes."""
+    law = parse_prior(text, cell)
+    is_uniform = law.density == Density.BETA and law.shape == law.second_shape == 1
+    if not (is_uniform or law.density in (Density.NORMAL, Density.STUDENT)):
+        raise InputError(
+            f"The prior of {cell} is {text!r}; it takes normal, student_t, cauchy or uniform."
+        )
+    return law
+
+
+def increasing_start(starts: np.ndarray, laws: tuple[Prior, ...], name: str) -> np.ndarray:
+    """Return an increasing sequence that the laws allow: `starts`, if that is one."""
+    if all(law.contains(start) for law, start in zip(laws, starts, strict=True)):
+        return starts
+    lowest = np.maximum.accumulate([law.lower for law in laws])
+    highest = np.minimum.accumulate([law.upper for law in laws][::-1])[::-1]
+    if (lowest >= highest).any():
+        raise InputError(f"The priors of {name} allow no increasing order.")
+    finite = np.abs([bound for bound in (*lowest, *highest) if np.isfinite(bound)])
+    lowest, highest = np.clip([lowest, highest], *(finite.max() + ROUGH_SD) * np.array([-1, 1]))
+    return lowest + (highest - lowest) * np.arange(1, len(laws) + 1) / (len(laws) + 1)

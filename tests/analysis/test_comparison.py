@@ -82,10 +82,12 @@ def test_the_true_model_wins_and_all_leave_out_the_same_groups(fits):
     table = pmhmc.compare(fits)
     assert table.index.tolist() == ["true", "no x", "pooled"]
     assert table["log_evidence"].is_monotonic_decreasing and table.attrs["left_out"] == "g"
-    wholes = {label: pmhmc.complete(*fits[label]) for label in ("true", "no x")}
-    theirs = arviz_stats.compare(wholes)
-    for ours, name in (("elpd", "elpd"), ("elpd_se", "se"), ("diff_se", "dse"), ("p_loo", "p")):
-        np.testing.assert_allclose(table[ours][:2], theirs[name].astype(float), atol=0.06)
+    best, second = (
+        arviz_stats.loo(pmhmc.complete(*fits[label]), pointwise=True) for label in ("true", "no x")
+    )
+    spread = np.sqrt(40) * (second.elpd_i - best.elpd_i).std().item()
+    found = table.loc["no x", ["elpd", "elpd_se", "p_loo", "diff_se"]]
+    np.testing.assert_allclose(found, [second.elpd, second.se, second.p, spread], atol=0.05)
     np.testing.assert_allclose(table["elpd_diff"], table["elpd"] - table["elpd"].max(), atol=1e-9)
 
 
@@ -98,6 +100,15 @@ def test_crossed_models_leave_out_the_factor_that_they_share(data, fits):
     with pytest.warns(pmhmc.DataWarning, match="only their evidence"):
         table = pmhmc.compare({"item": by_item, "g": fits["true"]})
     assert table.index[0] == "g" and table["elpd"].isna().all()
+
+
+def test_groups_that_were_held_out_are_scored_unless_their_coding_would_differ(data, fits):
+    model, fit = fits["true"]
+    some = pmhmc.log_likelihood(GLMM(data[:36], model.formula, "poisson"), fit)
+    np.testing.assert_allclose(some, pmhmc.log_likelihood(model, fit)[..., :3], atol=1e-4)
+    model, fit = with_fit(data, "y ~ scale(x) + (1 | g)", "poisson")
+    with pytest.raises(pmhmc.InputError, match="made from other data"):
+        pmhmc.log_likelihood(GLMM(data[:36], model.formula, "poisson"), fit)
 
 
 def test_unreliable_groups_are_named(data):

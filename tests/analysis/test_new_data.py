@@ -129,6 +129,9 @@ def test_a_fit_of_another_model_is_refused():
     ):
         with pytest.raises(pmhmc.InputError, match=words):
             pmhmc.predict(other, fit)
+    first, second = (pmhmc.models.Gaussian(simulate={"seed": seed}) for seed in (1, 2))
+    with pytest.raises(pmhmc.InputError, match="other data"):
+        pmhmc.predict(second, pmhmc.sample(first, seed=1, chains=2, progress=False))
     with pytest.raises(pmhmc.InputError, match="model first"):
         pmhmc.effects(fit, model)
 

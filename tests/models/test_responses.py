@@ -188,6 +188,12 @@ def test_each_option_changes_the_fingerprint():
         ("ordered(word, levels=c('poor', 'fair'))", "ordinal", {}, "not among the levels given"),
         ("level", "ordinal", {}, "the limit for the family ordinal"),
         ("grade", "ordinal", {"priors": {"threshold": "gamma(1, 1)"}}, "takes normal"),
+        (
+            "grade",
+            "ordinal",
+            {"priors": {"threshold": "uniform(-9, 0)", "threshold[1|2]": "uniform(1, 2)"}},
+            "allow no increasing order",
+        ),
         ("events", "poisson", {"formulas": {"zero": "~ z"}}, "no parameter 'zero'"),
         ("level", "gaussian", {"formulas": {"sigma": "~ (1 | subject)"}}, "fixed effects only"),
         ("level", "gaussian", {"formulas": {"sigma": "~ level"}}, "cannot depend on the response"),

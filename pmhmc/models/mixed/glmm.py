@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pmhmc.data import FormulaDesign, Grouping, Table, build_design, formula_words, read_table
+from pmhmc.data.variables import has_learnt_numbers
 from pmhmc.docstrings import listing
 from pmhmc.errors import InputError, suggest
 from pmhmc.estimators.crossing import OuterFactor
@@ -89,8 +90,8 @@ class GLMM(FormulaModel):
         `{"seed": 0, "n_groups": 100, "group_size": 8, "truth": {"beta[x]": 0.5, "sd": 2}}`
         simulates standard normal covariates and a response. With `data`, it keeps that table's
         covariates and groups. Where `truth` is silent, coefficients and correlations are 0, and
-        sds and the family's own parameters are 1. The first factor has `n_groups` levels, and any
-        other grouping column has `group_size`, drawn at random.
+        sds and own parameters are 1, or 0.5 for `zero`. The first factor has `n_groups` levels, and
+        any other grouping column has `group_size`, drawn at random.
 
     Raises
     ------
@@ -139,6 +140,8 @@ class GLMM(FormulaModel):
             raise InputError(f"The formula {formula!r} leaves nothing to estimate.")
 
         self.has_further_factors, self.has_latents = len(self._effects) > 1, bool(self._effects)
+        is_coded_alike = not has_learnt_numbers(self.design.coding.learnt)
+        self.suits_other_rows = is_coded_alike and not self.has_further_factors
         identity = [formula_words(formula), family, *read]
         if self.family.link is not FAMILIES[family].link or self.own_formulas:
             words = {name: formula_words(text) for name, text in self.own_formulas.items()}

@@ -8,6 +8,7 @@ import numpy as np
 from pmhmc.data import FormulaDesign, Linear, Response, Table
 from pmhmc.models.families import Family, Row
 from pmhmc.models.families.categories import Ordinal
+from pmhmc.models.families.family import Own
 from pmhmc.models.prediction import Membership, Observed, RowsToPredict, Theta
 
 _DISCRETE = ("binary", "binomial", "count", "ordinal")
@@ -52,6 +53,11 @@ class MixedRows(RowsToPredict):
     covariates: list[np.ndarray]  # of each factor's latent variables
     trials: np.ndarray | int
 
+    def _value_of(self, own: Own, theta: Theta) -> np.ndarray:
+        if own.name not in self.own:
+            return theta[own.name][:, None]
+        return own.link.value_at(_predictor(self.own[own.name], theta, f"beta_{own.name}"))
+
     def predict(
         self, kind: str, theta: Theta, latents: list[np.ndarray], rng: np.random.Generator
     ) -> np.ndarray:
@@ -60,12 +66,7 @@ class MixedRows(RowsToPredict):
             eta += np.einsum("srd,rd->sr", effects, covariates)
         if kind == "linear":
             return eta
-        own = {
-            each.name: each.link.value_at(_predictor(self.own[name], theta, f"beta_{name}"))
-            if (name := each.name) in self.own
-            else theta[name][:, None]
-            for each in family.own
-        }
+        own = {each.name: self._value_of(each, theta) for each in family.own}
         if isinstance(family, Ordinal):
             own["threshold"] = theta["threshold"][:, None]
         law, row = family.law_at(eta, own), Row(trials=self.trials)

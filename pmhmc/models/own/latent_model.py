@@ -17,7 +17,7 @@ from pmhmc.data import (
     linear_design,
     read_table,
 )
-from pmhmc.data.variables import Variables
+from pmhmc.data.variables import Variables, has_learnt_numbers
 from pmhmc.errors import InputError, suggest
 from pmhmc.models.arguments import numbers_or_answers
 from pmhmc.models.base import FormulaModel, Priors
@@ -194,6 +194,7 @@ class LatentModel(FormulaModel):
             groups=table.groups(self.group) if self.group else None,
             latent_names=[f"x{d}" for d in range(dimension)] if dimension > 1 else None,
         )
+        self.suits_other_rows = not any(has_learnt_numbers(c[1]) for c in self._codings.values())
         self._row_name, self._positions, self._used = table.row_name, table.positions, used
         self.estimators  # noqa: B018 (formulas that cannot be compiled should fail here)
 
