@@ -37,13 +37,11 @@ class Regression:
         return Rows(self.y, self.trials, events)
 
 
-@dataclass(frozen=True)
-class Design(Regression):
-    """`random` maps names to columns; `groups` numbers the groups from 0."""
+class Grouped:
+    """What follows from a factor's `random` columns and its `groups`."""
 
     random: dict[str, Array]
     groups: Array
-    correlated: bool = False
 
     @property
     def Z(self) -> Array:
@@ -52,6 +50,15 @@ class Design(Regression):
     @property
     def n_groups(self) -> int:
         return int(self.groups.max()) + 1
+
+
+@dataclass(frozen=True)
+class Design(Regression, Grouped):
+    """`random` maps names to columns; `groups` numbers the groups from 0."""
+
+    random: dict[str, Array]
+    groups: Array
+    correlated: bool = False
 
 
 def orthonormaliser(columns: Array) -> Array:

@@ -38,6 +38,7 @@ _PILOT, _FEWEST, _MOST, _AFFORDABLE_WORK = 250, 2000, 50_000, 5e9
 # The variance of the log estimate of the whole likelihood: wanted, and needed at any cost.
 _WANTED_VARIANCE, _NEEDED_VARIANCE = 0.05, 1.0
 _PROBES, _REPEATS, _MOST_STAGES, _MOST_HANDWRITTEN_PARTICLES = 5, 6, 32, 4096
+_SAVED_IN_THE_FIRST_STAGE = 0.8  # of the work of a move, since it takes only one value
 _TYPICAL_LEVEL, _ODD_NATS = 0.9, 12.0
 _DRAWS_FOR_A_COORDINATE, _MOST_RELABELLED = 10, 5
 
@@ -85,7 +86,7 @@ def _annealed(model: FormulaModel, values: np.ndarray) -> _Estimator:
         def build(rng: np.random.Generator) -> Callable[[np.ndarray], float]:
             return partial(Walker(moves, rng).annealed_estimate, n_stages=count)
 
-        return _Estimator(build, moves.work * (count - 0.8))
+        return _Estimator(build, moves.work * (count - _SAVED_IN_THE_FIRST_STAGE))
 
     # The variance falls as one over the number of stages.
     variance = np.fmin(with_stages(1).variance(values), _MOST_STAGES * _NEEDED_VARIANCE)
@@ -134,14 +135,16 @@ def _root_by_curvature(model: Model, clouds: list[np.ndarray]) -> np.ndarray | N
     rough = np.asarray(np.linalg.qr(clouds[0] - centre, mode="r")).T / math.sqrt(len(clouds[0]))
     objective.restart(centre)
     objective.look_around(centre)
-    return Climber(objective, lambda: None).whitened(centre, objective.gradient(centre)[1], rough)[
-        0
-    ]
+    _, gradient = objective.gradient(centre)
+    root, _ = Climber(objective, on_step=lambda: None).whitened(centre, gradient, rough)
+    return root
 
 
 def _is_unreliable(result: Evidence, log_weights: np.ndarray) -> bool:
-    if not _SURE_ERROR < result.error <= _POOR_ERROR:
-        return not result.error <= _SURE_ERROR
+    if result.error <= _SURE_ERROR:
+        return False
+    if result.error > _POOR_ERROR or math.isnan(result.error):
+        return True
     from arviz_stats.base import array_stats
 
     # It takes log likelihoods, whose reciprocals are the weights.

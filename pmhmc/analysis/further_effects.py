@@ -89,7 +89,7 @@ class Walker:
         gain = (
             power * (after - before) + (squares - np.vdot(u, u) - np.vdot(momentum, momentum)) / 2
         )
-        chance = math.exp(min(gain, 0.0)) if gain == gain else 0.0
+        chance = 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
         if rng.random() >= chance:
             u[:], after = start, before
         return chance, after

@@ -101,17 +101,20 @@ def _group_modes(model: FormulaModel, probes: np.ndarray) -> tuple[np.ndarray, G
 def _candidates(model: FormulaModel, probes: np.ndarray, sds: np.ndarray) -> Iterator[list[Rule]]:
     """Yield the rules of each size."""
     values, groups = _group_modes(model, probes)
-    features = features_to_follow(model.estimators, model.parameters, sds + np.inf)
-    frozen = fit_sites(Prober(model.estimators), values, sds, groups, features)
-    # A site that is refitted covers one mode. Frozen ones, and the latent law itself, cover all.
-    bases: list[Base | None] = [frozen, None] if groups.rivals else [Refitted(groups.modes)]
+    refitted, has_many_dimensions = Refitted(groups.modes), model.dimension > _FEW_DIMENSIONS
     if not groups.rivals:
-        yield [Rule(model, Refitted(groups.modes), 1)]
+        yield [Rule(model, refitted, 1)]
+    frozen: list[Base] = []
+    if groups.rivals or has_many_dimensions:
+        features = features_to_follow(model.estimators, model.parameters, sds + np.inf)
+        frozen.append(fit_sites(Prober(model.estimators), values, sds, groups, features))
+    # A site that is refitted covers one mode. Frozen ones, and the latent law itself, cover all.
+    bases: list[Base | None] = [*frozen, None] if groups.rivals else [refitted]
     for size in map(int, _SIZES):
         widening = usual_widening(size, model.dimension)
         proposals: list[Proposal] = [Lattice(base, widening) for base in bases]
-        if model.dimension > _FEW_DIMENSIONS:
-            proposals.append(frozen)
+        if has_many_dimensions:
+            proposals += frozen
         yield [Rule(model, proposal, size) for proposal in proposals]
 
 

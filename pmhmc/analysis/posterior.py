@@ -11,10 +11,9 @@ import xarray as xr
 from pmhmc.analysis.further_effects import draw_further_effects
 from pmhmc.analysis.integration import FOR_EFFECTS, choose_rule, draw_latents
 from pmhmc.errors import InputError
-from pmhmc.fitting.results import scalar_draws
+from pmhmc.fitting.results import SAMPLE, scalar_draws
 from pmhmc.models.base import FormulaModel, Model
 
-SAMPLE = ("chain", "draw")
 _STREAMS = ("further effects", "latents", "likelihoods", "evidence")
 # Further factors' effects take longer to draw than a fit does, so a model's last ones are kept.
 _LAST_DRAWN: WeakKeyDictionary[Model, tuple[int, np.ndarray]] = WeakKeyDictionary()
@@ -101,18 +100,12 @@ class Posterior:
     @cached_property
     def latents(self) -> list[np.ndarray]:
         """For each of the model's factors, its latent variables as (draw, level, dimension)."""
-        factors = self.model.latent_factors()
-        if not factors:
+        if not self.model.has_latents:
             return []
         values = np.hstack([self.values, self.further])
         rule = choose_rule(self.model, values, FOR_EFFECTS)
         x = draw_latents(rule, values, self.stream("latents"), self.title("Drawing the effects"))
-        ends = np.cumsum([len(each.labels) * each.dimension for each in factors[:-1]], dtype=int)
-        parts = [*np.split(self.further, ends, axis=1)[:-1], x]
-        return [
-            part.reshape(len(self), len(factor.labels), factor.dimension)
-            for part, factor in zip(parts, factors, strict=True)
-        ]
+        return self.model.latents_by_factor(x, self.further)
 
     def as_array(self, array: np.ndarray, name: str, **labels: Any) -> xr.DataArray:
         """Part the first axis into chains, and label the others."""

@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # it loads Dask, which a command that saves nothing can do wi
 
 FORMAT_VERSION = 1
 QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
-_SAMPLE = ("chain", "draw")
+SAMPLE = ("chain", "draw")
 
 
 def as_labels(labels: list) -> np.ndarray:
@@ -47,7 +47,7 @@ def _latent_group(chains: list[list[LatentDraws]], sample: dict[str, np.ndarray]
         )
         cells = {f"group{end}": as_labels(labels), f"effect{end}": as_labels(effects)}
         draws = np.array([each.draws[: len(sample["draw"])] for each in by_chain])
-        group = group.assign_coords(cells).assign({f"x{end}": ((*_SAMPLE, *cells), draws)})
+        group = group.assign_coords(cells).assign({f"x{end}": ((*SAMPLE, *cells), draws)})
     return group
 
 
@@ -72,9 +72,9 @@ def build_tree(
     labels = {
         dim: as_labels(items) for v in model.variables for dim, items in v.coordinates.items()
     }
-    posterior = {v.name: ((*_SAMPLE, *v.coordinates), arrays[v.name]) for v in model.variables}
+    posterior = {v.name: ((*SAMPLE, *v.coordinates), arrays[v.name]) for v in model.variables}
     statistics = {
-        name: (_SAMPLE, np.array([result.stats[name][:count] for result in results]))
+        name: (SAMPLE, np.array([result.stats[name][:count] for result in results]))
         for name in (results[0].stats if results else ())
     }
     groups = {
@@ -92,7 +92,7 @@ def scalar_draws(posterior: Any) -> tuple[list[str], np.ndarray]:
     """Return the scalars' names, and their draws as (chain, draw, scalar)."""
     names, parts = [], []
     for name, variable in posterior.data_vars.items():
-        array = variable.transpose(*_SAMPLE, ...)
+        array = variable.transpose(*SAMPLE, ...)
         cells = scalar_names(name, {dim: array[dim].values.tolist() for dim in array.dims[2:]})
         names += cells
         parts.append(array.values.reshape(*array.shape[:2], len(cells)))

@@ -192,6 +192,12 @@ class FormulaModel(Model):
         name, law = self.particle_factor or "group", self.formulas.components
         return [LatentFactor(name, self.group_labels, self._group_codes, law)]
 
+    def latents_by_factor(self, x: np.ndarray, further: np.ndarray) -> list[np.ndarray]:
+        """Return (draw, level, dimension) for each of `latent_factors`. The last one's is `x`."""
+        shapes = [(len(each.labels), each.dimension) for each in self.latent_factors()[:-1]]
+        parts = np.split(further, np.cumsum([a * b for a, b in shapes], dtype=int), axis=1)[:-1]
+        return [*(p.reshape(len(x), *shape) for p, shape in zip(parts, shapes, strict=True)), x]
+
     def grouped_by(self, factor: str | None) -> "FormulaModel":
         """Return the same model with one of its factors as the groups; by default the usual."""
         return self

@@ -256,8 +256,7 @@ class GLMM(FormulaModel):
         return regrouped
 
     def report_latents(self, x: np.ndarray, further: np.ndarray) -> list[LatentDraws]:
-        ends = np.cumsum([each.n_effects for each in self._in_order[:-1]], dtype=int)
-        drawn = dict(zip(self._in_order, [*np.split(further, ends, axis=1)[:-1], x], strict=True))
+        drawn = dict(zip(self._in_order, self.latents_by_factor(x, further), strict=True))
         return [each.report(drawn[each]) for each in self._effects]
 
     def values_reporting(self, reported: Cells) -> np.ndarray:

@@ -97,15 +97,9 @@ class RandomEffects:
             "corr", [rows[a] @ rows[b] / sds[a] / sds[b] for a, b in self.grouping.pairs]
         )
 
-    @property
-    def n_effects(self) -> int:
-        return len(self.grouping.labels) * len(self._names)
-
     def report(self, x: np.ndarray) -> LatentDraws:
-        """`x` holds each draw's latent variables, level by level."""
-        grouping = self.grouping
-        draws = x.reshape(len(x), len(grouping.labels), len(self._names))
-        effects = draws @ np.linalg.inv(self.mixing).T
+        """`x` is (draw, level, dimension)."""
+        grouping, effects = self.grouping, x @ np.linalg.inv(self.mixing).T
         return LatentDraws(effects, grouping.labels, grouping.effect_names, grouping.tag[1:])
 
     def as_declared(self, reported: Cells) -> Cells:
