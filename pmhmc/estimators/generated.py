@@ -4,6 +4,7 @@ import json
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
@@ -37,8 +38,9 @@ def _load(source: str) -> ModuleType:
     with _LOADING, cache_lock(name):
         if name not in sys.modules:
             # Rewriting the file would change its time, and Numba would compile it again.
-            if not path.exists() or path.read_bytes() != source.encode():
-                path.write_bytes(source.encode())
+            with suppress(OSError):
+                if not path.exists() or path.read_bytes() != source.encode():
+                    path.write_bytes(source.encode())
             # An import would trust a bytecode file, which may be damaged.
             module = ModuleType(name)
             module.__file__ = str(path)

@@ -5,7 +5,9 @@ import hashlib
 import os
 import re
 import shutil
+import stat
 import tempfile
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -49,32 +51,70 @@ def source_hash() -> str:
     return digest(sources_in(_DECIDES_DRAWS) + others)
 
 
-def _is_writable(folder: Path) -> bool:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return False
-    return True
-
-
 @cache
-def cache_folder() -> Path:
-    """Return a writable folder for machine code, a temporary one if there is no other.
-
-    Numba misses edits to a callee in another file, so the folder is named by all of them.
-    """
+def _usual_folder() -> Path:
+    """Numba misses edits to a callee in another file, so the folder is named by all of them."""
     callees = [
         text
         for text in sources_in(("parameters", "estimators", "samplers"))
         if _COMPILED.search(text)
     ]
     root = os.environ.get("PMHMC_CACHE") or platformdirs.user_cache_dir("pmhmc")
-    folder = Path(root).absolute() / digest(sources_in(("numerics",)) + callees)
-    if not _is_writable(folder):
-        folder = Path(tempfile.mkdtemp(prefix="pmhmc-"))
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(root).absolute() / digest(sources_in(("numerics",)) + callees)
+
+
+@cache
+def _temporary_folder() -> Path:
+    folder = Path(tempfile.mkdtemp(prefix="pmhmc-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return folder
+
+
+def _others_can_write(folder: Path) -> bool:
+    if not hasattr(os, "geteuid"):
+        return False  # Windows keeps permissions elsewhere than in the mode
+    status = folder.stat()
+    if status.st_uid not in (0, os.geteuid()) or status.st_mode & stat.S_IWOTH:
+        return True
+    if not status.st_mode & stat.S_IWGRP:
+        return False
+    # Many systems give each user but root a group of their own, which may write to all they make.
+    with suppress(KeyError):
+        return status.st_gid == 0 or folder.group() != folder.owner()
+    return True
+
+
+@cache
+def _warn_once_of(folder: Path) -> None:
+    warnings.warn(
+        f"others can write to {folder}, so the code that is cached there is not run, and every "
+        "process compiles afresh. Delete that folder, or set PMHMC_CACHE to one of yours alone.",
+        stacklevel=1,
+    )
+
+
+def _is_usable(folder: Path) -> bool:
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not _others_can_write(folder):
+            return True
+    except OSError:
+        return False
+    _warn_once_of(folder)
+    return False
+
+
+def cache_folder() -> Path:
+    """Return a writable and private folder for machine code, a temporary one if there is no other.
+
+    Each call looks again, since the folder may have been deleted, or made anew by someone else.
+    """
+    folder = _usual_folder()
+    if _is_usable(folder.parent) and _is_usable(folder) and os.access(folder, os.W_OK):
+        return folder
+    if not _is_usable(_temporary_folder()):
+        _temporary_folder.cache_clear()
+    return _temporary_folder()
 
 
 @contextmanager
@@ -94,7 +134,8 @@ def remembered(name: str, make: Callable[[], str]) -> str:
         if seal == digest([name, text]):
             return text
     text = make()
-    path.write_bytes(f"{digest([name, text])}\n{text}".encode())
+    with suppress(OSError):
+        path.write_bytes(f"{digest([name, text])}\n{text}".encode())
     return text
 
 
@@ -120,11 +161,13 @@ def checked_entry(name: str) -> Iterator[Path]:
         return sorted(folder.glob("*/*.nb[ic]"))
 
     with cache_lock(name):
-        folder.mkdir(parents=True, exist_ok=True)
-        sealed = seal.read_bytes() if seal.exists() else None
-        if sealed != _checksum(files()):
-            for path in files():
-                path.unlink(missing_ok=True)
+        sealed = None
+        with suppress(FileNotFoundError):  # the cache may be deleted at any moment
+            sealed = seal.read_bytes() if seal.exists() else None
+            if sealed != _checksum(files()):
+                for path in files():
+                    path.unlink(missing_ok=True)
         yield folder
-        if (checksum := _checksum(files())) != sealed:
-            seal.write_bytes(checksum)
+        with suppress(OSError):
+            if (checksum := _checksum(files())) != sealed:
+                seal.write_bytes(checksum)

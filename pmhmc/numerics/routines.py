@@ -7,8 +7,10 @@ on disk alone. Routines release the GIL. Built without Numba's runtime, they can
 import ctypes
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, get_type_hints
 
 import numba
@@ -19,7 +21,7 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from pmhmc.numerics.cache import checked_entry
+from pmhmc.numerics import cache
 
 C_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_int64)
 BOUND_TYPE = types.UniTuple(types.int64, 2)
@@ -49,8 +51,17 @@ class _QuickCache(FunctionCache):
     """
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
+        with suppress(OSError):
+            return self._load_overload(sig, target_context) if self._is_ours() else None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):
+            if self._is_ours():
+                self._save_overload(sig, data)
+
+    def _is_ours(self) -> bool:
+        """Numba turns to folders of its own, which nothing checks, if it cannot write to ours."""
+        return Path(self.cache_path).is_relative_to(cache.cache_folder())
 
 
 class Routine:
@@ -65,12 +76,14 @@ class Routine:
         struct = next(iter(get_type_hints(self._source).values()))
         signature = (struct.numba_type, types.int64), types.float64
         name = f"{self._source.__module__}.{self._source.__name__}"
-        with checked_entry(name) as folder, global_compiler_lock:
+        with cache.checked_entry(name) as folder, global_compiler_lock:
             users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
             numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
             try:
                 compiled = CFunc(self._source, signature, locals={}, options=dict(_OPTIONS))
-                compiled._cache = _QuickCache(self._source)  # type: ignore[attr-defined]
+                # Numba refuses to cache a generated module whose file has been deleted.
+                with suppress(RuntimeError, OSError):
+                    compiled._cache = _QuickCache(self._source)  # type: ignore[attr-defined]
                 compiled.compile()
                 return compiled
             finally:
