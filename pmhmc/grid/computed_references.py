@@ -1,11 +1,11 @@
 """Reference posteriors, by the surest road that a model allows."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 from scipy.ndimage import binary_dilation
-from scipy.special import softmax
+from scipy.special import ndtri, softmax
 
 from pmhmc.errors import InputError
 from pmhmc.estimators.target import build_target, new_tally
@@ -13,17 +13,20 @@ from pmhmc.fitting import diagnostics
 from pmhmc.fitting.audit import missed_likelihood, missed_modes
 from pmhmc.fitting.chains import run_chain
 from pmhmc.models.base import Model
+from pmhmc.models.gaussian import Gaussian
 from pmhmc.parameters.scalars import to_values
 from pmhmc.tuning.objective import value_at
 from pmhmc.tuning.plan import Plan
 from pmhmc.tuning.settings import resolve_settings
 from pmhmc.tuning.warm_up import make_plan
 
-Source = Literal["exact", "quadrature", "long_run", "file", "none"]
+Source = Literal["exact", "quadrature", "long_run", "file", "config", "none"]
 
 _COARSE_POINTS, _REFINEMENT = {1: 101, 2: 41, 3: 25}, 5
 _NEGLIGIBLE_NATS = 11.0
 _CHAINS, _DRAWS, _HIGHEST_R_HAT, _FEWEST_EFFECTIVE = 4, (1500, 6000), 1.01, 1000
+_EXACT_DRAWS = 200_000
+_PERCENTS = np.arange(1, 100)
 
 
 @dataclass(frozen=True)
@@ -39,28 +42,50 @@ class Density:
 
 @dataclass(frozen=True)
 class Reference:
-    """Scalars whose posterior has no usable mean and sd are left out."""
+    """Each mapping is by parameter. One that has no usable mean and sd has only quantiles."""
 
     mean: dict[str, float] = field(default_factory=dict)
     sd: dict[str, float] = field(default_factory=dict)
     source: Source = "none"
     note: str = ""
     density: Density | None = None
+    square_sd: dict[str, float] = field(default_factory=dict)  # the sd of x²
+    # Its own (error of E f)² / Var f, the larger over f in {x, x²}.
+    error: dict[str, float] = field(default_factory=dict)
+    quantiles: dict[str, list[tuple[float, float]]] = field(default_factory=dict)  # per cent, value
 
 
-def _moments(model: Model, scalars: np.ndarray, weights: np.ndarray) -> tuple[dict, dict]:
-    """Return means and sds, unless the farthest 0.2% of the mass sets most of the variance."""
-    means, sds = {}, {}
+def normal_square_sd(mean: Any, sd: Any) -> Any:
+    """The sd of x² where x is normal."""
+    return sd * np.sqrt(4 * mean**2 + 2 * sd**2)
+
+
+def _by_percent(values: np.ndarray) -> list[tuple[float, float]]:
+    return list(zip(_PERCENTS.tolist(), values.tolist(), strict=True))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _summary(model: Model, scalars: np.ndarray, weights: np.ndarray | None = None) -> Reference:
+    """Moments are left out where the farthest 0.2% of the mass sets most of the variance."""
+    weights = np.full(len(scalars), 1 / len(scalars)) if weights is None else weights
+    found = Reference()
     for name, values in zip(model.parameter_names, scalars.T, strict=True):
-        with np.errstate(over="ignore", invalid="ignore"):
-            mean = weights @ values
-            squares = (values - mean) ** 2
-            order = np.argsort(-squares)
-            farthest = order[np.cumsum(weights[order]) <= 0.002]
-            variance = weights @ squares
-            if weights[farthest] @ squares[farthest] < 0.6 * variance < np.inf:
-                means[name], sds[name] = float(mean), float(np.sqrt(variance))
-    return means, sds
+        points, places = np.unique(values, return_inverse=True)
+        if len(points) == 1:
+            continue
+        # A grid's point stands for a cell, half of whose mass lies below it.
+        mass = np.bincount(places, weights)
+        quantiles = np.interp(_PERCENTS / 100, mass.cumsum() - mass / 2, points)
+        found.quantiles[name] = _by_percent(quantiles)
+        mean = weights @ values
+        squares = (values - mean) ** 2
+        order = np.argsort(-squares)
+        farthest = order[np.cumsum(weights[order]) <= 0.002]
+        variance = weights @ squares
+        if weights[farthest] @ squares[farthest] < 0.6 * variance < np.inf:
+            found.mean[name], found.sd[name] = float(mean), float(np.sqrt(variance))
+            found.square_sd[name] = float(np.sqrt(weights @ (values**2 - mean**2 - variance) ** 2))
+    return found
 
 
 def _grid(plan: Plan, axes: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -116,15 +141,21 @@ def _by_grid(plan: Plan) -> Reference | None:
     wanted = has_mass[np.ix_(*[(np.arange(count) + _REFINEMENT // 2) // _REFINEMENT] * size)]
     points, heights = _grid(plan, axes, wanted)
     scalars, weights = model.report(to_values(plan.parameters, points)), softmax(heights)
-    mean, sd = _moments(model, scalars, weights)
+    found = _summary(model, scalars, weights)
     thinned = weights * (np.argwhere(wanted) % 2 == 0).all(axis=1)
-    rougher = dict(zip(model.parameter_names, thinned @ scalars / thinned.sum(), strict=True))
-    if any(abs(rougher[name] - mean[name]) > 0.05 * sd[name] for name in mean):
-        return None
+    change, error = thinned / thinned.sum() - weights, {}
+    for name, values in zip(model.parameter_names, scalars.T, strict=True):
+        if name in found.mean:
+            if abs(shift := change @ values / found.sd[name]) > 0.05:
+                return None
+            error[name] = float(
+                np.fmax(shift**2, (change @ values**2 / found.square_sd[name]) ** 2)
+            )
     mass = np.zeros(wanted.shape)
     mass[wanted] = weights
     note = f"a grid of {count} points a parameter, on the exact marginal likelihood"
-    return Reference(mean, sd, "quadrature", note, _density(plan, axes, mass))
+    density = _density(plan, axes, mass)
+    return replace(found, source="quadrature", note=note, density=density, error=error)
 
 
 def _plan(model: Model, method: str, draws: int) -> Plan:
@@ -147,16 +178,53 @@ def _by_long_run(model: Model, method: str) -> Reference:
             f"R-hat {r_hat:.3f}, bulk ESS {effective:.0f}"
         )
         if r_hat <= _HIGHEST_R_HAT and effective >= _FEWEST_EFFECTIVE:
-            pooled = draws.reshape(-1, draws.shape[2])
-            mean, sd = _moments(model, pooled, np.full(len(pooled), 1 / len(pooled)))
-            return Reference(mean, sd, "long_run", note)
+            found = _summary(model, draws.reshape(-1, draws.shape[2]))
+            return replace(found, source="long_run", note=note, error=_run_error(model, draws))
     return Reference(note=f"a long run failed its diagnostics ({note})")
 
 
+@np.errstate(all="ignore")
+def _run_error(model: Model, draws: np.ndarray) -> dict[str, float]:
+    errors = [(diagnostics.mcse_mean(f) / f.std(axis=(0, 1))) ** 2 for f in (draws, draws**2)]
+    return dict(zip(model.parameter_names, np.fmax(*errors).tolist(), strict=True))
+
+
+def _by_exact_draws(model: Model) -> Reference | None:
+    if (draw := getattr(model, "exact_draws", None)) is None:
+        return None
+    if (draws := draw(_EXACT_DRAWS, np.random.default_rng(0))) is None:
+        return None
+    draws, shape = np.asarray(draws, float), (_EXACT_DRAWS, len(model.parameter_names))
+    if draws.shape != shape or not np.isfinite(draws).all():
+        raise InputError(
+            f"{type(model).__name__}.exact_draws must return finite numbers of shape {shape}, a "
+            f"column for each parameter; it gave shape {draws.shape}."
+        )
+    found, note = _summary(model, draws), f"{_EXACT_DRAWS:,} independent draws"
+    error = dict.fromkeys(found.mean, 1 / _EXACT_DRAWS)
+    return replace(found, source="exact", note=note, error=error)
+
+
+def _by_closed_form(model: Model, drawn: Reference | None) -> Reference | None:
+    """Exact draws, if there are any, supply what the mean and sd do not tell."""
+    if (moments := model.exact_moments()) is None:
+        return None
+    means, sds = (np.asarray(each, float).tolist() for each in moments)
+    note = "the closed-form posterior" + (f", and {drawn.note}" if drawn else "")
+    found = replace(drawn or Reference(), mean={}, sd={}, source="exact", note=note, error={})
+    for name, mean, sd in zip(model.parameter_names, means, sds, strict=True):
+        if np.isfinite([mean, sd]).all():
+            found.mean[name], found.sd[name], found.error[name] = mean, sd, 0.0
+        if type(model) is Gaussian:
+            found.square_sd[name] = float(normal_square_sd(mean, sd))
+            found.quantiles[name] = _by_percent(mean + sd * ndtri(_PERCENTS / 100))
+    return found
+
+
 def compute_reference(model: Model) -> Reference:
-    if (moments := model.exact_moments()) is not None:
-        mean, sd = (dict(zip(model.parameter_names, m.tolist(), strict=True)) for m in moments)
-        return Reference(mean, sd, "exact", "the closed-form posterior")
+    drawn = _by_exact_draws(model)
+    if exact := _by_closed_form(model, drawn) or drawn:
+        return exact
     try:
         plan = _plan(model, "marginal_hmc", 1)
     except InputError:

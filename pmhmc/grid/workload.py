@@ -75,6 +75,7 @@ def expand_grid(config: Config) -> Workload:
     resolved_config = {
         "name": config.name,
         "seeds": config.grid.seeds,
+        "rank_by": config.grid.rank_by,
         "models": described,
         "limits": config.grid.limits.model_dump(),
         "cluster": {"kind": config.cluster.kind},
@@ -114,7 +115,7 @@ def _warn_of_shared_references(
 ) -> None:
     posteriors: dict[tuple[str, str], set[str]] = {}
     for label, facts in models.items():
-        if facts.given_reference and facts.given_reference["source"] == "file":
+        if facts.given_reference and facts.given_reference["mean"]:
             use = config.models[label].base, digest(facts.given_reference)
             posteriors.setdefault(use, set()).add(described[label]["fingerprint"])
     for base in {base for (base, _), served in posteriors.items() if len(served) > 1}:

@@ -45,6 +45,14 @@ def keys_and_streams(cells):
         ({"seeds": []}, "the list is empty"),
         ({"seeds": [1, 2, 1]}, "1 is listed twice"),
         ({"seeds": "1-4"}, "expected a whole number, but found '1-4'"),
+        ({"rank_by": "gradients"}, "'seconds' or 'evaluations', but found 'gradients'"),
+        ({"withhold": ["mode"]}, "'start', 'covariance' or 'proposal', but found 'mode'"),
+        ({"draws": None, "budget": "2.5 evaluations"}, "needs a whole number"),
+        ({"draws": None, "budget": "1,5 evaluations"}, "needs a whole number"),
+        ({"draws": None, "budget": "0 evaluations"}, "needs a whole number"),
+        ({"draws": None, "budget": "500 gradients"}, "as in 50000 evaluations"),
+        ({"models": {"a": MODEL | {"reference": {"exact": True}}}}, "either `file`"),
+        ({"models": {"a": MODEL | {"reference": {"posterior": {"x": {}}}}}}, "no parameter 'x'"),
         ({"draws": True}, "not yes or no"),
         ({"draws": 2.5}, "expected a whole number"),
         ({"n_particles": [0]}, "greater than or equal to 1"),
@@ -218,6 +226,19 @@ def test_a_reference_is_read_from_a_file(tmp_path, content, where):
 def test_a_reference_that_does_not_fit_is_refused(tmp_path, content, words):
     with pytest.raises(InputError, match=f"known.json.*{words}"):
         reference_from(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("exact", "source", "error"), [(False, "config", 0.04), (True, "exact", 0)]
+)
+def test_a_reference_can_stand_in_the_config(tmp_path, exact, source, error):
+    theta = THETA["theta"] | {"square_sd": 0.8, "mcse_mean": 0.05, "q97.5": 2, "q5": 1, "ess": 9}
+    model = MODEL | {"reference": {"posterior": {"theta": theta}, "exact": exact}}
+    plan = plan_of(write_config(tmp_path, models={"toy": model}))
+    given = plan.manifest.models["toy"].given_reference
+    assert (given["source"], given["error"]["theta"]) == (source, pytest.approx(error))
+    assert given["square_sd"] == {"theta": 0.8}
+    assert given["quantiles"] == {"theta": [(5, 1), (97.5, 2)]}
 
 
 def test_the_outside_references_are_accepted(tmp_path, outside_data, references):

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -17,6 +17,7 @@ from pydantic import (
 )
 
 _RIVALS = {"draws": "budget", "budget": "draws"}
+_MOST_EVALUATIONS = 1e15
 _SECONDS_IN = {
     "ms": 1e-3,
     **dict.fromkeys(["", "s", "sec", "second", "seconds"], 1),
@@ -77,6 +78,28 @@ def _seconds(value: Any) -> Any:
     raise ValueError(f"{value!r} is not a duration. Write it as 90s, 10min, 2h or 02:00:00")
 
 
+def counted_evaluations(budget: Any) -> int | None:
+    """The number in "50000 evaluations". A time has none."""
+    text = budget.strip().lower() if isinstance(budget, str) else ""
+    if not (counted := re.fullmatch(r"(.*?) *eval(?:uation)?s?", text)):
+        return None
+    is_number = re.fullmatch(r"\d+(\.\d+)?(e\+?\d\d?)?|\d{1,3}([,_]\d{3})+", counted[1])
+    count = float(counted[1].replace(",", "")) if is_number else 0.0
+    if not (count.is_integer() and 1 <= count <= _MOST_EVALUATIONS):
+        raise ValueError(f"{budget!r} needs a whole number from 1 to 1e15, as in 50000 evaluations")
+    return int(count)
+
+
+def _time_or_count(value: Any, handler: Any) -> float | str:
+    if count := counted_evaluations(value):
+        return f"{count} evaluations"
+    try:
+        seconds = _seconds(value)
+    except ValueError as error:
+        raise ValueError(f"{error}, or count the cost, as in 50000 evaluations") from None
+    return handler(seconds)
+
+
 def _bytes(value: Any) -> Any:
     from dask.utils import parse_bytes
 
@@ -102,6 +125,12 @@ Seeds = Annotated[list[Whole], BeforeValidator(_listed), AfterValidator(_distinc
 Counts = Annotated[list[Count], BeforeValidator(_listed), AfterValidator(_distinct)]
 CountsOrAuto = Annotated[Counts, WrapValidator(_numbers_or_auto), PlainSerializer(list)]
 Duration = Annotated[float, BeforeValidator(_seconds), Field(gt=0, le=1e8)]
+TimeOrCount = Annotated[Duration, WrapValidator(_time_or_count), PlainSerializer(lambda each: each)]
+Aids = Annotated[
+    list[Literal["start", "covariance", "proposal"]],
+    BeforeValidator(_listed),
+    AfterValidator(lambda aids: sorted(set(aids))),
+]
 Memory = Annotated[int, BeforeValidator(_bytes)]
 
 
@@ -115,10 +144,11 @@ class ChainOptions(BaseModel):
     n_particles: CountsOrAuto | None = None
     particles: str | None = None
     draws: Count | None = None
-    budget: Duration | None = None
+    budget: TimeOrCount | None = None  # seconds, or "50000 evaluations"
     warmup: Whole | None = None
     proposal: str | None = None
     init: dict[str, Any] | None = None
+    withhold: Aids | None = None
 
     @model_validator(mode="after")
     def _refuse_two_lengths(self) -> Self:
@@ -151,9 +181,22 @@ Methods = Annotated[
 ]
 
 
-class ReferenceFile(Closed):
-    file: str
+class GivenReference(Closed):
+    file: str | None = None
     entry: str | None = None
+    posterior: dict[str, Any] | None = None
+    method: str | None = None
+    exact: bool | None = None
+
+    @model_validator(mode="after")
+    def _refuse_none_or_both(self) -> Self:
+        is_written_here = bool(self.posterior) or self.method is not None or self.exact is not None
+        if is_written_here if self.file is not None else not self.posterior or self.entry:
+            raise ValueError(
+                "give either `file` and perhaps its `entry`, or `posterior` and perhaps `method` "
+                "and `exact`, as in {posterior: {theta: {mean: 1.3, sd: 0.2}}}"
+            )
+        return self
 
 
 def _reference(value: Any) -> Any:
@@ -167,7 +210,7 @@ class ModelEntry(SweptEntry):
     kind: str | None = None
     data: str | None = None
     methods: Methods = {}
-    reference: Annotated[ReferenceFile | None, BeforeValidator(_reference)] = None
+    reference: Annotated[GivenReference | None, BeforeValidator(_reference)] = None
 
 
 class Study(Closed):
@@ -190,6 +233,7 @@ class Limits(Closed):
 class Grid(ChainOptions, Closed):
     name: str | None = None
     seeds: Seeds = [1, 2, 3, 4]
+    rank_by: Literal["seconds", "evaluations"] = "seconds"
     models: Annotated[
         dict[str, Annotated[ModelEntry, BeforeValidator(_blank_as_empty)]],
         BeforeValidator(_blank_as_empty),

@@ -12,7 +12,7 @@ from typing import Any, Generic, TypeVar
 
 from pmhmc.errors import InputError
 from pmhmc.grid.config.document import Document, Place
-from pmhmc.grid.config.schema import SweptEntry
+from pmhmc.grid.config.schema import SweptEntry, counted_evaluations
 from pmhmc.grid.config.validation import validated
 from pmhmc.grid.store.files import digest
 from pmhmc.grid.store.folder import LONGEST_LABEL
@@ -86,9 +86,15 @@ def expand(
         filled = entry.model_copy(update={"sweep": None})
         for key, value in written.items():
             filled = _with_value(filled, key, value, document, at[key])
-        values = written | ({"budget": filled.budget} if "budget" in written else {})
+        values = written | ({"budget": _amount(filled.budget, sweep)} if "budget" in sweep else {})
         variants.append(Variant(_label(label, written), label, filled, values, document, place, at))
     return variants
+
+
+def _amount(budget: Any, sweep: Mapping[str, Any]) -> Any:
+    """A number, unless seconds and evaluations share the sweep."""
+    is_counted = all("eval" in str(each).lower() for each in sweep["budget"])
+    return counted_evaluations(budget) if is_counted else budget
 
 
 def _complaint(key: str, sweep: Mapping[str, Any]) -> str | None:

@@ -13,7 +13,7 @@ Schema = TypeVar("Schema", bound=BaseModel)
 _CLOSED_SECTIONS: dict[str | int, type[BaseModel]] = {
     "limits": schema.Limits,
     "studies": schema.Study,
-    "reference": schema.ReferenceFile,
+    "reference": schema.GivenReference,
 }
 _EXPECTED = {
     "dict_type": "a mapping (key: value)",

@@ -47,6 +47,10 @@ class Manifest:
     # By dimension and by the label that a sweep made: its `base` label and its swept `values`.
     sweeps: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
 
+    @property
+    def rank_by(self) -> str:
+        return self.config.get("rank_by", "seconds")
+
     def origin(self, dim: str, label: str) -> dict[str, Any]:
         return self.sweeps.get(dim, {}).get(label, {"base": label, "values": {}})
 
@@ -67,7 +71,8 @@ class Manifest:
     def digest(self) -> str:
         """Changes when the results would. The cluster, the limits and paths have no part in it."""
         models = [asdict(model) for model in self.models.values()]
-        return digest([self.cells, models, *self.studies.items(), *self.sweeps.items()])
+        parts = [self.cells, models, *self.studies.items(), *self.sweeps.items()]
+        return digest(parts + [self.rank_by] * (self.rank_by != "seconds"))
 
     def save(self, path: Path) -> None:
         models = {label: asdict(model) for label, model in self.models.items()}
