@@ -23,7 +23,7 @@ from pmhmc.numerics.lanes import (
     where,
 )
 from pmhmc.numerics.routines import Bound, Routine, call, inline
-from pmhmc.numerics.structs import Lanes1, Lanes2, Lanes3, Lanes4, Struct
+from pmhmc.numerics.structs import Integers, Lanes1, Lanes2, Lanes3, Lanes4, Struct
 
 _MOST_STEPS = 100
 # A climb ends when the next step would gain about half of this, in nats.
@@ -51,6 +51,7 @@ class Peaks(Struct):
     step: Lanes1
     trial_step: Lanes1
     root: Lanes2
+    evaluations: Integers  # holds the cost of the last climbs
     law_power: float = 1.0
 
 
@@ -132,8 +133,9 @@ def _keep(peaks: Peaks, block: int, k: int, is_higher: Lanes) -> None:
 
 
 @inline
-def _climb(peaks: Peaks, block: int, k: int) -> None:
-    trial = peaks.trial
+def _climb(peaks: Peaks, block: int, k: int) -> int:
+    """Return the number of steps."""
+    trial, steps = peaks.trial, 0
     for a in range(trial.size):
         trial[a] = peaks.modes[block, k, a] = peaks.starts[block, k, a]
         peaks.sds[block, k, a], peaks.shifts[block, k, a] = peaks.start_sds[block, k, a], 0.0
@@ -142,7 +144,8 @@ def _climb(peaks: Peaks, block: int, k: int) -> None:
         # From a start that has no density, the next trial is the law's mean.
         peaks.step[a] = (peaks.law.means[k, a] - trial[a]) / _SHRINKING
     height, gain, share = spread(-math.inf), spread(1.0), spread(1.0)
-    for _ in range(_MOST_STEPS):
+    while steps < _MOST_STEPS:
+        steps += 1
         trial_height = _probe(peaks, block, k)
         trial_gain = _solve(peaks, k)
         is_higher = less(height, trial_height) * less(trial_gain + trial_height, math.inf)
@@ -154,16 +157,19 @@ def _climb(peaks: Peaks, block: int, k: int) -> None:
         for a in range(trial.size):
             trial[a] = peaks.modes[block, k, a] + share * peaks.step[a]
     peaks.heights[block, k] = height
+    return steps
 
 
 @Routine
 def climb(peaks: Peaks, _: int) -> float:
     call(peaks.update_law, EVALUATE)
-    n_blocks, n_components = peaks.heights.shape
+    (n_blocks, n_components), steps = peaks.heights.shape, 0
     for block in range(n_blocks):
         predict(peaks.rows, block)
         for k in range(n_components):
-            _climb(peaks, block, k)
+            steps += _climb(peaks, block, k)
+    # A step takes the slopes at dimension + 1 particles.
+    peaks.evaluations[0] = 2 * (peaks.trial.size + 1) * steps // peaks.heights.size
     return 0.0
 
 
@@ -204,6 +210,7 @@ def new_peaks(law: Law, update_law: Bound, rows: Rows, slopes: Bound, sites: Sit
         step=lane_zeros(dimension),
         trial_step=lane_zeros(dimension),
         root=lane_zeros(dimension, dimension),
+        evaluations=np.zeros(1, np.int64),
     )
     peaks.start_sds[:] = np.inf
     return peaks

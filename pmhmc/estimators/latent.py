@@ -159,6 +159,8 @@ class LatentEstimators:
             u=noise[0] if outer else group_noise[0],
             grad_u=noise[1] if outer else group_noise[1],
             region=region,
+            n_particles=n_particles,
+            extra_evaluations=peaks.evaluations if peaks else np.zeros(1, np.int64),
             group_u=group_noise[0],
             group_log_estimates=estimator.group_log_estimates,
             workspace=particles,

@@ -7,7 +7,7 @@ import numpy as np
 from pmhmc.estimators.latent import LatentEstimators
 from pmhmc.estimators.law import EVALUATE
 from pmhmc.estimators.rows import Rows, predict, predictors_of, strips_of, to_groups, to_rows
-from pmhmc.estimators.target import new_tally
+from pmhmc.estimators.target import EVALUATIONS, PARTICLES, new_tally
 from pmhmc.numerics.elementary import absolute, log
 from pmhmc.numerics.lanes import lane_zeros, less, spread, where
 from pmhmc.numerics.routines import Bound, Routine, call, inline
@@ -103,6 +103,10 @@ class Prober:
             self._probes[n_points] = probe_groups.bind(probe)
         return self._probes[n_points]
 
+    def _count(self, points: np.ndarray) -> None:
+        self._tally[PARTICLES] += points[..., 0].size
+        self._tally[EVALUATIONS] += 2 * points.shape[1] // self.estimators.n_components
+
     def probe(self, values: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each group's log density and its slope at `points`: (group, ..., dimension)."""
         layout, flat = self.estimators.layout, points.reshape(len(points), -1, points.shape[-1])
@@ -110,7 +114,7 @@ class Prober:
         probe = routine.struct
         probe.rows.values[:], probe.points[:] = values, layout.pack_groups(flat.mT)
         routine()
-        self._tally += flat[..., 0].size
+        self._count(flat)
         log_densities = layout.unpack_groups(probe.log_densities).reshape(points.shape[:-1])
         return log_densities, layout.unpack_groups(probe.slopes).mT.reshape(points.shape)
 
@@ -146,5 +150,5 @@ class Prober:
         probe.rows.nudge = nudge
         routine(True)
         probe.rows.nudge = 0.0
-        self._tally += flat[..., 0].size
+        self._count(flat)
         return probe.row_sums, layout.unpack_groups(probe.row_products)

@@ -19,6 +19,8 @@ from pmhmc.parameters.scalars import Parameter
 
 # What an evaluation is asked for.
 VALUE, GRADIENT = 0, 1
+# A tally counts the particles of all groups, and evaluations: N for a value, 2N with its gradient.
+PARTICLES, EVALUATIONS = 0, 1
 
 
 @dataclass
@@ -28,7 +30,7 @@ class Likelihood:
     estimate: Bound
     values: np.ndarray
     value_gradient: np.ndarray
-    particles: int
+    particles: int  # over all groups
     u: np.ndarray = field(default_factory=lambda: lane_zeros(0))
     grad_u: np.ndarray = field(default_factory=lambda: lane_zeros(0))
     # Where the last part of u splits into independent groups, on its first and last axes: that
@@ -37,6 +39,9 @@ class Likelihood:
     group_log_estimates: np.ndarray | None = None
     # Holds the number of the region whose sites are in use.
     region: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int64))
+    # N, and what the last estimate spent on its proposal besides, in evaluations.
+    n_particles: int = 1
+    extra_evaluations: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int64))
     # An exception cannot cross compiled code, so an estimator written in Python leaves it here.
     errors: list[BaseException] = field(default_factory=list)
 
@@ -58,6 +63,7 @@ class Target(Struct):
     u: Lanes1
     grad_theta: Floats
     grad_u: Lanes1
+    tally: Integers
 
 
 class _Posterior(Struct):
@@ -65,6 +71,8 @@ class _Posterior(Struct):
     estimate: Bound
     value_gradient: Floats
     particles: int
+    n_particles: int
+    extra_evaluations: Integers
     tally: Integers
 
 
@@ -72,8 +80,10 @@ class _Posterior(Struct):
 def _log_posterior(posterior: _Posterior, mode: int) -> float:
     prior = posterior.prior
     total = log_prior(prior, mode == GRADIENT)
-    posterior.tally[0] += posterior.particles
     total += call(posterior.estimate, mode)
+    posterior.tally[PARTICLES] += posterior.particles
+    posterior.tally[EVALUATIONS] += posterior.n_particles * (2 if mode == GRADIENT else 1)
+    posterior.tally[EVALUATIONS] += posterior.extra_evaluations[0]
     if mode == GRADIENT:
         for j in range(prior.theta.size):
             prior.grad_theta[j] += posterior.value_gradient[j] * prior.value_slopes[j]
@@ -81,8 +91,8 @@ def _log_posterior(posterior: _Posterior, mode: int) -> float:
 
 
 def new_tally() -> np.ndarray:
-    """Return a counter of particle evaluations, to be shared by everything that one chain runs."""
-    return np.zeros(1, np.int64)
+    """Return the counters that everything in one chain shares."""
+    return np.zeros(2, np.int64)
 
 
 def build_target(
@@ -94,6 +104,8 @@ def build_target(
         estimate=likelihood.estimate,
         value_gradient=likelihood.value_gradient,
         particles=likelihood.particles,
+        n_particles=likelihood.n_particles,
+        extra_evaluations=likelihood.extra_evaluations,
         tally=tally,
     )
     return Target(
@@ -102,4 +114,5 @@ def build_target(
         u=likelihood.u.reshape(-1, WIDTH),
         grad_theta=prior.grad_theta,
         grad_u=likelihood.grad_u.reshape(-1, WIDTH),
+        tally=tally,
     )

@@ -1,6 +1,7 @@
 """Plain warnings about a finished run, each with something to try."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,7 +42,8 @@ def concerns(plan: Plan, results: Sequence[ChainResult]) -> Iterator[str]:
     more_draws = int(float(f"{max(factor * settings.draws, 500):.1g}"))
     longer = f"draws={more_draws} and warmup={max(2 * settings.warmup, 500)}{defaults}"
     if settings.budget is not None:
-        longer = f"budget={factor * settings.budget:.2g}{defaults}"
+        more = replace(settings.budget, amount=float(f"{factor * settings.budget.amount:.2g}"))
+        longer = f"budget={more.amount if more.unit == 'seconds' else str(more)!r}{defaults}"
     if settings.init:
         longer = f"leaving out init, which may lie in a minor mode, or {longer}"
 

@@ -1,17 +1,17 @@
 """Running one chain of a plan."""
 
 import math
-import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pmhmc.estimators.target import VALUE
+from pmhmc.estimators.target import PARTICLES, VALUE
 from pmhmc.fitting.latents import run_with_latents
 from pmhmc.models.base import LatentDraws, Model
 from pmhmc.parameters.scalars import to_values
-from pmhmc.samplers.chain import Chain, OnBlock, SelfTuningChain
+from pmhmc.samplers.budget import WARMUP_SHARE, Account
+from pmhmc.samplers.chain import Chain, Interrupted, OnBlock, SelfTuningChain
 from pmhmc.tuning.compiling import compile_routines
 from pmhmc.tuning.modes import not_finite_error
 from pmhmc.tuning.plan import Plan
@@ -22,17 +22,26 @@ from pmhmc.tuning.windows import tune_in_windows
 
 @dataclass
 class ChainResult:
-    """`draws` is (draw, reported scalar). `latents` has an entry for each factor, if asked."""
+    """`draws` is (draw, reported scalar). `latents` has an entry for each factor, if asked.
+
+    All costs include the shared warm-up's. `cost` is the count of evaluations after each draw.
+    """
 
     draws: np.ndarray
     stats: dict[str, np.ndarray]
-    seconds: float
+    cost: np.ndarray
+    evaluations: dict[str, int]  # by phase
+    phase_seconds: dict[str, float]
     particle_evals: int
     n_particles: int
     tuning: dict[str, Any]
     theta: np.ndarray
     last_estimates: np.ndarray | None  # of the groups' log likelihoods, in lanes
     latents: list[LatentDraws]
+
+    @property
+    def seconds(self) -> float:
+        return sum(self.phase_seconds.values())
 
 
 def _last_estimates(chain: Chain, plan: Plan) -> np.ndarray | None:
@@ -43,38 +52,50 @@ def _last_estimates(chain: Chain, plan: Plan) -> np.ndarray | None:
     return chain.likelihood.group_log_estimates
 
 
+def _warm_up(chain: Chain, plan: Plan, account: Account, on_block: OnBlock | None) -> None:
+    settings, limit = plan.settings, account.limit(plan.settings.budget, WARMUP_SHARE)
+    if isinstance(chain, SelfTuningChain):
+        chain.warm_up(settings.warmup, plan.covariance, on_block, limit)
+    elif plan.schedule or settings.options.is_all_given:
+        chain.run(plan.burn_in, on_block, limit)
+    else:
+        tune_in_windows(chain, settings.warmup, plan.centre, plan.covariance, on_block, limit)
+
+
 def run_chain(
     plan: Plan,
     index: int,
     rng: np.random.Generator,
     on_block: OnBlock | None = None,
     with_latents: bool = False,
-    seconds_spent: float = 0.0,
 ) -> ChainResult:
-    """`seconds_spent` on the plan come out of a budget, which only ever cuts the kept draws."""
-    began, settings = time.perf_counter(), plan.settings
-    deadline = began - seconds_spent + (settings.budget or math.inf)
-    parts = plan.assembly(plan.starts[index], rng)
+    settings, parts = plan.settings, plan.assembly(plan.starts[index], rng)
+    account, count = Account(parts.tally, plan.account), settings.draws
     chain = settings.definition.build(parts, plan.options)
     if not math.isfinite(chain.state.log_density):
         raise not_finite_error(plan.model, to_values(plan.parameters, parts.theta))
-    if isinstance(chain, SelfTuningChain):
-        finished = chain.warm_up(settings.warmup, plan.covariance, on_block)
-    elif plan.schedule or settings.options.is_all_given:
-        finished = len(chain.run(plan.burn_in, on_block).theta) == plan.burn_in
-    else:
-        finished = tune_in_windows(chain, settings.warmup, plan.centre, plan.covariance, on_block)
+    account.charge("setup")
+    chain.prepare(settings.warmup, plan.covariance)
+    account.resume()
+    try:
+        _warm_up(chain, plan, account, on_block)
+    except Interrupted:
+        count = 0
+    account.charge("warmup")
 
     latents: list[LatentDraws] = []
-    if with_latents and finished:
+    if with_latents and count:
         trace, latents = run_with_latents(chain, plan, parts, on_block)
     else:
-        trace = chain.run(settings.draws if finished else 0, on_block, deadline=deadline)
+        trace = chain.run(count, on_block, account.limit(settings.budget), is_kept=True)
+    account.charge("sampling")
     return ChainResult(
         draws=plan.model.report(to_values(plan.parameters, trace.theta)),
         stats=trace.statistics,
-        seconds=time.perf_counter() - began,
-        particle_evals=int(parts.tally[0]),
+        cost=trace.cost,
+        evaluations=account.evaluations,
+        phase_seconds=account.seconds,
+        particle_evals=int(parts.tally[PARTICLES]),
         n_particles=plan.particles.count,
         tuning=chain.theta_move.tuning() | plan.particles.described(),
         theta=trace.theta,
@@ -88,8 +109,6 @@ def run_single_chain(
 ) -> ChainResult:
     """Plan and run one chain, which bears the whole cost of the plan."""
     compile_routines(model, settings)
-    began, rng = time.perf_counter(), np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     plan = make_plan(model, settings, 1, rng, on_block and (lambda _: on_block(0)))
-    result = run_chain(plan, 0, rng, on_block, seconds_spent=time.perf_counter() - began)
-    particle_evals = result.particle_evals + int(plan.tally[0])
-    return replace(result, seconds=time.perf_counter() - began, particle_evals=particle_evals)
+    return run_chain(plan, 0, rng, on_block)

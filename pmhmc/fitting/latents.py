@@ -39,7 +39,7 @@ def run_with_latents(
         if on_block:
             on_block(count)
 
-    trace = chain.run(plan.settings.draws, choose, one_by_one=True)
+    trace = chain.run(plan.settings.draws, choose, is_kept=True, one_by_one=True)
     x = np.reshape(chosen, (len(chosen), layout.n_groups, particles.chosen.shape[1]))
     n_further = model.estimators.n_further
     return trace, model.report_latents(x, np.reshape(further, (len(chosen), n_further)))

@@ -13,6 +13,7 @@ import psutil
 
 from pmhmc.docstrings import listing
 from pmhmc.errors import InputError, SamplingWarning
+from pmhmc.estimators.target import EVALUATIONS, PARTICLES
 from pmhmc.fitting.advice import concerns
 from pmhmc.fitting.audit import missed_likelihood, missed_modes
 from pmhmc.fitting.chains import ChainResult, run_chain
@@ -20,6 +21,7 @@ from pmhmc.fitting.results import build_tree
 from pmhmc.fitting.running import available_cores, progress_bar
 from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, Model
+from pmhmc.samplers.chain import Interrupted
 from pmhmc.samplers.methods import METHODS
 from pmhmc.samplers.own import Sampler
 from pmhmc.tuning.compiling import compile_routines
@@ -67,7 +69,6 @@ def _run_chains(
     cores: int,
     show: Callable[..., None],
     latents: bool,
-    seconds_spent: float,
 ) -> tuple[list[ChainResult], bool]:
     """Return the chains' results, and whether Ctrl-C cut them short."""
     submitted, stop, interrupted = threading.Event(), threading.Event(), False
@@ -75,11 +76,11 @@ def _run_chains(
     def on_block(count: int) -> None:
         show(advance=count)
         if stop.is_set():
-            raise StopIteration
+            raise Interrupted
 
     def run(index: int) -> ChainResult:
         submitted.wait()  # a Ctrl-C inside `submit` would lose that chain's draws
-        return run_chain(plan, index, rngs[index], on_block, latents, seconds_spent)
+        return run_chain(plan, index, rngs[index], on_block, latents)
 
     with ThreadPoolExecutor(cores) as pool:
         futures = []
@@ -114,7 +115,7 @@ def sample(
     particles: str | None = None,
     proposal: str = _FITTED,
     draws: int = _USUAL_DRAWS,
-    budget: float | None = None,
+    budget: float | str | None = None,
     warmup: int = 500,
     chains: int = _USUAL_CHAINS,
     cores: int | None = None,
@@ -149,9 +150,9 @@ def sample(
         "nuts" takes the non-centred form, unless it is given "fitted".
     draws : int, default 1000
         The number of draws kept from each chain.
-    budget : float, optional
-        Seconds for each chain, warm-up included, in place of `draws`. The chains are cut to the
-        shortest, and end early at two million draws.
+    budget : float or str, optional
+        Seconds for each chain, or a count such as "50000 evaluations", in place of `draws`. Warm-up
+        takes at most half. The chains are cut to the shortest, and end at two million draws.
     warmup : int, default 500
         The number of tuning iterations. The default sampler's chains share one warm-up, whose
         length grows with this.
@@ -254,12 +255,13 @@ def run_sampler(
             description=f"Sampling, N = {plan.particles.count}",
             total=None if settings.budget else chains * (plan.burn_in + settings.draws),
         )
-        results, interrupted = _run_chains(
-            plan, rngs, cores, show, latents, time.perf_counter() - began
-        )
+        results, interrupted = _run_chains(plan, rngs, cores, show, latents)
         ended = time.perf_counter()
 
     kept = _fullest_rectangle(results) if interrupted else results
+    shared = plan.account.tally
+    own = [(each.particle_evals, sum(each.evaluations.values())) - shared for each in results]
+    tally = shared + np.sum(own, axis=0, dtype=int)
     attributes = {
         "method": settings.method,
         "n_particles": plan.particles.count,
@@ -270,7 +272,8 @@ def run_sampler(
         "tuning": json.dumps([result.tuning for result in kept]),
         "seconds": ended - began,
         "compile_seconds": began - asked,
-        "particle_evals": int(plan.tally[0]) + sum(result.particle_evals for result in results),
+        "particle_evals": int(tally[PARTICLES]),
+        "evaluations": int(tally[EVALUATIONS]),
         "interrupted": int(interrupted),
     }
     if model.particle_factor:

@@ -100,7 +100,7 @@ def survey_points(survey: _Survey, count: int) -> float:
             survey.regions[n] = call(jumps.look_up, 0)
         survey.log_proposals[n] = jumps.atlas.log_density
     survey.done += count
-    return 0.0
+    return count
 
 
 class Surveyor:

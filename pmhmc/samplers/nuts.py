@@ -10,6 +10,7 @@ from pmhmc.numerics.random import normal_filler
 from pmhmc.numerics.routines import Bound, Routine, call, inline
 from pmhmc.numerics.structs import Lanes1, Struct
 from pmhmc.samplers.assembly import Assembly
+from pmhmc.samplers.budget import Limit
 from pmhmc.samplers.chain import OnBlock, SelfTuningChain
 from pmhmc.samplers.moves import Move, State
 from pmhmc.samplers.no_u_turn import Point, Tree, transition, try_one_step
@@ -146,11 +147,14 @@ class NutsMove(Move):
         self._learning.means[:] = self._learning.squares[:] = 0.0
 
     def close_window(self) -> None:
-        count = self._learning.n_in_window
+        """A window that a limit has left too short goes on into the next."""
+        if (count := self._learning.n_in_window) < _FEWEST_FOR_A_WINDOW // 2:
+            return
         total = count * self._learning.squares / (count - 1)
         total += _SHRINKING_DRAWS * _SHRUNK_SHARE * self._first_variances
         self._tree.scales[:] = np.sqrt(total / (count + _SHRINKING_DRAWS))
         self._restart_step_size()
+        self.open_window()
 
     def freeze(self) -> None:
         self._tree.step_size = math.exp(self._learning.mean_log_step)
@@ -162,25 +166,23 @@ class NutsMove(Move):
 class NutsChain(SelfTuningChain):
     theta_move: NutsMove
 
-    def warm_up(self, iterations: int, covariance: np.ndarray, on_block: OnBlock | None) -> bool:
-        def completes(length: int) -> bool:
-            return len(self.run(length, on_block).theta) == length
-
+    def warm_up(
+        self, iterations: int, covariance: np.ndarray, on_block: OnBlock | None, limit: Limit
+    ) -> None:
+        """Each part gets the share of the limit that it has of the iterations."""
         move, (opening, windows, closing) = self.theta_move, mass_windows(iterations)
+        ends = np.cumsum([opening, *windows]) / max(iterations, 1)
+        first, *others = [limit.part(end) if end else limit for end in ends]
         move.set_shape(self.state.target.theta, covariance)
         self.state.adapting = True
-        if not completes(opening):
-            return False
-        for length in windows:
-            move.open_window()
-            if not completes(length):
-                return False
+        self.run(opening, on_block, first)
+        move.open_window()
+        for length, end in zip(windows, others, strict=True):
+            self.run(length, on_block, end)
             move.close_window()
-        if not completes(closing):
-            return False
+        self.run(closing, on_block, limit)
         self.state.adapting = False
         move.freeze()
-        return True
 
 
 def nuts(parts: Assembly, options: NutsOptions) -> NutsChain:

@@ -21,7 +21,8 @@ class FlatTarget:
     covariance : ndarray
         A rough posterior covariance of the unconstrained theta.
     warmup : int
-        How many of the first draws are dropped. Adapt during these only.
+        How many of the first draws are dropped. Adapt during these only. Read it at every draw:
+        when warm-up has had its share of a budget, it falls to the number made so far.
     """
 
     def __init__(
@@ -104,6 +105,15 @@ class Sampler(ABC):
     >>> fit["posterior"]["theta"].shape
     (4, 2000)
     """
+
+    def prepare(self, target: FlatTarget) -> None:  # noqa: B027
+        """Optionally compile, before `chain`. Neither its time nor its evaluations count.
+
+        Parameters
+        ----------
+        target : FlatTarget
+            The very one that `chain` will get.
+        """
 
     @abstractmethod
     def chain(self, target: FlatTarget, rng: np.random.Generator) -> Iterator[Any]:

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from pmhmc.errors import InputError
+from pmhmc.estimators.target import EVALUATIONS
 from pmhmc.samplers.assembly import Assembly
+from pmhmc.samplers.budget import FEWEST_DRAWS, Limit
 from pmhmc.samplers.chain import (
     BLOCK_SECONDS,
-    FEWEST_TIMED_DRAWS,
     STATISTICS,
+    Interrupted,
     OnBlock,
     SelfTuningChain,
     Trace,
@@ -27,7 +29,7 @@ _FLAGS = ("nonfinite", "diverging")
 
 
 class _Halt(BaseException):
-    """Carries what `on_block` raised through the user's code, past any `except Exception`."""
+    """Carries what `on_block` raised, or the budget's end, past a user's `except Exception`."""
 
 
 class OwnChain(SelfTuningChain):
@@ -41,53 +43,69 @@ class OwnChain(SelfTuningChain):
         self._draws: Iterator[Any] = iter(())
         self._theta, self._made, self._met_nonfinite = parts.theta.copy(), 0, False
         self._on_block: OnBlock | None = None
+        self._hard_limit: Limit | None = None  # at which even a draw under way is dropped
         self._reported, self._next_report = 0, 0.0
 
-    def warm_up(self, iterations: int, covariance: np.ndarray, on_block: OnBlock | None) -> bool:
-        is_noise = self._parts.is_noise(self.likelihood)
-        target = FlatTarget(
-            self.state.target, self.likelihood, is_noise, covariance, iterations, self._evaluated
+    def prepare(self, warmup: int, covariance: np.ndarray) -> None:
+        target, is_noise = self.state.target, self._parts.is_noise(self.likelihood)
+        self._target = FlatTarget(
+            target, self.likelihood, is_noise, covariance, warmup, self._evaluated
         )
-        self._draws = self._sampler.chain(target, self._parts.rng)
+        counted = target.tally.copy()
+        self._sampler.prepare(self._target)
+        target.tally[:] = counted
+
+    def warm_up(
+        self, iterations: int, covariance: np.ndarray, on_block: OnBlock | None, limit: Limit
+    ) -> None:
+        self._draws = self._sampler.chain(self._target, self._parts.rng)
         if not isinstance(self._draws, Iterator):
             raise InputError(
                 f"{self._name}.chain must yield its draws one by one; "
                 f"it returned {type(self._draws).__name__}."
             )
-        return len(self.run(iterations, on_block).theta) == iterations
+        self._target.warmup = len(self.run(iterations, on_block, limit).theta)
 
     def run(
         self,
         count: int,
         on_block: OnBlock | None = None,
+        limit: Limit | None = None,
+        *,
+        is_kept: bool = False,
         one_by_one: bool = False,
-        deadline: float = math.inf,
     ) -> Trace:
-        theta, done = np.empty((count, len(self._theta))), 0
+        tally, done, fewest = self.state.target.tally, 0, FEWEST_DRAWS * is_kept
+        theta, cost = np.empty((count, len(self._theta))), np.empty(count, np.int64)
         columns = {name: array("d") for name in STATISTICS}
-        self._on_block = on_block
+        self._on_block, limit = on_block, limit or Limit(tally)
         try:
-            while done < count and (done < FEWEST_TIMED_DRAWS or time.perf_counter() < deadline):
+            while done < count and (done < fewest or not limit.is_reached):
+                self._hard_limit = limit if is_kept and done >= fewest else None
                 statistics = self._advance()
                 for name in statistics:
                     if name not in columns:
                         columns[name] = array("d", [math.nan]) * done
                 for name, column in columns.items():
                     column.append(statistics.get(name, math.nan))
-                theta[done] = self._theta
+                theta[done], cost[done] = self._theta, tally[EVALUATIONS]
                 done += 1
                 self._report(is_due=done == count)
         except _Halt as halt:
-            if not isinstance(halt.args[0], StopIteration):
+            if halt.args and not (is_kept and isinstance(halt.args[0], Interrupted)):
                 raise halt.args[0] from None
         finally:
-            self._on_block = None
+            self._on_block = self._hard_limit = None
         kept = {name: np.array(column) for name, column in columns.items()}
-        return Trace(theta[:done], kept | {name: kept[name] > 0 for name in _FLAGS if name in kept})
+        flags = {name: kept[name] > 0 for name in _FLAGS if name in kept}
+        return Trace(theta[:done], kept | flags, cost[:done])
 
     def _evaluated(self, is_finite: bool) -> None:
         """Reporting from here too lets a draw that never ends be interrupted."""
         self._met_nonfinite |= not is_finite
+        limit = self._hard_limit
+        if limit and limit.evaluations_left and limit.is_reached:  # it may end just on the limit
+            raise _Halt
         self._report()
 
     def _report(self, is_due: bool = False) -> None:

@@ -104,7 +104,7 @@ class CrossedObjective(QuadratureObjective):
                 break
             for _ in range(_MOST_SHRINKS):
                 rows.values[size:] = effects + step
-                self.tally += given.particles
+                self.tally += given.particles, 2 * given.n_particles
                 if (new := given.estimate(GRADIENT)) - (effects + step / 2) @ (
                     prior @ step
                 ) > height:

@@ -10,6 +10,7 @@ from pmhmc.models.base import Model
 from pmhmc.parameters.scalars import Parameter
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.blend import Schedule
+from pmhmc.samplers.budget import Account
 from pmhmc.samplers.options import Options
 from pmhmc.tuning.objective import Objective
 from pmhmc.tuning.particles import ParticleChoice
@@ -42,7 +43,7 @@ class Plan:
     covariance: np.ndarray
     starts: list[np.ndarray]
     burn_in: int
-    tally: np.ndarray
+    account: Account
     modes: list[WeighedMode] = field(default_factory=list)
     n_regions: int = 1  # the heaviest modes, which have sites of their own
     has_rivals: bool = False  # whether some group's latent variable has several modes
@@ -50,6 +51,10 @@ class Plan:
     schedule: Schedule | None = None
     objective: Objective | None = None
     exact_likelihood: Callable[[], Likelihood] | None = None
+
+    @property
+    def tally(self) -> np.ndarray:
+        return self.account.tally
 
     @property
     def is_quiet(self) -> bool:

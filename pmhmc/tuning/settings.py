@@ -1,9 +1,11 @@
 """Everything that decides a chain besides the model and the seed, checked before any work."""
 
+import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -14,9 +16,10 @@ from pmhmc.models.own.handwritten import lacks_gradients, no_gradients_error
 from pmhmc.numerics.lanes import lanes_to_hold
 from pmhmc.numerics.vector import WIDTH
 from pmhmc.parameters.laws import parse_law
+from pmhmc.samplers.budget import Budget
 from pmhmc.samplers.kinds import checked_arguments, method_named, method_of, without_path
 from pmhmc.samplers.methods import Method
-from pmhmc.samplers.options import Count, Number, NutsOptions, Options, Positive, TrajectoryOptions
+from pmhmc.samplers.options import Count, Number, NutsOptions, Options, TrajectoryOptions
 from pmhmc.samplers.own import Sampler
 from pmhmc.tuning.initial import flatten_init, initial_values
 
@@ -25,6 +28,10 @@ _TYPICAL_PARTICLES, _TYPICAL_STEPS = 16, 8
 # A budget ends early at this many draws, or at as many as fill this much memory.
 MOST_TIMED_DRAWS, _MOST_TIMED_BYTES = 2_000_000, 2**29
 _OPERATIONS_A_SECOND = 3e8  # only to rank chains with a budget among the others
+_COUNTED = re.compile(r"([\d_,.]+(?:e\+?\d+)?) *eval(?:uation)?s?", re.IGNORECASE)
+
+# What the shared warm-up can give a method.
+Help = Literal["start", "covariance", "proposal"]
 
 
 class _Common(BaseModel):
@@ -34,7 +41,8 @@ class _Common(BaseModel):
     particles: Literal["independent", "lattice", "auto"] | None = None
     proposal: str = "fitted"
     draws: Count = 1000
-    budget: Positive | None = None
+    budget: Any = None
+    withhold: list[Help] = []
     warmup: Annotated[int, Field(ge=0, le=2**40), Number] = 500
     init: Any = None
 
@@ -43,7 +51,7 @@ class _Common(BaseModel):
 class Settings:
     """Plain data, unless it holds an `instance`: a method's classes are found by its name.
 
-    With a `budget`, in seconds, `draws` is the most that are made.
+    With a `budget`, `draws` is the most that are made.
     """
 
     method: str
@@ -54,8 +62,9 @@ class Settings:
     draws: int
     warmup: int
     init: dict[str, float]
-    budget: float | None = None
+    budget: Budget | None = None
     instance: Sampler | None = None
+    withheld: tuple[str, ...] = ()
 
     @cached_property
     def definition(self) -> Method:
@@ -65,6 +74,24 @@ class Settings:
     def options(self) -> Options:
         return self.definition.options(**self.arguments)
 
+    @property
+    def given(self) -> tuple[str, ...]:
+        """Which of a start near the mode, a covariance and a fitted proposal the method gets."""
+        is_used = {
+            "start": not self.needs_no_search,
+            "covariance": not self.options.is_all_given,
+            "proposal": self.proposal == "fitted",
+        }
+        return tuple(name for name in get_args(Help) if is_used[name] and name not in self.withheld)
+
+    @property
+    def needs_no_search(self) -> bool:
+        """Whether nothing that the chain uses comes from the posterior's modes."""
+        has_particles = self.n_particles != "auto" and self.particles == "independent"
+        has_start = bool(self.init) or "start" in self.withheld
+        has_shape = self.options.is_all_given or "covariance" in self.withheld
+        return has_particles and has_start and has_shape and self.proposal != "fitted"
+
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
@@ -73,13 +100,17 @@ class Settings:
         proposal = self.proposal
         if isinstance(proposal, FixedLaw):
             proposal = f"normal({proposal.mean!r}, {proposal.sd!r})"
+        length: dict[str, Any] = {"draws": self.draws}
+        if budget := self.budget:
+            length = {"budget": budget.amount if budget.unit == "seconds" else str(budget)}
         return {
             "method": without_path(self.method),
             "options": dict(self.arguments),
             "n_particles": self.n_particles,
             "particles": self.particles,
             "proposal": proposal,
-            **({"draws": self.draws} if self.budget is None else {"budget": self.budget}),
+            **length,
+            **({"withhold": list(self.withheld)} if self.withheld else {}),
             "warmup": self.warmup,
             "init": self.init,
         }
@@ -94,8 +125,9 @@ class Settings:
 
     def estimated_cost(self, model: Model) -> float:
         """Return a rough count of operations, for running long chains first."""
-        if self.budget is not None:
-            return self.budget * _OPERATIONS_A_SECOND
+        rows = model.n_rows + 2 * model.n_groups
+        if budget := self.budget:
+            return budget.amount * (_OPERATIONS_A_SECOND if budget.unit == "seconds" else rows)
         update = getattr(self.options, "theta_update", None)
         evaluations = 1.0 if update is None else 4.0
         if isinstance(self.options, TrajectoryOptions) and update in (None, "hmc"):
@@ -104,9 +136,7 @@ class Settings:
             evaluations += 3 * _TYPICAL_STEPS
         elif update == "one_at_a_time" and self.method == "pm_slice":
             evaluations += len(model.parameters)
-        per_evaluation = (model.n_rows + 2 * model.n_groups) * (
-            self._particles_per_group(model) + 1
-        )
+        per_evaluation = rows * (self._particles_per_group(model) + 1)
         return (self.draws + self.warmup) * evaluations * per_evaluation
 
     def estimated_bytes(self, model: Model) -> int:
@@ -143,6 +173,21 @@ def _validated(schema: type[BaseModel], given: Mapping[str, Any], method: str) -
         raise InputError(f"{method} needs the option {place[0]!r}.")
     wanted = reasons.removeprefix("it should be ").split(", unable")[0]
     raise InputError(f"{place[0]} is {given[str(place[0])]!r}, but should be {wanted}.")
+
+
+def _budget(given: Any) -> Budget:
+    if isinstance(given, Budget):
+        return given
+    counted = isinstance(given, str) and _COUNTED.fullmatch(given.strip())
+    try:
+        amount = float(counted[1].replace(",", "") if counted else given)
+    except (TypeError, ValueError):
+        amount = math.nan
+    if isinstance(given, bool) or not 0 < amount < math.inf:
+        raise InputError(
+            f'budget is {given!r}, but should be seconds, or a count such as "50000 evaluations".'
+        )
+    return Budget(amount, "evaluations" if counted else "seconds")
 
 
 def _proposal(text: str, model: Model) -> str | FixedLaw:
@@ -194,7 +239,7 @@ def _own_arguments(method: str, definition: Method, given: Mapping[str, Any]) ->
 
 
 def resolve_settings(model: Model, method: str | Sampler, options: Mapping[str, Any]) -> Settings:
-    """`options` holds the common ones, `budget` in seconds among them, and the method's own."""
+    """`options` holds the common ones, `budget` among them, and the method's own."""
     if not isinstance(model, Model):
         raise InputError(f"Expected a model, not {type(model).__name__}; see pmhmc.load_model.")
     shared = {key: item for key, item in options.items() if key in _Common.model_fields}
@@ -211,8 +256,8 @@ def resolve_settings(model: Model, method: str | Sampler, options: Mapping[str, 
         _check_method_applies(method, definition, model)
         own = _own_arguments(method, definition, own)
     common = _validated(_Common, shared, method)
-    draws = common.draws
-    if common.budget is not None:
+    draws, budget = common.draws, None if common.budget is None else _budget(common.budget)
+    if budget:
         if "draws" in shared:
             raise InputError("A budget stands in place of draws. Give one of the two.")
         draws = min(MOST_TIMED_DRAWS, _MOST_TIMED_BYTES // _bytes_per_draw(model))
@@ -228,6 +273,8 @@ def resolve_settings(model: Model, method: str | Sampler, options: Mapping[str, 
                 "A hand-written estimator makes its own particles; leave that option out."
             )
         particles, proposal = "independent", "prior"
+    if "proposal" in common.withhold and proposal == "fitted" and method != "marginal_hmc":
+        proposal = "prior"
     init = flatten_init(model, common.init)
     initial_values(model, init)
     settings = Settings(
@@ -239,8 +286,9 @@ def resolve_settings(model: Model, method: str | Sampler, options: Mapping[str, 
         draws,
         common.warmup,
         init,
-        common.budget,
+        budget,
         instance,
+        tuple(name for name in get_args(Help) if name in common.withhold),
     )
     if settings.options.needs_gradients and lacks_gradients(model):
         raise no_gradients_error(model, method)

@@ -9,6 +9,7 @@ from pmhmc.estimators.proposals import Base, FixedLaw, Refitted
 from pmhmc.estimators.target import new_tally
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.parameters.scalars import Parameter, to_theta, to_values
+from pmhmc.samplers.budget import Account
 from pmhmc.samplers.chain import OnBlock
 from pmhmc.tuning.differences import objective_for
 from pmhmc.tuning.initial import initial_values
@@ -123,7 +124,7 @@ def _untuned(model: Model, settings: Settings, values: np.ndarray, n_chains: int
         covariance=np.eye(len(theta)),
         starts=[theta] * n_chains,
         burn_in=settings.warmup,
-        tally=new_tally(),
+        account=Account(new_tally()),
     )
 
 
@@ -170,14 +171,14 @@ def make_plan(
     values = initial_values(model, settings.init)
     plan = _untuned(model, settings, values, n_chains)
     are_particles_given = settings.n_particles != "auto" and settings.particles == "independent"
-    is_all_given = options.is_all_given and are_particles_given and settings.proposal != "fitted"
-    if is_all_given and settings.init:
+    if settings.needs_no_search:
         return plan
 
     objective = objective_for(model, plan.tally)
     modes, is_unfinished = find_modes(objective, values, rng, lambda: on_block(0))
     plan = replace(plan, objective=objective, is_search_unfinished=is_unfinished)
     blends = settings.definition.can_blend and options.leaves_all_to_tuning
+    blends &= not {"start", "covariance"} & set(settings.withheld)
     plan, modes, neighbours = _around_modes(plan, modes, blends)
     parameters, count = plan.parameters, plan.particles.count
 
@@ -193,12 +194,18 @@ def make_plan(
         planner.plan = replace(planner.plan, exact_likelihood=exact)
     elif blends or plan.has_rivals or not are_particles_given:
         planner.choose_particles(base, points[: max(n_points, 2 * len(modes))], holds_u=blends)
+    plan.account.charge("setup")
     if blends:
         planner.blend(base, neighbours)
+        plan.account.charge("warmup")
 
     schedule = planner.plan.schedule
     if schedule is None or len(schedule.atlas.regions) < len(modes):
         in_first = [each for each in scattered if each[1] == 0]
         scattered = [in_first[index % len(in_first)] for index in range(n_chains)]
     starts = [initial_values(model, settings.init, each) for each, _ in scattered[:n_chains]]
+    if "start" in settings.withheld:
+        starts = [values] * n_chains
+    if "covariance" in settings.withheld:
+        planner.plan = replace(planner.plan, covariance=np.eye(len(values)))
     return replace(planner.plan, starts=[to_theta(parameters, start) for start in starts])

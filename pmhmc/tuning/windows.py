@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from pmhmc.samplers.budget import Limit
 from pmhmc.samplers.chain import Chain, OnBlock
 
 # The first window finds the typical set, and the last settles the step size.
@@ -49,17 +50,17 @@ def tune_in_windows(
     iterations: int,
     centre: np.ndarray,
     covariance: np.ndarray,
-    on_block: OnBlock | None = None,
-) -> bool:
-    """Tune the chain from a guess at the posterior's shape, and freeze it. False if interrupted."""
-    move, done, earlier = chain.theta_move, 0, np.zeros((0, len(centre)))
+    on_block: OnBlock | None,
+    limit: Limit,
+) -> None:
+    """Tune the chain from a guess at the posterior's shape, and freeze it."""
+    move, earlier = chain.theta_move, np.zeros((0, len(centre)))
+    lengths = np.diff(np.round(np.array(_WINDOW_ENDS) * iterations), prepend=0).astype(int)
+    limits = [limit.part(end) for end in _WINDOW_ENDS]
     chain.set_shape(centre, covariance)
     chain.state.adapting = True
     for window, end in enumerate(_WINDOW_ENDS):
-        trace = chain.run(round(end * iterations) - done, on_block)
-        done += len(trace.theta)
-        if done < round(end * iterations):
-            return False
+        trace = chain.run(lengths[window], on_block, limits[window])
         if window == 0 or len(trace.theta) < _SHORTEST_USEFUL_WINDOW:
             continue
         if window >= _FIRST_REVIEWED_WINDOW:
@@ -69,4 +70,3 @@ def tune_in_windows(
             covariance = blended_covariance(covariance, recent)
             chain.set_shape(recent.mean(axis=0), covariance)
     chain.state.adapting = False
-    return True

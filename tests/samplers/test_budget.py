@@ -7,7 +7,7 @@ import pytest
 
 import pmhmc
 from pmhmc.fitting.chains import run_single_chain
-from pmhmc.samplers.chain import FEWEST_TIMED_DRAWS
+from pmhmc.samplers.budget import FEWEST_DRAWS
 from pmhmc.samplers.methods import METHODS
 from pmhmc.tuning import settings as settings_module
 from pmhmc.tuning.settings import resolve_settings
@@ -50,9 +50,8 @@ def test_a_budget_buys_a_prefix_of_the_same_stream(run, method):
         run(method, **length) for length in ({"budget": 1e-6}, {"budget": 1}, {"draws": 1100})
     )
     assert short.seconds == pytest.approx(1, abs=2 * SECONDS_A_DRAW)
-    assert len(spent.draws) == FEWEST_TIMED_DRAWS < len(short.draws) < 1100
-    for chain in (spent, short):
-        assert np.array_equal(chain.draws, counted.draws[: len(chain.draws)])
+    assert len(spent.draws) == FEWEST_DRAWS < len(short.draws) < 1100
+    assert np.array_equal(short.draws, counted.draws[: len(short.draws)])
 
 
 def test_the_draws_are_capped(run, monkeypatch):
@@ -69,6 +68,7 @@ def test_a_bad_budget_is_refused(model, options):
 
 
 def test_sample_takes_a_budget(model):
-    with pytest.warns(pmhmc.SamplingWarning, match="Try budget="):
+    with pytest.warns(pmhmc.SamplingWarning) as caught:
         fit = pmhmc.sample(model, "pm_mh", budget=1e-9, seed=1, progress=False)
-    assert dict(fit["posterior"].sizes) == {"chain": 4, "draw": FEWEST_TIMED_DRAWS}
+    assert "Try budget=" in str(caught[-1].message)
+    assert dict(fit["posterior"].sizes) == {"chain": 4, "draw": FEWEST_DRAWS}

@@ -9,6 +9,7 @@ import pmhmc
 from pmhmc.fitting import diagnostics
 from pmhmc.fitting.results import scalar_draws
 from pmhmc.samplers.assembly import Assembly
+from pmhmc.samplers.budget import Limit
 from pmhmc.samplers.nuts import mass_windows, nuts
 from pmhmc.samplers.options import NutsOptions
 from tests.support import assert_mean_and_sd
@@ -61,7 +62,7 @@ def test_padding_has_no_say():
         is_padding = ~parts.is_noise(chain.likelihood)
         assert (~is_padding).sum() == 3
         chain.likelihood.u[is_padding] = filling
-        chain.warm_up(150, np.eye(3), None)
+        chain.warm_up(150, np.eye(3), None, Limit(chain.state.target.tally))
         traces.append(chain.run(50))
         assert not chain.likelihood.u[is_padding].any()
         assert not chain.theta_move.step.struct.tree.momentum[0, 3:].any()

@@ -183,7 +183,8 @@ class EstimatorModel(Model):
                 return math.nan
 
         estimate = Bound(C_SIGNATURE(call_back))
-        return Likelihood(estimate, values, value_gradient, max(size, 1), u, grad_u, errors=errors)
+        arrays = (values, value_gradient, max(size, 1), u, grad_u)
+        return Likelihood(estimate, *arrays, n_particles=n_particles, errors=errors)
 
 
 def lacks_gradients(model: Model) -> bool:
