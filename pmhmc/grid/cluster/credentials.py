@@ -17,6 +17,7 @@ import dask
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from distributed import Security
 
 from pmhmc.errors import InputError
 
@@ -30,6 +31,14 @@ class Handover(NamedTuple):
 
     prologue: list[str]
     worker_arguments: list[str]
+
+
+def local_credentials() -> Security:
+    """New credentials for a cluster on this machine, whose workers get them through a pipe."""
+    secret, certificate = _self_signed()
+    roles = ("client", "scheduler", "worker")
+    keys = {f"tls_{role}_{part}": secret for role in roles for part in ("cert", "key")}
+    return Security(require_encryption=True, tls_ca_file=certificate, **keys)
 
 
 @contextmanager

@@ -13,6 +13,7 @@ import dask
 from distributed import Client, Future, KilledWorker, LocalCluster
 
 from pmhmc.errors import InputError
+from pmhmc.grid.cluster.credentials import local_credentials
 from pmhmc.grid.cluster.queues import JobPool, open_job_pool
 from pmhmc.grid.config import clusters
 
@@ -26,6 +27,9 @@ _ONE_THREAD = {
 _DASK_SETTINGS = {
     "distributed.admin.large-graph-warning-threshold": "10 GB",  # data travel with the tasks
     "distributed.worker.profile.enabled": False,
+    # Dask's pages show logs and call stacks, and ask for no credentials.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
 }
 _CONNECT_SECONDS = 30.0
 
@@ -98,6 +102,7 @@ def _local_cluster(cores: int) -> LocalCluster:
         n_workers=cores,
         threads_per_worker=1,
         host="127.0.0.1",
+        security=local_credentials(),  # on a shared machine every user can reach loopback
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         # Dask would pause a worker for good over memory that it cannot spill.

@@ -37,6 +37,8 @@ import dask_jobqueue  # noqa: E402
 signal.signal(signal.SIGINT, _ON_CTRL_C)
 
 logger = logging.getLogger(__name__)
+# For debugging it logs each script that it makes, and ours hold the run's key.
+logging.getLogger("dask_jobqueue.pbs").addFilter(lambda line: "PRIVATE KEY" not in str(line.msg))
 
 _CLUSTER_OPTIONS = ("scheduler_options", "shared_temp_directory")
 _SET_HERE = {"self", "scheduler", "name", "base_class_kwargs"}
@@ -52,6 +54,11 @@ _ENDED_SLURM_STATES = (
 _RESTART_SECONDS = 20.0
 _SECONDS_BETWEEN_QUERIES = 15.0
 _FALSE_STARTS_ALLOWED = 2  # in a row, for each job that is wanted
+# The pause after a refused job doubles with each refusal in a row.
+_FIRST_PAUSE_SECONDS = 5.0
+_LONGEST_PAUSE_SECONDS = 300.0
+# A job that has ended counts towards a queue's limits until it has been cleaned up.
+_CLEAN_UP_SECONDS = 60.0
 
 
 def _cluster_class(config: QueueCluster) -> Any:
@@ -157,6 +164,22 @@ def _ended_slurm_jobs() -> list[str]:
         return []
 
 
+def _start(cluster: Any, job: Any) -> str | None:
+    """Submit one of dask-jobqueue's jobs. Return the queue's reason if it refuses."""
+    # dask-jobqueue would log the script, and write it for everyone to read.
+    job.job_file = lambda: private_file(job.job_script(), ".sh")
+    if getattr(job, "use_stdin", False):  # and it would send LSF's reason to /dev/null
+        job._submit_job = lambda path: job._call(
+            [f"{job.submit_command} < {shlex.quote(path)}"], shell=True
+        )
+    try:
+        cluster.sync(job.start)
+    except (RuntimeError, ValueError) as error:
+        said = str(error).rpartition("stderr:")[2].split() or str(error).split()
+        return " ".join(said).removesuffix(".")
+    return None
+
+
 class JobPool:
     def __init__(self, cluster: Any, max_jobs: int) -> None:
         self.cluster = cluster
@@ -165,6 +188,9 @@ class JobPool:
         self._names = (f"pmhmc-job{n}" for n in itertools.count(1))
         self._false_starts = 0
         self._last_query = time.monotonic()
+        self._last_release = self._next_submission = -math.inf
+        self._pause = _FIRST_PAUSE_SECONDS
+        self._has_warned = False
         options = cluster.new_spec["options"]
         self._threads_per_job = options["processes"] * (
             options.get("cores", options["processes"]) // options["processes"]
@@ -187,8 +213,9 @@ class JobPool:
         idle.sort(key=lambda name: has(present, name))  # those without a worker go first
         for name in idle[: max(len(self._jobs) - wanted, 0)]:
             self._release(name)
-        for _ in range(wanted - len(self._jobs)):
-            self._submit()
+        while len(self._jobs) < wanted and time.monotonic() >= self._next_submission:
+            if (reason := self._submit()) is not None:
+                self._put_off(reason, wanted)
 
     def release_all(self) -> None:
         for name in list(self._jobs):
@@ -212,23 +239,35 @@ class JobPool:
                 "their logs, and check that the nodes have this Python and can reach this machine."
             )
 
-    def _submit(self) -> None:
+    def _submit(self) -> str | None:
         name, spec = next(self._names), self.cluster.new_spec
         scheduler = self.cluster.scheduler
         address = scheduler.contact_address or scheduler.address
         job = self._jobs[name] = _Job(spec["cls"](address, name=name, **spec["options"]))
-        # dask-jobqueue would log the script, and write it for everyone to read.
-        job.handle.job_file = lambda: private_file(job.handle.job_script(), ".sh")
-        try:
-            self.cluster.sync(job.handle.start)
-        except (RuntimeError, ValueError) as error:
-            said = " ".join(str(error).rpartition("stderr:")[2].split())
-            raise InputError(f"the queue refused a job: {said}. Check `cluster`.") from None
-        logger.debug("Submitted job %s", job.handle.job_id)
+        if (reason := _start(self.cluster, job.handle)) is None:
+            logger.debug("Submitted job %s", job.handle.job_id)
+        else:
+            del self._jobs[name]
+        return reason
+
+    def _put_off(self, reason: str, wanted: int) -> None:
+        """Most queues limit the jobs that a user may have, so a refusal need not end the run."""
+        now = time.monotonic()
+        if not self._jobs and now - self._last_release > _CLEAN_UP_SECONDS:
+            raise InputError(f"the queue refused a job: {reason}. Check `cluster`.")
+        logger.log(
+            logging.DEBUG if self._has_warned else logging.WARNING,
+            "The queue refused a job: %s. Going on with %d of %d jobs, and trying again later.",
+            *(reason, len(self._jobs), wanted),
+        )
+        self._has_warned, self._next_submission = True, now + self._pause
+        self._pause = min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
 
     def _release(self, name: str) -> None:
         self.cluster.sync(self._jobs[name].handle.close)
         del self._jobs[name]
+        self._last_release = self._next_submission = time.monotonic()
+        self._pause = _FIRST_PAUSE_SECONDS
 
 
 @contextmanager
