@@ -12,7 +12,7 @@ dependencies:
   - dask>=2025.4
   - dask-jobqueue>=0.9
   - distributed>=2025.4
-  - filelock>=3.30
+  - filelock>=4.1
   - jinja2>=3.1
   - llvmlite>=0.50,<0.51
   - matplotlib>=3.9
@@ -28,7 +28,7 @@ dependencies:
   - pyyaml>=6.0
   - rich>=13.9
   - scipy>=1.14
-  - snakemake>=9.0
+  - snakemake>=9.0,<10
   - sympy>=1.13
   - xarray>=2025.7
   - zarr>=3.1.3

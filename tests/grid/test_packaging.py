@@ -38,3 +38,9 @@ def test_every_imported_library_is_declared():
 
 def test_no_module_is_imported_that_windows_lacks():
     assert not {"fcntl", "grp", "pty", "pwd", "resource", "termios"} & set(imported_modules())
+
+
+def test_libraries_whose_internals_are_used_are_capped():
+    project = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["project"]
+    capped = {re.match(r"[\w-]+", need)[0] for need in project["dependencies"] if "<" in need}
+    assert capped >= {"llvmlite", "numba", "snakemake"}
