@@ -5,6 +5,7 @@ read-only. `git` installs the last commit; `wheel` builds from the files as they
 """
 
 import argparse
+import csv
 import os
 import random
 import shutil
@@ -17,6 +18,16 @@ from common import REPOSITORY, draws_hash, require, write_grid
 
 # Root ignores permissions unless it gives up this capability.
 OBEY_PERMISSIONS = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
+
+USES = "run, status, fit with its page, predict and compare"
+COMPARE = """
+import pmhmc
+fits = {}
+for name, terms in {"dose": "dose", "flat": "1"}.items():
+    model = pmhmc.models.GLMM("my trial.csv", f"better ~ {terms} + (1 | patient)", "bernoulli")
+    fits[name] = model, pmhmc.sample(model, seed=1, progress=False)
+print("best:", pmhmc.compare(fits).index[0])
+"""
 
 
 def call(*command: str | Path, cwd: Path) -> str:
@@ -55,12 +66,13 @@ def check(source: str, scratch: Path) -> None:
     try:
         probe = subprocess.run([*OBEY_PERMISSIONS, "touch", package / "x"], capture_output=True)
         require(probe.returncode != 0, "the install is not read-only")
-        use([*OBEY_PERMISSIONS, environment / "bin" / "pmhmc"], work)
+        use(environment, work, *OBEY_PERMISSIONS)
     finally:
         call("chmod", "-R", "u+w", environment, cwd=scratch)
 
 
-def use(pmhmc: list[str | Path], work: Path) -> None:
+def use(environment: Path, work: Path, *launcher: str) -> None:
+    pmhmc = [*launcher, environment / "bin" / "pmhmc"]
     write_grid(work, seeds=[1, 2], draws=500, models={"gaussian": {"data": "my data.csv"}})
     shutil.copy(REPOSITORY / "configs" / "data" / "gaussian.csv", work / "my data.csv")
     require("to run" in call(*pmhmc, "run", "demo", "--dry-run", cwd=work), "demo is not shipped")
@@ -70,8 +82,17 @@ def use(pmhmc: list[str | Path], work: Path) -> None:
     require("4 done" in call(*pmhmc, "status", cwd=work), "status does not count 4 cells")
     write_trial(work / "my trial.csv")
     model = ["--formula", "better ~ dose + (1 | patient)", "--family", "bernoulli"]
-    summary = call(*pmhmc, "fit", "my trial.csv", *model, "--seed", "1", cwd=work)
+    outputs = ["--out", "my fit.zarr", "--report", "my fit.html"]
+    summary = call(*pmhmc, "fit", "my trial.csv", *model, "--seed", "1", *outputs, cwd=work)
     require("beta[dose]" in summary, summary)
+    require("beta[dose]" in (work / "my fit.html").read_text("utf-8"), "the page lacks the fit")
+    (work / "new.csv").write_text("patient,dose\n7,0\n7,3\n")
+    call(*pmhmc, "predict", "my fit.zarr", "new.csv", "--out", "predicted.csv", cwd=work)
+    with (work / "predicted.csv").open(encoding="utf-8-sig") as file:
+        low, high = (float(row["mean"]) for row in csv.DictReader(file))
+    require(0 < low < high < 1, f"the chances at doses 0 and 3 are {low} and {high}")
+    compared = call(*launcher, environment / "bin" / "python", "-c", COMPARE, cwd=work)
+    require("best: dose" in compared, compared)
 
 
 def main() -> None:
@@ -80,7 +101,7 @@ def main() -> None:
     source = parser.parse_args().source
     with tempfile.TemporaryDirectory(prefix="pmhmc-install-") as scratch:
         check(source, Path(scratch))
-    print(f"Installed from {source}: pmhmc run, status and fit work.\n1 passed, 0 failed")
+    print(f"Installed from {source}: {USES} work.\n1 passed, 0 failed")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ import random
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -21,6 +20,7 @@ from common import (
     draws_hash,
     require,
     run_to_the_end,
+    scratch_folder,
     started,
     stored,
     wait_until,
@@ -110,9 +110,9 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1, help="trials at once")
     arguments = parser.parse_args()
     print(f"Seed {arguments.seed}")
-    with tempfile.TemporaryDirectory(prefix="pmhmc-kills-") as scratch:
-        run_to_the_end(write_grid(Path(scratch, "compile"), seeds=[1], draws=100))
-        calm = write_grid(Path(scratch, "calm"))
+    with scratch_folder("pmhmc-kills-") as scratch:
+        run_to_the_end(write_grid(scratch / "compile", seeds=[1], draws=100))
+        calm = write_grid(scratch / "calm")
         run_to_the_end(calm)
         with ThreadPoolExecutor(arguments.jobs) as pool:
             trials = pool.map(lambda n: trial(n, arguments.seed, calm), range(arguments.kills))

@@ -1,4 +1,4 @@
-"""Install exactly the lowest versions in pyproject.toml, and run a grid and a fit with them.
+"""Install exactly the lowest versions in pyproject.toml, and use pmhmc with them.
 
 Use the oldest supported Python: some of those versions have no wheels for newer ones.
 """
@@ -10,7 +10,7 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-from check_install import call, use
+from check_install import USES, call, use
 from common import REPOSITORY
 
 
@@ -30,8 +30,8 @@ def main() -> None:
         call(*uv, "venv", "--python", sys.executable, environment, cwd=scratch)
         install = [*uv, "pip", "install", "--python", str(environment)]
         call(*install, "--reinstall-package", "pmhmc", REPOSITORY, *lowest_versions(), cwd=scratch)
-        use([environment / "bin" / "pmhmc"], scratch / "work")
-    print("With the lowest versions, pmhmc run, status and fit work.\n1 passed, 0 failed")
+        use(environment, scratch / "work")
+    print(f"With the lowest versions, {USES} work.\n1 passed, 0 failed")
 
 
 if __name__ == "__main__":

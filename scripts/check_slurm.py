@@ -1,6 +1,9 @@
 """Run a grid through a real one-node SLURM that this script starts on loopback and stops again.
 
-Needs root, and Debian's packages: apt-get install slurmctld slurmd slurm-client munge
+SLURM limits a user's jobs only with its accounting, which needs a database.
+
+Needs root, and Debian's packages:
+apt-get install slurmctld slurmd slurmdbd slurm-client munge mariadb-server-core mariadb-client-core
 """
 
 import os
@@ -10,7 +13,6 @@ import signal
 import socket
 import ssl
 import subprocess
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -22,6 +24,7 @@ from common import (
     require,
     run,
     run_to_the_end,
+    scratch_folder,
     started,
     stored,
     wait_until,
@@ -37,6 +40,11 @@ CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
 SlurmUser=root
 AuthType=auth/munge
 AuthInfo=socket={state}/munge.socket
+AccountingStorageType=accounting_storage/slurmdbd
+AccountingStorageHost=127.0.0.1
+AccountingStoragePort={accounting_port}
+AccountingStoragePass={state}/munge.socket
+AccountingStorageEnforce=limits,qos
 StateSaveLocation={state}/controller
 SlurmdSpoolDir={state}/node
 SlurmctldPidFile={state}/slurmctld.pid
@@ -52,6 +60,21 @@ KillWait=5
 NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=8000
 PartitionName=test Nodes=ALL Default=YES State=UP
 """
+SLURMDBD_CONF = """\
+DbdHost=localhost
+DbdAddr=127.0.0.1
+DbdPort={accounting_port}
+CommunicationParameters=NoInAddrAny
+SlurmUser=root
+AuthType=auth/munge
+AuthInfo=socket={state}/munge.socket
+PidFile={state}/slurmdbd.pid
+StorageType=accounting_storage/mysql
+StorageHost=localhost
+StorageUser=root
+"""
+COMMANDS = ("munged", "mariadbd", "slurmdbd", "slurmctld", "slurmd", "sbatch")
+JOB_LIMIT = 2
 CLUSTER = {
     "kind": "slurm",
     "cores": 1,
@@ -89,22 +112,48 @@ def daemon(state: Path, *command: str) -> Iterator[psutil.Popen]:
 
 
 @contextmanager
+def accounting(state: Path) -> Iterator[list[psutil.Popen]]:
+    """slurmdbd with a limit on each user's jobs, and its database, which has only a socket file."""
+
+    def is_done(*words: str) -> bool:
+        return not subprocess.run(["sacctmgr", "-i", *words], capture_output=True).returncode
+
+    options = ["--no-defaults", f"--datadir={state}/database", "--innodb-log-file-size=8M"]
+    made = run(state, ["mariadb-install-db", *options, "--skip-test-db", "--force"])
+    require(made.returncode == 0, made.stdout + made.stderr)
+    os.environ["MYSQL_UNIX_PORT"] = door = str(state / "database.socket")
+    options += ["--user=root", "--skip-networking", f"--socket={door}"]
+    with daemon(state, "mariadbd", *options, f"--pid-file={state}/database.pid") as database:
+        wait_until(Path(door).exists, "the database", 60)
+        with daemon(state, "slurmdbd", "-D") as slurmdbd:
+            wait_until(lambda: is_done("add", "cluster", "pmhmc"), "slurmdbd", 60)
+            limit = f"MaxSubmitJobsPerUser={JOB_LIMIT}"
+            require(is_done("modify", "qos", "normal", "set", limit), f"cannot set {limit}")
+            yield [database, slurmdbd]
+
+
+@contextmanager
 def one_node_slurm(state: Path) -> Iterator[None]:
     for name in ("controller", "node"):
         (state / name).mkdir(parents=True)
     key, config = state / "munge.key", state / "slurm.conf"
     key.touch(mode=0o600)
     key.write_bytes(os.urandom(128))
-    ports = {"controller_port": free_port(), "node_port": free_port()}
+    ports = {f"{name}_port": free_port() for name in ("controller", "node", "accounting")}
     host = socket.gethostname().partition(".")[0]
+    # The daemons listen on the address of this name.
+    require(socket.gethostbyname(host).startswith("127."), f"{host} is not a loopback address")
     config.write_text(SLURM_CONF.format(host=host, state=state, **ports))
+    (state / "slurmdbd.conf").touch(mode=0o600)
+    (state / "slurmdbd.conf").write_text(SLURMDBD_CONF.format(state=state, **ports))
     os.environ["SLURM_CONF"] = str(config)
     munge = [f"--key-file={key}", f"--socket={state}/munge.socket"]
     munge += [f"--pid-file={state}/munge.pid", f"--seed-file={state}/munge.seed"]
     with ExitStack() as stack:
         stack.enter_context(daemon(state, "munged", "--foreground", *munge))
         wait_until((state / "munge.socket").exists, "munged", 20)
-        servers = [
+        servers = stack.enter_context(accounting(state))
+        servers += [
             stack.enter_context(daemon(state, name, "-D")) for name in ("slurmctld", "slurmd")
         ]
         wait_until(lambda: output_of("sinfo", "-h", "-o%T").strip() == "idle", "the node", 60)
@@ -149,7 +198,8 @@ def require_no_key(folder: Path) -> None:
 
 
 def cancel_a_job_midway(folder: Path, expected: str) -> None:
-    with started(write_grid(folder, **GRID, cluster=CLUSTER)) as process:
+    too_many = CLUSTER | {"max_jobs": 2 * JOB_LIMIT}
+    with started(write_grid(folder, **GRID, cluster=too_many)) as process:
         wait_until(lambda: len(stored(folder)) >= 3, "the first cells")
         require_strangers_refused(folder)
         cancelled, before = jobs("--states=RUNNING"), stored(folder)
@@ -160,6 +210,9 @@ def cancel_a_job_midway(folder: Path, expected: str) -> None:
     require(draws_hash(folder) == expected, "the draws differ from the local run's")
     require_no_jobs()
     require_no_key(folder)
+    said = (folder / "run.log").read_text()
+    require(said.count("QOSMaxSubmitJobPerUserLimit") == 1, f"the limit is not told once:\n{said}")
+    print(f"The queue took {JOB_LIMIT} jobs of {too_many['max_jobs']}, and the run went on.")
     print(f"Cancelled jobs {cancelled} with {len(before)} files stored: replaced, same draws.")
 
 
@@ -187,10 +240,9 @@ def fail_clearly(folder: Path, changes: dict[str, object], words: str) -> None:
 
 def main() -> None:
     os.environ["PATH"] += ":/usr/sbin"
-    installed = all(map(shutil.which, ("munged", "slurmctld", "slurmd", "sbatch")))
-    require(installed and os.geteuid() == 0, __doc__.splitlines()[-1])
-    with tempfile.TemporaryDirectory(prefix="pmhmc-slurm-") as name:
-        scratch = Path(name)
+    installed = all(map(shutil.which, COMMANDS))
+    require(installed and os.geteuid() == 0, " ".join(__doc__.splitlines()[-2:]))
+    with scratch_folder("pmhmc-slurm-") as scratch:
         scratch.chmod(0o755)  # munged insists that its socket can be reached
         run_to_the_end(write_grid(scratch / "local", **GRID))
         expected = draws_hash(scratch / "local")
@@ -202,7 +254,7 @@ def main() -> None:
             fail_clearly(scratch / "held", held, "no worker arrived")
             broken = {"job_script_prologue": "exit 1", "max_jobs": 1}
             fail_clearly(scratch / "broken", broken, "ended before their workers connected")
-    print("6 passed, 0 failed")
+    print("7 passed, 0 failed")
 
 
 if __name__ == "__main__":

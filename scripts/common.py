@@ -2,9 +2,11 @@
 
 import hashlib
 import os
+import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -17,6 +19,18 @@ import yaml
 REPOSITORY = Path(__file__).resolve().parent.parent
 RUN = [sys.executable, "-m", "pmhmc", "run", "grid.yaml", "--cores", "2"]
 RESULTS = Path("results", "grid")
+
+
+@contextmanager
+def scratch_folder(prefix: str) -> Iterator[Path]:
+    """A temporary folder that stays if the check fails, since its logs tell why."""
+    scratch = Path(tempfile.mkdtemp(prefix=prefix))
+    try:
+        yield scratch
+    except BaseException:
+        print(f"The logs are kept in {scratch}", file=sys.stderr)
+        raise
+    shutil.rmtree(scratch)
 
 
 def write_grid(folder: Path, **changes: Any) -> Path:
