@@ -8,6 +8,8 @@ from pathlib import Path
 from filelock import BaseFileLock, FileLock, SoftFileLease
 
 LEASE_SECONDS = 20.0
+# Even without `wait`: `is_held` takes a free lock for a moment, and must turn no one away.
+_PATIENCE_SECONDS = 0.5
 
 _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
 
@@ -21,15 +23,30 @@ def locked(path: Path, wait: bool = True) -> Iterator[None]:
     """
     lock: BaseFileLock = FileLock(path, fallback_to_soft=False, thread_local=False)
     try:
-        lock.acquire(timeout=-1 if wait else 0)
+        lock.acquire(timeout=-1 if wait else _PATIENCE_SECONDS)
     except OSError as error:
         if error.errno not in _NO_FLOCK:
             raise
-        lock = _take_lease(path.with_name(f"{path.name}.lease"), wait)
+        lock = _take_lease(_lease_of(path), wait)
     try:
         yield
     finally:
         lock.release()
+
+
+def is_held(path: Path) -> bool:
+    """Whether a living process has the lock. OSError if this user may not take it."""
+    if not (path.exists() or _lease_of(path).exists()):
+        return False
+    try:
+        with locked(path, wait=False):
+            return False
+    except TimeoutError:
+        return True
+
+
+def _lease_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}.lease")
 
 
 def _take_lease(path: Path, wait: bool) -> BaseFileLock:

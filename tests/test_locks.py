@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from contextlib import contextmanager
 
 import pytest
@@ -58,6 +59,27 @@ def holder(monkeypatch):
 def test_a_lock_is_held_while_its_owner_lives_and_no_longer(tmp_path, holder, code, host):
     path = tmp_path / "run.lock"
     with holder(path, code, host, lease=3.0), pytest.raises(TimeoutError):
+        locks.locked(path, wait=False).__enter__()
+    with locks.locked(path, wait=False):
+        pass
+
+
+@pytest.mark.parametrize("code", [0, pytest.param(errno.ENOLCK, marks=pytest.mark.slow)])
+def test_a_live_holder_is_told_from_a_killed_one(tmp_path, holder, code):
+    path = tmp_path / "state" / "run.lock"
+    assert not locks.is_held(path) and not path.parent.exists()
+    with holder(path, code, lease=3.0):
+        assert locks.is_held(path)
+    assert not locks.is_held(path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("skew", [60, -60])
+def test_a_lease_does_not_depend_on_the_clocks_agreeing(tmp_path, holder, monkeypatch, skew):
+    path, seconds, nanoseconds = tmp_path / "run.lock", time.time, time.time_ns
+    monkeypatch.setattr(time, "time", lambda: seconds() + skew)
+    monkeypatch.setattr(time, "time_ns", lambda: nanoseconds() + skew * 10**9)
+    with holder(path, errno.ENOSYS, "another-node", lease=3.0), pytest.raises(TimeoutError):
         locks.locked(path, wait=False).__enter__()
     with locks.locked(path, wait=False):
         pass

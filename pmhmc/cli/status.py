@@ -1,4 +1,4 @@
-"""`pmhmc status`: done, pending and failed cells."""
+"""`pmhmc status`: done, pending and failed cells, and whether their run is alive."""
 
 import argparse
 from pathlib import Path
@@ -51,6 +51,7 @@ def _show(manifest: "Manifest", folder: "ResultsFolder") -> None:
 
     progress = read_progress(manifest, CellStore(folder.cells))
     print(f"{folder.path}: {', '.join(f'{progress.total(state)} {state}' for state in STATES)}")
+    _show_the_run(folder, is_finished=not progress.total("pending"))
     table = Table(
         "model", "method", *(Column(state, justify="right") for state in STATES), box=None
     )
@@ -59,3 +60,25 @@ def _show(manifest: "Manifest", folder: "ResultsFolder") -> None:
     Console(markup=False, emoji=False, highlight=False).print(table)
     for name, reason in progress.failures.items():
         print(f"failed: {name}: {reason}")
+
+
+def _show_the_run(folder: "ResultsFolder", is_finished: bool) -> None:
+    from pmhmc.grid.stalls import read_stalls
+    from pmhmc.locks import is_held
+
+    try:
+        # A module without hooks takes only the lock of its steps.
+        is_alive = any(is_held(folder.state / name) for name in ("run.lock", "step.lock"))
+    except OSError as error:
+        print(f"Cannot tell whether a run is alive: {error.strerror} at {folder.state}.")
+        return
+    if is_alive:
+        print("Running: a live run is writing to this folder.")
+        for name, seconds in read_stalls(folder).items():
+            print(f"stalled: {name}: no progress for {seconds:.0f} s")
+    elif not folder.manifest.exists():
+        print("Not started.")
+    elif is_finished:
+        print("Stopped: no cell is pending.")
+    else:
+        print("Stopped: no run is at work on the pending cells. `pmhmc run` resumes them.")

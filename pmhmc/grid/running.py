@@ -10,6 +10,7 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from pmhmc.grid.cluster.dispatch import Dispatcher
 from pmhmc.grid.cluster.opening import open_cluster
+from pmhmc.grid.stalls import StallWatch, forget_stalls
 from pmhmc.grid.store.cells import CellStore
 from pmhmc.grid.store.folder import ResultsFolder
 from pmhmc.grid.workload import Workload
@@ -25,6 +26,7 @@ def sample_grid(workload: Workload, folder: ResultsFolder, cores: int) -> None:
     """A task that keeps failing is recorded as failed, and does not stop the others."""
     store = CellStore(folder.cells)
     store.prepare()
+    forget_stalls(folder)
     workload.manifest.save(folder.manifest)
     names = workload.manifest.contents()
     missing = [task for key, task in workload.tasks.items() if not store.holds(key)]
@@ -39,12 +41,12 @@ def sample_grid(workload: Workload, folder: ResultsFolder, cores: int) -> None:
     )
     if not missing:
         return
-    failures = 0
+    failures, limits, watch = 0, workload.config.grid.limits, StallWatch(folder, names)
     with (
         open_cluster(workload.config.cluster, min(cores, len(missing)), folder.logs) as cluster,
         _progress(len(missing)) as advance,
     ):
-        for task, outcome in Dispatcher(cluster, missing, workload.config.grid.limits).outcomes():
+        for task, outcome in Dispatcher(cluster, missing, limits, watch.update).outcomes():
             if outcome.sealed is None:
                 store.write_failure(task.key, outcome.reason)
                 failures += 1
@@ -55,6 +57,7 @@ def sample_grid(workload: Workload, folder: ResultsFolder, cores: int) -> None:
                 store.write(task.key, outcome.sealed)
                 logger.debug("%s done in %.2f s", names[task.key], outcome.seconds)
             advance()
+    forget_stalls(folder)
 
 
 @contextmanager

@@ -136,12 +136,14 @@ def test_failed_cells_leave_a_gap_and_a_status(
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_run_keeps_the_earlier_cube_and_resumes(
-    tmp_path, switch, running_cluster, local_results, stop
+    tmp_path, switch, running_cluster, local_results, stop, capsys
 ):
     results = troubled_grid("crawls", switch, cluster=running_cluster)
     shutil.copytree(local_results.cube, results.cube)
     with background(tmp_path, *PMHMC, "run", "grid.yaml") as run:
         before = wait_until(lambda: switch.read_text() and written(results))
+        assert main(["status", str(results.path)]) == 0
+        assert "\nRunning: " in capsys.readouterr().out
         if stop == signal.SIGINT:
             second = call(tmp_path, *WITH_CONFIG)
             assert second.returncode == 2
@@ -152,6 +154,8 @@ def test_a_stopped_run_keeps_the_earlier_cube_and_resumes(
         wait_until(lambda: not any(map(is_alive, children)), 120)
     assert "Traceback" not in (tmp_path / "output.log").read_text()
     xr.testing.assert_identical(draws_of(results), draws_of(local_results))
+    assert main(["status", str(results.path)]) == 0
+    assert "\nStopped: no run is at work on the pending cells" in capsys.readouterr().out
 
     switch.unlink()
     resumed = call(tmp_path, *WITH_CONFIG, "--", "cube")

@@ -14,6 +14,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakValueDictionary
 
 from distributed import Future
 
@@ -22,7 +23,7 @@ from pmhmc.grid.cluster import worker
 from pmhmc.grid.cluster.opening import Cluster
 from pmhmc.grid.cluster.worker import Outcome
 from pmhmc.grid.config.schema import Limits
-from pmhmc.grid.tasks import Task
+from pmhmc.grid.tasks import ReferenceTask, Task
 
 logger = logging.getLogger(__name__)
 
@@ -39,11 +40,12 @@ class _Worker:
     refusal: str = ""
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Assignment:
     address: str
     batch: list[Task]  # empty for the check of a new worker's code
     start: float = field(default_factory=time.monotonic)
+    progress: tuple[Task, float] | None = None  # which of them last made some, and when
 
 
 @dataclass(frozen=True)
@@ -58,13 +60,22 @@ class _Call:
 
 
 class Dispatcher:
-    def __init__(self, cluster: Cluster, tasks: Iterable[Task], limits: Limits) -> None:
+    def __init__(
+        self,
+        cluster: Cluster,
+        tasks: Iterable[Task],
+        limits: Limits,
+        on_idle: Callable[[dict[str, float]], None] = lambda _: None,
+    ) -> None:
+        """`on_idle` often gets the seconds since each running task made progress, by its key."""
+        self._on_idle = on_idle
         self._cluster = cluster
         self._limits = limits
         self._code = worker.describe_code()
         self._waiting = deque(sorted(tasks, key=lambda task: -task.cost))
         self._workers: dict[str, _Worker] = {}
         self._running: dict[Future, _Assignment] = {}
+        self._by_dask_key: WeakValueDictionary[str, _Assignment] = WeakValueDictionary()
         self._returned: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._failures: Counter[str] = Counter()
         self._suspects: set[str] = set()
@@ -74,6 +85,7 @@ class Dispatcher:
 
     def outcomes(self) -> Iterator[tuple[Task, Outcome]]:
         """Yield each task once: with its result, or with its last failure."""
+        self._cluster.client.subscribe_topic(worker.PROGRESS_TOPIC, self._note_progress)
         next_roll_call = 0.0
         while self._waiting or any(each.batch for each in self._running.values()):
             if time.monotonic() >= next_roll_call:
@@ -108,6 +120,19 @@ class Dispatcher:
             busy={self._workers[each.address].name for each in running},
         )
         self._check_staffing()
+        latest = (each.progress or (each.batch[0], each.start) for each in running)
+        now = time.monotonic()
+        # A reference reports nothing until it is done.
+        self._on_idle(
+            {task.key: now - then for task, then in latest if not isinstance(task, ReferenceTask)}
+        )
+
+    def _note_progress(self, event: tuple[float, tuple[str, str]]) -> None:
+        """Called in the client's thread, also with the reports of other runs on the scheduler."""
+        dask_key, task_key = event[1]
+        if assignment := self._by_dask_key.get(dask_key):
+            task = next(task for task in assignment.batch if task.key == task_key)
+            assignment.progress = task, time.monotonic()
 
     def _check_staffing(self) -> None:
         workers = self._workers.values()
@@ -145,6 +170,7 @@ class Dispatcher:
 
     def _submit(self, assignment: _Assignment) -> None:
         key = f"pmhmc-{uuid.uuid4().hex}"
+        self._by_dask_key[key] = assignment
         if assignment.batch:
             call = _Call(worker.run_batch, (assignment.batch, self._limits.timeout, key))
         else:

@@ -16,13 +16,16 @@ from typing import NamedTuple
 from distributed import get_worker
 
 import pmhmc
-from pmhmc.grid.tasks import Task
+from pmhmc.grid.tasks import CellTask, Task
 from pmhmc.numerics.cache import source_hash
 
 # Tiny cells travel in batches of about this long, which is also the most work a kill can undo.
 BATCH_SECONDS = 0.25
 # A task that has not stopped by itself this long after its timeout takes its worker with it.
 GRACE_SECONDS = 5.0
+# Workers tell the driver under this topic which task of a batch has just made progress.
+PROGRESS_TOPIC = "pmhmc-progress"
+_SECONDS_BETWEEN_REPORTS = 2.0
 
 _deadlines: dict[int, float] = {}
 _deadlines_lock = threading.Lock()
@@ -77,13 +80,25 @@ def _attempt(task: Task, limit: float, dask_key: str) -> Outcome:
     start = time.monotonic()
     worker = get_worker()
     dask_task = worker.state.tasks.get(dask_key)
+    # A user's sampler may evaluate the model for ever and never yield, so only its draws count.
+    needs_draws = isinstance(task, CellTask) and task.sampler is not None
+    last_report = -math.inf
 
-    def on_block(_iterations: int) -> None:
+    def report_progress() -> None:
+        nonlocal last_report
+        if time.monotonic() - last_report > _SECONDS_BETWEEN_REPORTS:
+            last_report = time.monotonic()
+            worker.log_event(PROGRESS_TOPIC, (dask_key, task.key))
+
+    def on_block(iterations: int) -> None:
+        if iterations or not needs_draws:
+            report_progress()
         if time.monotonic() - start > limit:
             raise _Stop(timeout_reason(limit))
         if dask_task is not None and dask_task.state == "cancelled":
             raise _Stop("the run was stopped")
 
+    report_progress()
     try:
         with _exit_at(start + limit + GRACE_SECONDS):
             model = task.recipe.build(Path(worker.local_directory))
