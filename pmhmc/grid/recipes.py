@@ -1,9 +1,11 @@
 """A model, and a user's own code, in forms that travel: workers share no files with the driver."""
 
+import ast
 import hashlib
 import tempfile
 import threading
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,7 @@ from pmhmc.grid.config.loading import Config
 from pmhmc.grid.store.files import digest
 from pmhmc.models.base import Model
 from pmhmc.models.loading import load_model
-from pmhmc.user_files import sources_of
+from pmhmc.user_files import Sources, sources_of
 
 _KEPT_MODELS = 8
 _built: dict[tuple[str, str], tuple[Model, tempfile.TemporaryDirectory[str]]] = {}
@@ -28,14 +30,16 @@ class OwnCode:
     kind: str  # with a file's name, but not its folder
     files: dict[str, bytes]
     digest: str
+    libraries: tuple[str, ...]  # the top-level modules that it imports from elsewhere
 
     @classmethod
     def read(cls, kind: str) -> "OwnCode":
         place, _, name = kind.rpartition(":")
         sources = sources_of(place)
         if not place.endswith(".py"):
-            return cls(kind, {}, sources.digest)
-        return cls(f"{sources.paths[sources.main]}:{name}", sources.files, sources.digest)
+            return cls(kind, {}, sources.digest, _libraries(sources, place.partition(".")[0]))
+        main = sources.paths[sources.main]
+        return cls(f"{main}:{name}", sources.files, sources.digest, _libraries(sources))
 
     def kind_on_this_machine(self) -> str:
         """Write the files out, once in each worker, and return the kind that finds them."""
@@ -65,6 +69,20 @@ class OwnCode:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(content)
         return folder
+
+
+def _libraries(sources: Sources, *packages: str) -> tuple[str, ...]:
+    """A file that wraps a library may bear its name, and then means the library by it."""
+    modules = set()
+    for source in sources.files.values():
+        with suppress(SyntaxError, ValueError):  # in a file that may never be run
+            for node in ast.walk(ast.parse(source)):
+                if isinstance(node, ast.Import):
+                    modules |= {alias.name for alias in node.names}
+                elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+                    modules.add(node.module)
+    beside = sources.paths.keys() - {sources.main}
+    return tuple(sorted({*packages, *({name.partition(".")[0] for name in modules} - beside)}))
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from pmhmc.fitting.chains import run_single_chain
 from pmhmc.grid.computed_references import compute_reference
 from pmhmc.grid.convergence import Design, run_study
 from pmhmc.grid.recipes import OwnCode, Recipe
-from pmhmc.grid.store.cells import Record
-from pmhmc.grid.store.provenance import cpu_name, versions
+from pmhmc.grid.store.cells import COST, Record
+from pmhmc.grid.store.provenance import cpu_name, library_versions, versions
 from pmhmc.models.base import Model
 from pmhmc.models.gaussian import Gaussian
 from pmhmc.tuning.settings import Settings
@@ -44,17 +44,24 @@ class CellTask:
         names = ("ess_bulk", "ess_tail", "mcse_mean")
         for name, values in zip(names, diagnostics.measure(draws[np.newaxis], *names), strict=True):
             summary[name] = undefined if stuck else values
+        own_code = filter(None, (self.sampler, self.recipe.code))
+        libraries = tuple(name for code in own_code for name in code.libraries)
         facts = {
             "status": "stuck" if stuck else "ok",
             "seconds": float(chain.seconds),
             "particle_evals": int(chain.particle_evals),
+            "costs": {
+                **{f"{phase}_evaluations": int(n) for phase, n in chain.evaluations.items()},
+                **{f"{phase}_seconds": float(s) for phase, s in chain.phase_seconds.items()},
+            },
+            "given": list(settings.given),
             "n_particles": int(chain.n_particles),
             "summary": {name: values.tolist() for name, values in summary.items()},
             "tuning": chain.tuning,
             "cpu": cpu_name(),
-            "versions": versions(),
+            "versions": versions() | library_versions(libraries),
         }
-        return Record(facts, {**chain.stats, "draws": draws})
+        return Record(facts, {**chain.stats, "draws": draws, COST: chain.cost})
 
 
 @dataclass(frozen=True)

@@ -160,11 +160,11 @@ def _settings(config: Config, row: Row, model: Model, count: int | str) -> Setti
         settings = resolve_settings(model, row.located_kind, row.options | particles)
     except InputError as error:
         raise row.method.mistake(f"for model {row.model!r}, {error}") from None
-    timeout = config.grid.limits.timeout
-    if settings.budget and timeout and settings.budget >= timeout:
+    budget, timeout = settings.budget, config.grid.limits.timeout
+    if budget and timeout and budget.unit == "seconds" and budget.amount >= timeout:
         raise config.document.mistake(
             ("limits", "timeout"),
-            f"{row.method.label} has a budget of {settings.budget:g} s, so it would always time "
+            f"{row.method.label} has a budget of {budget.amount:g} s, so it would always time "
             f"out at {timeout:g} s. Allow the budget, and a minute for a worker to compile.",
         )
     return settings

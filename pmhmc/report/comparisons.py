@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from pmhmc.grid.store.judging import PASSING
 from pmhmc.report import marks
+from pmhmc.report.cube import RANKINGS, Ranking
 from pmhmc.report.over_seeds import RANKED_BY, ranked
 from pmhmc.report.style import Look, label_log_axis
 from pmhmc.report.sweeps import Sweep, are_numbers
@@ -17,7 +18,7 @@ from pmhmc.report.text import number, particles, shorten
 MAX_PANELS, PANELS_ACROSS = 9, 3
 LEAST_RATIO_FOR_LOG_AXIS = 4
 ERROR_LABEL = "squared error / posterior variance"
-EFFICIENCY_LABEL = "least of bulk and tail ESS / s"
+DISTANCE_LABEL = "Kolmogorov distance of the marginals"
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,18 @@ class Comparison:
     x_label: str = "particles, N"
 
 
+def _efficiency_label(ranking: Ranking) -> str:
+    return f"least of bulk and tail ESS / {ranking.short}"
+
+
 COMPARISONS = (
-    Comparison("ess_per_second", "ESS per second", RANKED_BY, EFFICIENCY_LABEL),
+    *(
+        Comparison(name, f"ESS per {each.per}", each.measure, _efficiency_label(each))
+        for name, each in zip(
+            ["ess_per_second", "ess_per_evaluation"], RANKINGS.values(), strict=True
+        )
+    ),
+    # For a cube without counted cost.
     Comparison(
         "ess_per_evaluation",
         "ESS per particle evaluation",
@@ -40,9 +51,10 @@ COMPARISONS = (
     ),
     Comparison("acceptance", "Acceptance", "acceptance", "acceptance rate"),
     Comparison("error_vs_n", "Error against N", "error", ERROR_LABEL),
+    Comparison("distance_vs_n", "Distance against N", "marginal_distance", DISTANCE_LABEL),
     Comparison(
         "error_vs_cost",
-        "Error against cost",
+        "Error against seconds",
         "error",
         ERROR_LABEL,
         "seconds",
@@ -59,7 +71,7 @@ def draw_comparison(
     settings = settings.assign(n_particles_used=settings["N"].where(settings["N"] > 0, used))
     methods = list(settings["method"].unique())
     is_against_n = comparison.x == "n_particles_used"
-    figure, panels = _panels(settings, "model", comparison)
+    figure, panels = empty_panels(settings, "model", comparison)
     for axes, own in panels:
         axes.set_xscale("log")
         labels: list[marks.Label] = []
@@ -92,8 +104,9 @@ def draw_sweep(sweep: Sweep, looks: dict[str, Look], most_lines: int) -> Figure:
     counts = shown.groupby("line")["N"]
     varied = set(shown["line"][(shown["N"] == 0) | (counts.transform("nunique") > 1)])
     x_label = shorten(sweep.key, 24) + ("; points are labelled with N" if varied else "")
-    layout = Comparison(sweep.name, sweep.title, RANKED_BY, EFFICIENCY_LABEL, x_label=x_label)
-    figure, panels = _panels(best, "panel", layout)
+    y_label = _efficiency_label(sweep.ranking)
+    layout = Comparison(sweep.name, sweep.title, RANKED_BY, y_label, x_label=x_label)
+    figure, panels = empty_panels(best, "panel", layout)
     for axes, own in panels:
         positions = _swept_axis(axes, sweep.rows)
         labels: list[marks.Label] = []
@@ -112,12 +125,14 @@ def draw_sweep(sweep: Sweep, looks: dict[str, Look], most_lines: int) -> Figure:
     return figure
 
 
-def draw_ranking(settings: pd.DataFrame, looks: dict[str, Look]) -> Figure:
+def draw_ranking(settings: pd.DataFrame, looks: dict[str, Look], ranking: Ranking) -> Figure:
     """A row for each method at its best N, with the winner on top."""
-    best = ranked(settings[settings["verdict"] != "failed"]).drop_duplicates("method")
+    best = ranked(settings[settings["failed"] < settings["seeds"]]).drop_duplicates("method")
     figure = Figure(figsize=(5.2, 0.95 + 0.42 * len(best)), layout="constrained")
     axes = figure.subplots()
-    axes.set(xscale="log", xlim=marks.log_limits(best, RANKED_BY), xlabel=EFFICIENCY_LABEL)
+    axes.set(
+        xscale="log", xlim=marks.log_limits(best, RANKED_BY), xlabel=_efficiency_label(ranking)
+    )
     axes.set_title(f"{shorten(best['model'].iloc[0], 24)}: each at its best N")
     label_log_axis(axes.xaxis)
     axes.grid(axis="x")
@@ -140,7 +155,7 @@ def draw_ranking(settings: pd.DataFrame, looks: dict[str, Look]) -> Figure:
     return figure
 
 
-def _panels(
+def empty_panels(
     settings: pd.DataFrame, by: str, comparison: Comparison
 ) -> tuple[Figure, list[tuple[Axes, pd.DataFrame]]]:
     """Empty axes on one vertical scale, each with its rows."""

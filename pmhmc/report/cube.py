@@ -1,6 +1,7 @@
 """Read a result cube. Summaries are loaded whole; draws only one chain at a time."""
 
 import json
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,29 @@ import pandas as pd
 import xarray as xr
 
 from pmhmc.errors import InputError
-from pmhmc.grid.store.folder import CELL_DIMS
+from pmhmc.grid.store.folder import CELL_DIMS, CELL_NUMBERS
 from pmhmc.grid.store.judging import judgements
 
-FORMAT_VERSIONS = (1, 2)
+FORMAT_VERSIONS = (1, 2, 3)
 DATA_SEED = "data_seed"
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """What efficiency is: the least ESS per unit of one cost."""
+
+    cost: str
+    measure: str
+    per: str
+    short: str
+
+
+RANKINGS = {
+    "seconds": Ranking("seconds", "least_ess_per_second", "second", "s"),
+    "evaluations": Ranking(
+        "evaluations", "least_ess_per_1000_evaluations", "1,000 evaluations", "1k evals"
+    ),
+}
 
 
 class Cube:
@@ -30,6 +49,8 @@ class Cube:
                 f"{path}: the cube has format version {version}, and this pmhmc reads up to "
                 f"{FORMAT_VERSIONS[-1]}. Upgrade pmhmc, or run the grid again."
             )
+        self.has_counts = "evaluations" in root
+        self.ranking = RANKINGS[root.attrs.get("rank_by", "seconds")]
         self.root = _upgraded(root.load())
         self._groups: dict[str, xr.Dataset] = {}
         self.methods = [str(label) for label in root["method"].values]
@@ -45,15 +66,20 @@ class Cube:
         for name, variable in self.root.data_vars.items():
             if set(variable.dims) == set(CELL_DIMS):
                 columns[str(name)] = variable.transpose(*CELL_DIMS).values[positions].tolist()
-        columns["r_hat"] = self.root["r_hat"].transpose(*CELL_DIMS[:3]).values[positions[:3]]
+        for name in ("r_hat", "evaluations_to_accuracy"):
+            columns[name] = self.root[name].transpose(*CELL_DIMS[:3]).values[positions[:3]]
         return pd.DataFrame(columns)
 
     @cached_property
     def judgements(self) -> pd.DataFrame:
-        """`verdict` and `why`, indexed by model, method and N. A stored verdict stands."""
+        """`verdict` and `why`, indexed by model, method and N.
+
+        A stored verdict stands, unless a seed crashed: format 2 judged the survivors.
+        """
         judged = judgements(self.root, {model: self.group(model) for model in self.models})
         if "verdict" in self.root:
             stored = self.root["verdict"].reset_coords(drop=True)
+            stored = stored.where(judged["verdict"] != "failed", "failed")
             judged["why"] = judged["why"].where(judged["verdict"] == stored, "")
             judged["verdict"] = stored
         return judged.to_dataframe(CELL_DIMS[:3])
@@ -95,6 +121,17 @@ class Cube:
     def reference_note(self, model: str) -> str:
         return str(self.root["reference_note"].sel(model=model).item())
 
+    def reference_error(self, model: str) -> float:
+        """The reference's own error, the largest over parameters; NaN if it is not known."""
+        return float(np.fmax.reduce(np.ravel(self.group(model).get("reference_error", np.nan))))
+
+    def lacks_square_sd(self, model: str) -> bool:
+        """Whether a normal law's stood in for it."""
+        group = self.group(model)
+        return self.has_counts and bool(
+            (group["reference_mean"].notnull() & group["reference_square_sd"].isnull()).any()
+        )
+
     def group(self, model: str) -> xr.Dataset:
         """The model's draws and per-parameter statistics, not yet loaded."""
         if model not in self._groups:
@@ -115,16 +152,23 @@ def is_at_cap(ess: Any, n_draws: Any) -> Any:
 
 
 def _upgraded(root: xr.Dataset) -> xr.Dataset:
-    """Derive what format 1 does not store."""
-    if "least_ess" in root:
-        return root
-    least = xr.ufuncs.fmin(root["ess_bulk"], root["ess_tail"])
-    return root.assign(
-        least_ess=least,
-        least_ess_per_second=least / root["seconds"].where(root["seconds"] > 0),
-        ess_is_capped=is_at_cap(least, root["n_draws"]),
-        n_particles_used=root["N"].broadcast_like(least),
-    )
+    """Derive what format 1 does not store. What formats 1 and 2 did not measure is NaN."""
+    if "least_ess" not in root:
+        least = xr.ufuncs.fmin(root["ess_bulk"], root["ess_tail"])
+        root = root.assign(
+            least_ess=least,
+            least_ess_per_second=least / root["seconds"].where(root["seconds"] > 0),
+            ess_is_capped=is_at_cap(least, root["n_draws"]),
+            n_particles_used=root["N"].broadcast_like(least),
+        )
+    if "evaluations" not in root:
+        unknown = xr.full_like(root["seconds"], np.nan)
+        root = root.assign({name: unknown for name in CELL_NUMBERS if name not in root}).assign(
+            given=xr.full_like(root["status"], ""),
+            evaluations_to_accuracy=unknown.isel(seed=0, drop=True),
+            performance_ratio=unknown.isel(N=0, seed=0, drop=True),
+        )
+    return root
 
 
 def parameter_names(group: xr.Dataset) -> list[str]:

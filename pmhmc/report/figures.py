@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 
 from pmhmc.report.comparisons import COMPARISONS, draw_comparison, draw_ranking, draw_sweep
 from pmhmc.report.cube import Cube, parameter_names
+from pmhmc.report.curves import CAPTION, ERROR_CURVES, draw_error_curves
+from pmhmc.report.over_models import draw_profile, performance_ratios
 from pmhmc.report.over_seeds import ranked, summarise
 from pmhmc.report.panels import Sheet, arrange_panels, draw_sheet
 from pmhmc.report.scatter import scatter_sheet
@@ -26,7 +28,7 @@ MAX_METHODS = 12
 
 @dataclass(frozen=True)
 class PlannedFigure:
-    model: str  # as the config names it
+    model: str  # as the config names it; empty for a figure of all models
     file_name: str
     title: str
     caption: str
@@ -35,7 +37,7 @@ class PlannedFigure:
 
 
 def write_figures(cube: Path, folder: Path) -> None:
-    """Write <model>.<figure>.png and .pdf into the folder."""
+    """Write <model>.<figure> and profile, as .png and .pdf, into the folder."""
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     for figure in plan_figures(Cube(cube)):
@@ -51,37 +53,50 @@ def plan_figures(cube: Cube) -> Iterator[PlannedFigure]:
     looks, settings = looks_of(cube), summarise(cube)
     for family in families(cube)[:MAX_MODELS]:
         if family.settings[["ok", "stuck"]].any(axis=None):
-            yield from _comparisons(family, looks)
+            yield from _comparisons(cube, family, looks)
             yield from _chains(cube, family, settings, looks)
+    if len(ratios := performance_ratios(cube)) > 1:
+        draw = partial(draw_profile, ratios.iloc[:, :MAX_METHODS], looks)
+        caption = "Higher is better. A model that a method did not run on counts against it."
+        yield PlannedFigure("", "profile.png", "Performance profile", caption, "main", draw)
 
 
 def _best_methods(settings: pd.DataFrame) -> pd.DataFrame:
     return settings[settings["method"].isin(ranked(settings)["method"].unique()[:MAX_METHODS])]
 
 
-def _comparisons(family: Family, looks: dict[str, Look]) -> Iterator[PlannedFigure]:
+def _comparisons(cube: Cube, family: Family, looks: dict[str, Look]) -> Iterator[PlannedFigure]:
     settings = _best_methods(family.settings)
-    drawings = [
-        (sweep.name, sweep.title, partial(draw_sweep, sweep, looks, MAX_METHODS))
+    drawings: dict[str, tuple[str, Callable[[], Figure]]] = {
+        sweep.name: (sweep.title, partial(draw_sweep, sweep, looks, MAX_METHODS))
         for sweep in family.sweeps
-    ]
+    }
     if settings["model"].nunique() == 1:
-        drawings.append(("ranking", "Ranking", partial(draw_ranking, settings, looks)))
-    drawings += [
-        (comparison.name, comparison.title, partial(draw_comparison, comparison, settings, looks))
-        for comparison in COMPARISONS
-        if settings[comparison.y].notna().any()
-    ]
-    for index, (name, title, draw) in enumerate(drawings):
-        role: Literal["main", "comparison"] = "comparison" if index else "main"
-        yield PlannedFigure(family.name, f"{family.stem}.{name}.png", title, "", role, draw)
+        drawings["ranking"] = "Ranking", partial(draw_ranking, settings, looks, cube.ranking)
+    if settings[["square_error", "evaluations"]].notna().all(axis="columns").any():
+        draw = partial(draw_error_curves, cube, settings, looks)
+        drawings[ERROR_CURVES.name] = ERROR_CURVES.title, draw
+    for each in COMPARISONS:
+        if settings[each.y].notna().any():
+            draw = partial(draw_comparison, each, settings, looks)
+            drawings.setdefault(each.name, (each.title, draw))
+    for index, (name, (title, drawing)) in enumerate(drawings.items()):
+        is_curves = name == ERROR_CURVES.name
+        yield PlannedFigure(
+            family.name,
+            f"{family.stem}.{name}.png",
+            title,
+            CAPTION if is_curves else "",
+            "main" if index == 0 or is_curves else "comparison",
+            drawing,
+        )
 
 
 def _chains(
     cube: Cube, family: Family, settings: pd.DataFrame, looks: dict[str, Look]
 ) -> Iterator[PlannedFigure]:
     """Of a sweep's models, the first with any draws stands for all."""
-    finished = settings["model"][settings["verdict"] != "failed"]
+    finished = settings["model"][settings["failed"] < settings["seeds"]]
     model = finished[finished.isin(family.models)].iloc[0]
     own, cells = (each[each["model"] == model] for each in (settings, cube.cells))
     colours = {method: look.colour for method, look in looks.items()}

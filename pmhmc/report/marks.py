@@ -112,7 +112,7 @@ def add_legend(figure: Figure, looks: dict[str, Look], verdicts: Sequence[str]) 
         (Line2D([], [], color=look.colour, marker=look.marker, linestyle=look.dashes), label)
         for label, look in looks.items()
     ]
-    if hollow := sorted({"unconverged", "wrong"} & set(verdicts)):
+    if hollow := sorted({"unconverged", "wrong", "failed"} & set(verdicts)):
         handle = Line2D([], [], color=INK, ls="", marker="o", mfc="white")
         entries.append((handle, f"hollow: {' or '.join(hollow)}"))
     if "stuck" in set(verdicts):

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmhmc.grid.store.folder import PHASE_COSTS
 from pmhmc.grid.store.judging import VERDICTS
-from pmhmc.report.cube import Cube, is_at_cap
+from pmhmc.report.cube import RANKINGS, Cube, is_at_cap
 
 KEYS = ["model", "method", "N"]
-RANKED_BY = "least_ess_per_second"
-EFFICIENCIES = ["ess_bulk", "ess_tail", "ess_per_second", "ess_per_million_evals", RANKED_BY]
+RANKED_BY = "efficiency"  # a copy of the measure of the cube's ranking
+LEAST_ESS_RATES = [RANKED_BY, *(ranking.measure for ranking in RANKINGS.values())]
+EFFICIENCIES = ["ess_bulk", "ess_tail", "ess_per_second", "ess_per_million_evals", *LEAST_ESS_RATES]
 MEASURES = [
     *EFFICIENCIES,
     *("acceptance", "error", "seconds", "particle_evals", "divergences", "nonfinite"),
-    "n_particles_used",
+    *("n_particles_used", "square_error", "marginal_distance", "evaluations", *PHASE_COSTS),
 ]
 STATUSES = ["ok", "stuck", "failed"]
 
@@ -26,7 +28,7 @@ def summarise(cube: Cube, pool_data_sets: bool = False) -> pd.DataFrame:
     With `pool_data_sets`, models that differ only in their data's seed share their rows, under
     the label of their problem, and with the worst of their verdicts.
     """
-    cells = _measured(cube.cells).join(cube.judgements, on=KEYS)
+    cells = _measured(cube).join(cube.judgements, on=KEYS)
     cells["data_set"] = cells["model"]
     if pool_data_sets:
         cells["model"] = cells["model"].map(cube.problems)
@@ -44,13 +46,15 @@ def summarise(cube: Cube, pool_data_sets: bool = False) -> pd.DataFrame:
 
 
 def ranked(settings: pd.DataFrame) -> pd.DataFrame:
-    """Order by verdict, and within a verdict by the least of bulk and tail ESS per second."""
+    """Order by verdict, and within a verdict by efficiency."""
     order = settings["verdict"].map(list(VERDICTS).index)
     return settings.assign(order=order).sort_values(["order", RANKED_BY], ascending=[True, False])
 
 
-def _measured(cells: pd.DataFrame) -> pd.DataFrame:
-    cells = cells.copy()
+def _measured(cube: Cube) -> pd.DataFrame:
+    cells = cube.cells.copy()
+    cells["least_ess_per_1000_evaluations"] = 1000 * cells["least_ess_per_evaluation"]
+    cells[RANKED_BY] = cells[cube.ranking.measure]
     millions = cells["particle_evals"].where(cells["particle_evals"] > 0) / 1e6
     cells["ess_per_million_evals"] = cells["ess_bulk"] / millions
     for status in STATUSES:
@@ -83,6 +87,7 @@ def _details(cells: pd.DataFrame) -> dict[str, Any]:
     return {
         "verdict": verdict,
         "why": why,
+        "evaluations_to_accuracy": np.max(cells["evaluations_to_accuracy"].to_numpy()),
         "tally": {name: tally[name] for name in VERDICTS if name in tally},
         "good_seeds": good_seeds,
         "replicates": replicates,

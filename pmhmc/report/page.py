@@ -14,10 +14,11 @@ from pmhmc.grid.store.judging import PASSING, VERDICTS
 from pmhmc.grid.store.manifest import Manifest
 from pmhmc.report.cube import Cube
 from pmhmc.report.figures import MAX_METHODS, MAX_MODELS, PlannedFigure, looks_of, plan_figures
+from pmhmc.report.over_models import at_best_n
 from pmhmc.report.over_seeds import ranked
 from pmhmc.report.studies import finding, read_studies
 from pmhmc.report.sweeps import families
-from pmhmc.report.tables import TABLES, TEXT_COLUMNS, sweep_table
+from pmhmc.report.tables import TEXT_COLUMNS, sweep_table, tables_of
 from pmhmc.report.templates import templates_of
 from pmhmc.report.text import particles
 from pmhmc.report.verdict import model_verdict
@@ -66,7 +67,9 @@ def write_report(cube: Path, figures: Path, out: Path) -> None:
         },
         rules=VERDICTS,
         passing=PASSING,
-        tables=TABLES,
+        tables=tables_of(opened, settings),
+        best=at_best_n(settings),
+        given=_given(opened.cells),
         text_columns=TEXT_COLUMNS,
         settings=settings,
         pictures=pictures,
@@ -98,7 +101,9 @@ def _embed(
             left_out.append(figure.file_name)
             continue
         room -= size
-        picture = Picture.read(path, f"{figure.model}: {figure.title}", figure.caption)
+        picture = Picture.read(
+            path, ": ".join(filter(None, [figure.model, figure.title])), figure.caption
+        )
         pictures[figure.role][figure.model].append(picture)
     return pictures, left_out
 
@@ -117,6 +122,15 @@ def _best_rows(settings: pd.DataFrame) -> pd.DataFrame:
     """All settings, or in a large grid each model's best, in the cube's order."""
     place = ranked(settings).groupby("model", sort=False).cumcount()
     return settings.loc[place.sort_values(kind="stable").index[:MAX_TABLE_ROWS].sort_values()]
+
+
+def _given(cells: pd.DataFrame) -> dict[str, dict[str, list[str]]]:
+    """By method, and by what it was given: the models on which it was."""
+    known = cells[cells["given"] != ""].drop_duplicates(["method", "given", "model"])
+    given: dict[str, dict[str, list[str]]] = defaultdict(dict)
+    for row in known.itertuples():
+        given[row.method].setdefault(row.given, []).append(row.model)
+    return given
 
 
 def _failures(cells: pd.DataFrame) -> list[tuple[str, str, str, int]]:

@@ -72,11 +72,16 @@ def tint(colour: str, whiteness: float) -> str:
     return to_hex((red, green, blue))
 
 
-def label_log_axis(axis: Axis) -> None:
-    """Plain-text ticks on a logarithmic axis whose limits are set, however narrow they are."""
+def label_log_axis(axis: Axis, sparse: bool = False) -> None:
+    """Plain-text ticks on a logarithmic axis whose limits are set, however narrow they are.
+
+    Long numbers side by side need to be `sparse`.
+    """
     low, high = np.log10(axis.get_view_interval())
     if high - low < 0.7:
         axis.set_major_locator(MaxNLocator(4))
+    elif sparse:
+        axis.set_major_locator(LogLocator(subs=(1, 3) if high - low < 2.2 else (1,), numticks=6))
     elif high - low < 3:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=12))
     else:

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pmhmc.report.cube import DATA_SEED, Cube, with_keys
+from pmhmc.report.cube import DATA_SEED, Cube, Ranking, with_keys
 from pmhmc.report.over_seeds import summarise
 from pmhmc.report.text import file_stems
 
@@ -22,6 +22,7 @@ class Sweep:
     name: str
     key: str
     rows: pd.DataFrame
+    ranking: Ranking
 
     @property
     def title(self) -> str:
@@ -88,7 +89,7 @@ def _sweeps(
         rows = pd.concat(
             own.sort_values("place", kind="stable") for _, own in rows.groupby("panel", sort=False)
         )
-        sweeps.append(Sweep(stem, f"by_{key_stem}", key, rows))
+        sweeps.append(Sweep(stem, f"by_{key_stem}", key, rows, cube.ranking))
     return sweeps
 
 

@@ -1,4 +1,4 @@
-"""The ESS, acceptance, error and sweep tables, as CSV, Markdown, LaTeX and plain text."""
+"""The tables, as CSV, Markdown, LaTeX and plain text."""
 
 import math
 import sys
@@ -10,8 +10,11 @@ from typing import Any
 import pandas as pd
 from rich.cells import cell_len
 
-from pmhmc.report.cube import Cube
-from pmhmc.report.over_seeds import KEYS, MEASURES, RANKED_BY, summarise
+from pmhmc.grid.store.folder import PHASE_COSTS
+from pmhmc.grid.store.measures import ACCURACY
+from pmhmc.report.cube import RANKINGS, Cube
+from pmhmc.report.over_models import FACTORS, profile
+from pmhmc.report.over_seeds import KEYS, LEAST_ESS_RATES, MEASURES, summarise
 from pmhmc.report.sweeps import Sweep, families
 from pmhmc.report.text import (
     GAP,
@@ -26,20 +29,32 @@ from pmhmc.report.text import (
 MAX_PRINTED_ROWS = 200
 LATEX_ROWS_PER_PAGE = 40
 
+PER_SECOND, PER_EVALUATIONS = (ranking.measure for ranking in RANKINGS.values())
 HEADINGS = {
     "ess_bulk": "bulk ESS",
     "ess_tail": "tail ESS",
-    RANKED_BY: "least ESS/s",
+    **{ranking.measure: f"least ESS/{ranking.short}" for ranking in RANKINGS.values()},
     "ess_per_second": "bulk ESS/s",
     "tally": "data sets",
     "ess_per_million_evals": "ESS/M evals",
     "r_hat": "R-hat",
     "nonfinite": "non-finite",
     "particle_evals": "particle evals",
+    "setup_evaluations": "set-up",
+    "warmup_evaluations": "warm-up",
+    "sampling_evaluations": "sampling",
+    "setup_seconds": "set-up s",
+    "warmup_seconds": "warm-up s",
+    "sampling_seconds": "sampling s",
+    "square_error": "error of x²",
+    "marginal_distance": "distance",
+    "evaluations_to_accuracy": "evals to accuracy",
+    **{f"within_{factor}": "best" if factor == 1 else f"within {factor}x" for factor in FACTORS},
+    "not_run": "not run",
 }
 TEXT_COLUMNS = {"model", "method", "seeds", "tally", "verdict"}
 CAP_FLAGS = {
-    RANKED_BY: "capped",
+    **dict.fromkeys(LEAST_ESS_RATES, "capped"),
     **dict.fromkeys(["ess_bulk", "ess_per_second", "ess_per_million_evals"], "bulk_capped"),
 }
 
@@ -53,10 +68,11 @@ class Table:
     with_spread: tuple[str, ...]
     keys: tuple[str, ...] = tuple(KEYS)
     swept_key: str = ""  # the heading of the column `swept`
+    is_of_settings: bool = True  # or else its rows are methods
 
     @property
     def columns(self) -> list[str]:
-        return [*self.keys, *self.values, "seeds", "verdict"]
+        return [*self.keys, *self.values, *["seeds", "verdict"] * self.is_of_settings]
 
     @property
     def headings(self) -> list[str]:
@@ -81,6 +97,9 @@ class Table:
             return GAP
         if column == "r_hat":
             return f"{value:.3f}" if value < 10 else number(value)
+        if column == "evaluations_to_accuracy":
+            is_measured = not math.isnan(row.square_error + row.evaluations)
+            return "never" if is_measured and math.isnan(value) else number(value)
         if column not in MEASURES:
             return str(value)
         spread = getattr(row, f"{column}_sd")
@@ -102,8 +121,8 @@ TABLES = (
         "Smallest ESS over parameters, per chain: mean ± sd over seeds. A stuck chain counts as 0. "
         "Least is the lesser of bulk and tail. ESS/M evals is bulk ESS per million particle "
         "evaluations. ≥ marks an ESS at the cap of its estimator.",
-        ("ess_bulk", "ess_tail", "ess_per_second", "ess_per_million_evals", "r_hat", RANKED_BY),
-        ("ess_bulk", "ess_per_second", RANKED_BY),
+        ("ess_bulk", "ess_tail", "ess_per_second", "ess_per_million_evals", "r_hat", PER_SECOND),
+        ("ess_bulk", "ess_per_second", PER_SECOND),
     ),
     Table(
         "acceptance",
@@ -123,27 +142,66 @@ TABLES = (
 )
 
 
+# A cube of format 1 or 2 has nothing for these.
+COUNTED_TABLES = (
+    Table(
+        "cost",
+        "Cost by phase",
+        "Evaluations, and then seconds, per chain: means over seeds. An evaluation is one value of "
+        "the likelihood with one particle a group; with its gradient it counts twice.",
+        (*PHASE_COSTS, PER_EVALUATIONS),
+        (PER_EVALUATIONS,),
+    ),
+    Table(
+        "accuracy",
+        "Accuracy",
+        "The errors of the means and of the second moments, each squared and over its posterior "
+        "variance, and Kolmogorov's distance between marginals: the largest over parameters, as "
+        "mean ± sd over seeds. From the given number of evaluations on, the median over seeds of "
+        f"the larger error stays below {ACCURACY}.",
+        ("error", "square_error", "marginal_distance", "evaluations_to_accuracy"),
+        ("error", "square_error", "marginal_distance"),
+    ),
+)
+PROFILE = Table(
+    "profile",
+    "Performance profile",
+    f"On how many models a method, at its best N, reached an error of {ACCURACY} within a factor "
+    "of the fewest evaluations that any method took. A wrong, stuck or failed setting never does. "
+    "Models without a reference are left out.",
+    (*(f"within_{factor}" for factor in FACTORS), "reached", "never", "not_run"),
+    (),
+    keys=("method",),
+    is_of_settings=False,
+)
+
+
+def tables_of(cube: Cube, settings: pd.DataFrame) -> list[tuple[Table, pd.DataFrame]]:
+    tables = [(table, settings) for table in TABLES + COUNTED_TABLES * cube.has_counts]
+    return tables + [(PROFILE, profile(cube))] * cube.has_counts
+
+
 def sweep_table(sweep: Sweep) -> Table:
     is_pooled = (sweep.rows["data_sets"] > 1).any()
     note = f"Mean ± sd over seeds{' and data sets' if is_pooled else ''}."
     if is_pooled:
         note += " The verdict is the worst on any data set."
+    measure = sweep.ranking.measure
     return Table(
         f"{sweep.stem}.{sweep.name}",
         sweep.title,
         note,
-        (RANKED_BY, "ess_per_million_evals", "acceptance", "seconds", *["tally"] * int(is_pooled)),
-        (RANKED_BY,),
+        (measure, "ess_per_million_evals", "acceptance", "seconds", *["tally"] * int(is_pooled)),
+        (measure,),
         keys=(*["model"] * (sweep.rows["panel"].nunique() > 1), "swept", "method", "N"),
         swept_key=sweep.key,
     )
 
 
 def write_tables(cube: Path, folder: Path) -> None:
-    """Write ess, acceptance, error_vs_n and each <model>.by_<key>, as .csv, .md and .tex."""
+    """Write the tables, and <model>.by_<key> for each sweep, as .csv, .md and .tex."""
     opened = Cube(cube)
-    settings = summarise(opened)
-    tables = [(table, settings) for table in TABLES]
+    tables = tables_of(opened, summarise(opened))
     tables += [(sweep_table(each), each.rows) for own in families(opened) for each in own.sweeps]
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
@@ -156,8 +214,8 @@ def write_tables(cube: Path, folder: Path) -> None:
 
 
 def print_tables(cube: Path) -> None:
-    settings = summarise(Cube(cube))
-    text = "\n".join(_plain(table, settings) for table in TABLES)
+    opened = Cube(cube)
+    text = "\n".join(_plain(*each) for each in tables_of(opened, summarise(opened)))
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding), end="")
 
@@ -167,9 +225,11 @@ def _csv(table: Table, settings: pd.DataFrame) -> str:
     for name in table.values:
         spread = [f"{name}_sd", f"{name}_min", f"{name}_max"] if name in MEASURES else []
         columns += [name, *spread]
-    columns += ["seeds", "ok", "stuck", "failed", "verdict", "n_particles_used"]
+    if table.is_of_settings:
+        columns += ["seeds", "ok", "stuck", "failed", "verdict", "n_particles_used"]
+        settings = settings.assign(tally=settings["tally"].map(_tally))
     columns += sorted({CAP_FLAGS[name] for name in table.values if name in CAP_FLAGS})
-    frame = settings.assign(tally=settings["tally"].map(_tally))[columns]
+    frame = settings[columns]
     for name in {"model", "method", "swept"} & set(columns):
         labels = [for_spreadsheet(each) if isinstance(each, str) else each for each in frame[name]]
         frame = frame.assign(**{name: pd.Series(labels, frame.index, object)})

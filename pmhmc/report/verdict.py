@@ -8,13 +8,16 @@ import pandas as pd
 
 from pmhmc.grid.store.accuracy import MEAN_TOLERANCE, STANDARD_ERRORS, Moments
 from pmhmc.grid.store.judging import MIN_ESS, PASSING
-from pmhmc.report.cube import Cube
+from pmhmc.grid.store.measures import ACCURACY
+from pmhmc.report.cube import Cube, Ranking
 from pmhmc.report.lead import Lead, lead_over
 from pmhmc.report.over_seeds import ranked
-from pmhmc.report.text import particles, shorten
+from pmhmc.report.text import number, particles, shorten
 
 # Below this, a pause of the machine or a cold cache decides the time.
 SHORTEST_TIMED_SECONDS = 0.1
+# Beyond this, the error of a reference takes a good part of the accuracy that chains are held to.
+MOST_REFERENCE_ERROR = ACCURACY / 4
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Verdict:
     lead: Lead | None
     findings: list[Finding]
     caveats: list[str]
+    has_draws: bool
 
 
 def model_verdict(cube: Cube, model: str, settings: pd.DataFrame) -> Verdict:
@@ -50,25 +54,36 @@ def model_verdict(cube: Cube, model: str, settings: pd.DataFrame) -> Verdict:
         caveats.append("One seed gives no R-hat and no spread: run more before relying on this.")
     if any(row and row.capped for row in (best, runner_up)):
         caveats.append("A leader's ESS is at the cap of its estimator, so it is a lower bound.")
-    if hasty := too_short(settings):
+    if hasty := too_short(settings, cube.ranking):
         caveats.append(
             f"Cells of under {SHORTEST_TIMED_SECONDS} s are too short to time. Give these more "
             f"draws, or a budget: {shorten(', '.join(hasty), 200)}."
         )
     if starved := too_few_draws(settings):
         caveats.append(
-            f"Some chains kept under {MIN_ESS} draws, as when warm-up takes all of a budget. Give "
-            f"these more: {shorten(', '.join(starved), 200)}."
+            f"Some chains kept under {MIN_ESS} draws. Give these more draws, or a larger budget: "
+            f"{shorten(', '.join(starved), 200)}."
         )
     if best:
-        caveats += _unequal_time(best, settings)
+        caveats += _unequal_cost(best, settings, cube.ranking.cost)
     if best and best.verdict == "unchecked":
         caveats.append("Without a reference, a mode that every chain missed goes unnoticed.")
         caveats += _disagreement(cube, passing)
     if failed := settings["failed"].sum():
-        caveats.append(f"{failed} of {settings['seeds'].sum()} cells failed and are left out.")
+        caveats.append(
+            f"{failed} of {settings['seeds'].sum()} cells failed. A setting with one cannot win, "
+            "and its measures are those of its other seeds."
+        )
+    errors = [cube.reference_error(each) for each, own in cube.problems.items() if own == model]
+    if (error := np.fmax.reduce(errors)) > MOST_REFERENCE_ERROR:
+        caveats.append(
+            f"The reference's own error is {number(error, 2)}, so a right chain may seem never to "
+            f"reach an error of {ACCURACY}."
+        )
     lead = lead_over(best.replicates, runner_up.replicates) if best and runner_up else None
-    return Verdict(model, best, runner_up, lead, findings, caveats)
+    return Verdict(
+        model, best, runner_up, lead, findings, caveats, failed < settings["seeds"].sum()
+    )
 
 
 def _leaders(cube: Cube, passing: pd.DataFrame) -> tuple[Any, Any]:
@@ -81,8 +96,10 @@ def _leaders(cube: Cube, passing: pd.DataFrame) -> tuple[Any, Any]:
     return best, next(iter(rivals or others), None)
 
 
-def too_short(settings: pd.DataFrame) -> list[str]:
+def too_short(settings: pd.DataFrame, ranking: Ranking) -> list[str]:
     """The methods whose place in the ranking rests on cells too short to time."""
+    if ranking.cost != "seconds":
+        return []
     passing = settings[settings["verdict"].isin(PASSING)]
     return list(passing["method"][passing["seconds"] < SHORTEST_TIMED_SECONDS].unique())
 
@@ -93,18 +110,18 @@ def too_few_draws(settings: pd.DataFrame) -> list[str]:
     return list(unconverged["method"][unconverged["fewest_draws"] < MIN_ESS].unique())
 
 
-def _unequal_time(best: Any, settings: pd.DataFrame) -> list[str]:
-    """At equal numbers of draws a cheap method gets less time, and may have lost for that alone."""
+def _unequal_cost(best: Any, settings: pd.DataFrame, cost: str) -> list[str]:
+    """At equal numbers of draws a cheap method spends less, and may have lost for that alone."""
     hurried = settings[
         (settings["verdict"] == "unconverged")
         & (settings["method"] != best.method)
-        & (settings["seconds"] < best.seconds / 2)
+        & (settings[cost] < getattr(best, cost) / 2)
     ]
     if hurried.empty:
         return []
     names = shorten(", ".join(hurried["method"].unique()), 200)
     return [
-        "Some unconverged runs had under half the winner's time, and might do better with more "
+        f"Some unconverged runs had under half the winner's {cost}, and might do better with more "
         f"draws: {names}."
     ]
 

@@ -7,6 +7,7 @@ import sys
 from dataclasses import asdict
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -19,10 +20,13 @@ from pmhmc.grid.store.cube import assemble_cube
 from pmhmc.grid.store.folder import ROOT_NAMES, ResultsFolder
 from pmhmc.grid.store.manifest import Manifest
 from pmhmc.report.tables import write_tables
+from pmhmc.report.terminal import closing_lines
 from tests.grid.support import GAUSSIAN, REPOSITORY, call, plan_of, run_grid, write_config
+from tests.report.test_page import Page
 
 FORMAT_1 = REPOSITORY / "tests" / "fixtures" / "format_1"
 FORMAT_2 = FORMAT_1.with_name("format_2")
+FORMAT_3 = FORMAT_1.with_name("format_3")
 
 
 def examples(page, language):
@@ -68,7 +72,7 @@ def test_the_layout(results):
     assert group.draws.encoding["chunks"] == (1, 1, 1, 2000, 1)
     counts = group.draws.count(["draw", "parameter"])
     np.testing.assert_array_equal(counts, cube.n_draws.sel(model="gaussian").fillna(0))
-    assert cube.attrs["format_version"] == 2
+    assert cube.attrs["format_version"] == 3
     assert cube.attrs["cpu"]
     assert json.loads(cube.attrs["versions"])["numpy"] == np.__version__
     resolved = json.loads(cube.attrs["config"])["models"]["gaussian"]["methods"]["pm_hmc"]
@@ -156,6 +160,33 @@ def test_a_store_of_format_2_still_gives_its_cube(tmp_path, monkeypatch, draws_a
         xr.testing.assert_allclose(xr.open_zarr(copy.cube, group=group)[list(kept)].load(), kept)
     write_tables(FORMAT_2 / "cube.zarr", tmp_path)
     assert "lattice" in (tmp_path / "ess.md").read_text("utf-8")
+
+
+def test_a_store_of_format_3_still_gives_its_cube(tmp_path):
+    copy = ResultsFolder(shutil.copytree(FORMAT_3, tmp_path / "copy"))
+    assemble_cube(copy, "test")
+    for group in (None, "gaussian"):
+        kept = xr.open_zarr(FORMAT_3 / "cube.zarr", group=group).load()
+        xr.testing.assert_allclose(xr.open_zarr(copy.cube, group=group)[list(kept)].load(), kept)
+    write_tables(FORMAT_3 / "cube.zarr", tmp_path)
+    walk = pd.read_csv(tmp_path / "cost.csv", index_col="method").loc["walk"]
+    assert walk.setup_evaluations + walk.warmup_evaluations + walk.sampling_evaluations == 400
+    assert "per 1,000 evaluations" in closing_lines(FORMAT_3 / "cube.zarr")[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kept", "is_assembled_again"), [(FORMAT_1, False), (FORMAT_2, False), (FORMAT_1, True)]
+)
+def test_results_without_counts_still_have_their_page(tmp_path, kept, is_assembled_again):
+    copy = ResultsFolder(shutil.copytree(kept, tmp_path / "copy"))
+    if is_assembled_again:
+        assemble_cube(copy, "test")
+        assert xr.open_zarr(copy.cube).evaluations_to_accuracy.isnull().all()
+    write_tables(copy.cube, copy.tables)
+    page = Page(copy.cube)
+    assert "Effective sample size" in page.text
+    assert "was given" not in page.text and "never" not in page.text
 
 
 def test_an_ess_at_the_estimators_cap_is_marked(tmp_path):

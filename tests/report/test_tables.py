@@ -105,7 +105,7 @@ def test_a_missing_or_newer_cube_is_refused(make_cube, tmp_path):
     with pytest.raises(InputError, match="not a result cube"):
         print_tables(tmp_path / "nothing.zarr")
     cube = make_cube()
-    zarr.open_group(cube).attrs["format_version"] = 3
+    zarr.open_group(cube).attrs["format_version"] = 4
     zarr.consolidate_metadata(cube)
-    with pytest.raises(InputError, match="format version 3"):
+    with pytest.raises(InputError, match="format version 4"):
         print_tables(cube)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 from pmhmc.report.cube import Cube
 from pmhmc.report.over_seeds import summarise
@@ -83,8 +84,28 @@ def test_a_stuck_chain_counts_as_zero_and_a_failed_one_as_a_gap(make_cube):
 
     settings = summarise(Cube(make_cube(cell, n_particles=[1]))).set_index("method")
     assert settings["ess_bulk"].to_dict() == {"pm_hmc": 1000, "pm_mh": 750}
-    assert settings["verdict"].to_dict() == {"pm_hmc": "right", "pm_mh": "stuck"}
+    assert settings["verdict"].to_dict() == {"pm_hmc": "failed", "pm_mh": "stuck"}
     assert np.isfinite(settings["error"]).all()
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_a_setting_with_a_crashed_seed_never_wins(make_cube, is_stored):
+    def cell(model, method, n, seed):
+        if method == "pm_mh":
+            return {"status": "failed"} if seed == 8 else {"seconds": 0.2}
+        return {}
+
+    cube = make_cube(cell, n_particles=[1], seeds=list(range(1, 9)))
+    if is_stored:  # as format 2 judged it
+        verdict = ("model", "method", "N"), np.full((1, 2, 1), "right", object)
+        root = xr.open_zarr(cube)
+        xr.Dataset({"verdict": verdict}, attrs=root.attrs).to_zarr(cube, mode="a", zarr_format=2)
+    verdict = verdict_of(cube)
+    assert (verdict.best.method, verdict.runner_up) == ("pm_hmc", None)
+    assert (verdict.findings[1].verdict, verdict.findings[1].why) == (
+        "failed",
+        "1 of 8 seeds crashed",
+    )
 
 
 @pytest.mark.parametrize("shift", [0.0, 1.0])

@@ -1,11 +1,11 @@
 rule tables:
-    """Reduce the cube over seeds: ESS, acceptance, and error against N."""
+    """Reduce the cube over seeds: ESS, acceptance, error, cost and the performance profile."""
     input:
         rules.cube.output,
     output:
         [
             FOLDER.tables / f"{table}.{suffix}"
-            for table in ("ess", "acceptance", "error_vs_n")
+            for table in ("ess", "acceptance", "error_vs_n", "cost", "accuracy", "profile")
             for suffix in ("csv", "md", "tex")
         ],
     log:

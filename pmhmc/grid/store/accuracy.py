@@ -34,6 +34,7 @@ class Moments:
         self.ess = np.fmin(load("ess_bulk"), load("ess_tail"))
         self.reference_mean = group["reference_mean"].values
         self.reference_sd = group["reference_sd"].values
+        self.reference_error = np.nan_to_num(group.get("reference_error", 0.0))
         self.checked = np.isfinite(self.reference_mean) & (self.reference_sd > 0)
         self._indexes = group.indexes
 
@@ -57,7 +58,7 @@ class Moments:
         mean, mean_error, sd = self.pooled(method, n_particles, seeds)
         with np.errstate(all="ignore"):
             offset = np.abs(mean - self.reference_mean) / self.reference_sd
-            offset_error = mean_error / self.reference_sd
+            offset_error = np.sqrt((mean_error / self.reference_sd) ** 2 + self.reference_error)
             ratio = sd / self.reference_sd
             log_ratio = np.abs(np.log(ratio))
             log_ratio_error = _standard_error(

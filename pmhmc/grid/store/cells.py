@@ -17,6 +17,7 @@ import numpy as np
 from pmhmc.grid.store.files import PARTIAL_SUFFIX, write_atomically
 
 FORMAT_VERSION = 1
+COST = "chain.cost"  # among a cell's arrays, by a name that no sampler's statistic can have
 
 _FACTS = "facts.json"
 _SEAL_LENGTH = 64

@@ -20,15 +20,17 @@ from pmhmc.grid.given_references import no_reference
 from pmhmc.grid.store.cells import CellStore, Record
 from pmhmc.grid.store.cube_group import ModelGroup
 from pmhmc.grid.store.files import replace_folder
-from pmhmc.grid.store.folder import CELL_DIMS, CELL_NUMBERS, GROUP_DIMS, ResultsFolder
+from pmhmc.grid.store.folder import CELL_DIMS, CELL_NUMBERS, GROUP_DIMS, PHASE_COSTS, ResultsFolder
 from pmhmc.grid.store.judging import verdicts
 from pmhmc.grid.store.manifest import Cell, Manifest
+from pmhmc.grid.store.measures import NO_DRAWS, evaluations_to_accuracy, performance_ratios
 from pmhmc.grid.store.provenance import versions
 from pmhmc.grid.store.swept import swept_coordinates
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
-# R-hat needs all seeds at once. Beyond this many draws they are thinned, to bound the memory.
+# R-hat and the median error need all seeds at once. Beyond this many draws they are thinned, to
+# bound the memory.
 _MOST_POOLED_DRAWS = 250_000
 
 
@@ -67,9 +69,10 @@ class _Assembly:
         ]
         self.shape = tuple(len(values) for values in self.coords.values())
         self.cells = {name: np.full(self.shape, np.nan) for name in CELL_NUMBERS}
-        for name in ("status", "reason", "cell_key", "particles"):
+        for name in ("status", "reason", "cell_key", "particles", "given"):
             self.cells[name] = np.full(self.shape, "absent" if name == "status" else "", object)
         self.r_hat = np.full(self.shape[:3], np.nan)
+        self.to_accuracy = np.full(self.shape[:3], np.nan)
         self.complete = True
         self.cpus: set[str] = set()
         self.versions: dict[str, set[str]] = defaultdict(set)
@@ -84,6 +87,7 @@ class _Assembly:
         variables: dict[str, Any] = {name: (CELL_DIMS, each) for name, each in self.cells.items()}
         variables |= {
             "r_hat": (CELL_DIMS[:3], self.r_hat),
+            "evaluations_to_accuracy": (CELL_DIMS[:3], self.to_accuracy),
             "reference_source": ("model", _text(each["source"] for each in references)),
             "reference_note": ("model", _text(each["note"] for each in references)),
             "method_kind": ("method", _text(self.manifest.method_kinds.values())),
@@ -92,6 +96,7 @@ class _Assembly:
         attributes = {
             "format_version": FORMAT_VERSION,
             "name": self.manifest.name,
+            "rank_by": self.manifest.rank_by,
             "config": json.dumps(self.manifest.config),
             "versions": json.dumps(versions() | used),
             "cpu": "; ".join(sorted(self.cpus)),
@@ -102,6 +107,7 @@ class _Assembly:
         }
         root = xr.Dataset(variables, self.coords, attributes)
         root["verdict"] = verdicts(root, groups)
+        root["performance_ratio"] = performance_ratios(root)
         self._save(self._with_sweeps(root), group=None)
         zarr.consolidate_metadata(self.path, zarr_format=2)
 
@@ -142,16 +148,18 @@ class _Assembly:
         coords |= {"draw": np.arange(n_draws), "parameter": _text(model.parameter_names)}
         group = ModelGroup(self.path / label, coords, reference)
         for replicates in self._replicates(label):
-            pooled = []
+            pooled, curves = [], []
             shortest = min((lengths[cell] for cell in replicates if lengths[cell]), default=1)
             step = math.ceil(shortest * len(replicates) / _MOST_POOLED_DRAWS)
             for cell in replicates:
-                index = self._index(cell)
+                index, curve = self._index(cell), NO_DRAWS
                 if record := self._read(cell):
-                    summary = group.add(index[1:], record)
+                    summary, curve = group.add(index[1:], record)
                     for name, value in _cell_values(cell, record, summary).items():
                         self.cells[name][index] = value
                     pooled.append(record.arrays["draws"][:shortest:step].copy())
+                curves.append(curve.thinned(math.ceil(_MOST_POOLED_DRAWS / len(replicates))))
+            self.to_accuracy[index[:3]] = evaluations_to_accuracy(curves)
             if len(pooled) > 1:
                 group.r_hat[index[1:3]] = r_hat(np.stack(pooled))
                 self.r_hat[index[:3]] = _extreme(np.fmax, group.r_hat[index[1:3]])
@@ -193,11 +201,17 @@ class _Assembly:
 
 
 def _cell_values(cell: Cell, record: Record, summary: dict[str, np.ndarray]) -> dict[str, Any]:
-    """A user's sampler reports what it likes, and a record of format 1 has no word on particles."""
+    """A user's sampler reports what it likes, and older records lack the particles and counts."""
     arrays, facts, seconds = record.arrays, record.facts, record.facts["seconds"]
     bulk, tail = (_extreme(np.fmin, summary[name]) for name in ("ess_bulk", "ess_tail"))
     least, n_draws = float(np.fmin(bulk, tail)), len(arrays["draws"])
+    costs = facts.get("costs", dict.fromkeys(PHASE_COSTS, np.nan))
+    evaluations = sum(cost for name, cost in costs.items() if name.endswith("evaluations"))
     return {
+        **costs,
+        "evaluations": evaluations,
+        "least_ess_per_evaluation": least / evaluations if evaluations else np.nan,
+        "given": ", ".join(facts["given"] or ["nothing"]) if "given" in facts else "",
         "acceptance": arrays["acceptance_rate"].mean() if "acceptance_rate" in arrays else np.nan,
         "ess_bulk": bulk,
         "ess_tail": tail,
@@ -207,7 +221,10 @@ def _cell_values(cell: Cell, record: Record, summary: dict[str, np.ndarray]) -> 
         "particle_evals": facts["particle_evals"],
         "ess_per_second": bulk / seconds if seconds else np.nan,
         "least_ess_per_second": least / seconds if seconds else np.nan,
-        "error": _extreme(np.fmax, summary["error"]),
+        **{
+            name: _extreme(np.fmax, summary[name])
+            for name in ("error", "square_error", "marginal_distance")
+        },
         "divergences": arrays["diverging"].sum() if "diverging" in arrays else np.nan,
         "nonfinite": arrays["nonfinite"].sum() if "nonfinite" in arrays else np.nan,
         "n_draws": n_draws,

@@ -9,6 +9,10 @@ AUTO_N = 0  # where `n_particles: auto` stands on the axis N
 
 CELL_DIMS = ("model", "method", "N", "seed")
 GROUP_DIMS = CELL_DIMS[1:]
+PHASE_COSTS = (
+    *("setup_evaluations", "warmup_evaluations", "sampling_evaluations"),
+    *("setup_seconds", "warmup_seconds", "sampling_seconds"),
+)
 CELL_NUMBERS = (
     "acceptance",
     "ess_bulk",
@@ -24,6 +28,11 @@ CELL_NUMBERS = (
     "least_ess",
     "least_ess_per_second",
     "ess_is_capped",
+    *PHASE_COSTS,
+    "evaluations",
+    "least_ess_per_evaluation",
+    "square_error",
+    "marginal_distance",
 )
 # A model's group stands beside these in the cube, so no model can take one as its label.
 ROOT_NAMES = (
@@ -31,6 +40,7 @@ ROOT_NAMES = (
     *CELL_NUMBERS,
     *("status", "reason", "cell_key", "r_hat", "reference_source", "reference_note"),
     *("particles", "verdict", "method_kind", "base_model", "base_method", "zarr.json"),
+    *("given", "evaluations_to_accuracy", "performance_ratio"),
 )
 
 

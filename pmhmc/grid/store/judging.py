@@ -28,7 +28,7 @@ VERDICTS = {
         f"{STANDARD_ERRORS} Monte Carlo standard errors from the reference."
     ),
     "stuck": "At least one chain froze.",
-    "failed": "No seed finished.",
+    "failed": "At least one seed crashed, so the others may be the lucky ones.",
 }
 PASSING = ["right", "unchecked"]
 
@@ -76,13 +76,13 @@ def judgements(root: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> xr.Dataset
 
 def _judge_chains(status: np.ndarray, r_hat: float, ess: float) -> tuple[str, str] | None:
     """These come first: the moments of chains that have not mixed say nothing of a bias."""
-    ok, stuck = np.sum(status == "ok"), np.sum(status == "stuck")
+    ok, stuck, failed = (np.sum(status == each) for each in ("ok", "stuck", "failed"))
     if (status == "absent").all():
         return "absent", ""
     if stuck:
         return "stuck", f"{stuck} of {ok + stuck} chains froze"
-    if not ok:
-        return "failed", "no seed finished"
+    if failed:
+        return "failed", f"{failed} of {ok + failed} seeds crashed" if ok else "no seed finished"
     if r_hat > MAX_R_HAT:
         return "unconverged", f"R-hat is {r_hat:.3g}"
     if ess < MIN_ESS:
