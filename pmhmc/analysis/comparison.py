@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import logsumexp
 
 from pmhmc.analysis.evidence import evidence_of
 from pmhmc.analysis.likelihoods import by_group
@@ -18,6 +19,8 @@ from pmhmc.models.base import FormulaModel
 from pmhmc.models.prediction import Observed
 
 _MOST_NAMED = 5
+_FEWEST_DRAWS = 25  # a fifth of them make the five to which a Pareto tail is fitted
+_LEAST_SPREAD = 1e-12  # of log likelihoods that differ by more than rounding
 _CROSS_VALIDATION = ("elpd", "elpd_se", "elpd_diff", "diff_se", "p_loo", "unreliable")
 
 
@@ -27,6 +30,7 @@ class _Unit(NamedTuple):
     name: str
     labels: list
     codes: np.ndarray
+    is_rows: bool = False
 
     def parts_holding(self, finer: "_Unit") -> np.ndarray | None:
         """Return the part that holds each of the finer one's, or None if one straddles two."""
@@ -35,10 +39,21 @@ class _Unit(NamedTuple):
         return parts if (parts[finer.codes] == self.codes).all() else None
 
 
+class _LeftOut(NamedTuple):
+    """What cross-validation found for each part of a unit."""
+
+    elpd: np.ndarray
+    p_loo: np.ndarray
+    n_unreliable: int
+    conditioned_on: str
+
+
 def _units(model: FormulaModel) -> list[_Unit]:
     """List those by which a model's likelihood can be taken apart, its own groups first."""
     units = [_Unit(each.name, each.labels, each.codes) for each in model.latent_factors()[::-1]]
-    return units or [_Unit("row", model.observed().positions.tolist(), np.arange(model.n_rows))]
+    return units or [
+        _Unit("row", model.observed().positions.tolist(), np.arange(model.n_rows), True)
+    ]
 
 
 def _common_unit(models: list[FormulaModel], by: str | None) -> _Unit | None:
@@ -63,7 +78,10 @@ def _difference(first: Observed, second: Observed) -> str | None:
     if have_gaps and (first.positions != second.positions).any():
         return "each has dropped other rows"
     if first.values is not None and second.values is not None:
-        if not np.array_equal(first.values, second.values):
+        a, b = (
+            each.values if each.successes is None else each.successes for each in (first, second)
+        )
+        if not np.array_equal(a, b):  # type: ignore[arg-type]
             return "their responses differ, in value or in order"
         if first.is_discrete is not None and second.is_discrete is not None:
             for name in first.beside | second.beside:
@@ -94,7 +112,26 @@ def _require_same_rows(observed: dict[Any, Observed]) -> None:
         )
 
 
-def _cross_validate(label: Any, posterior: Posterior, unit: _Unit) -> Any:
+def _repeats(unit: _Unit, models: list[FormulaModel]) -> np.ndarray:
+    """Return how many observations each part stands for. Just one of them is left out."""
+    if not unit.is_rows:
+        return np.ones(len(unit.labels))
+    first, *others = (model.observed() for model in models)
+    is_agreed = all(np.array_equal(first.repeats, each.repeats) for each in others)  # type: ignore[arg-type]
+    repeats = (
+        first.repeats if is_agreed and first.repeats is not None else first.beside.get("weight", 1)
+    )
+    return np.maximum(repeats, np.ones(len(unit.labels)))
+
+
+def _has_a_tail(logs: np.ndarray, efficiency: float) -> np.ndarray:
+    """Mark the columns whose largest importance ratios differ, so that ArviZ can smooth them."""
+    length = int(min(len(logs) / 5, 3 * np.sqrt(len(logs) / efficiency)))
+    lowest = np.partition(logs, length - 1, axis=0)[:length]
+    return np.ptp(lowest, axis=0) > _LEAST_SPREAD
+
+
+def _cross_validate(label: Any, posterior: Posterior, unit: _Unit, repeats: np.ndarray) -> _LeftOut:
     from arviz_stats import loo
 
     own = [each for each in _units(posterior.model) if unit.parts_holding(each) is not None]
@@ -103,14 +140,21 @@ def _cross_validate(label: Any, posterior: Posterior, unit: _Unit) -> Any:
     logs = by_group(posterior, finer.name if posterior.model.has_latents else None)
     summed = np.zeros((*posterior.shape, len(unit.labels)))
     np.add.at(summed.T, np.asarray(unit.parts_holding(finer)), logs.values.T)
-    tree = xr.DataTree.from_dict(
-        {"log_likelihood": xr.Dataset({"y": (("chain", "draw", "group"), summed)})}
-    )
+    summed /= repeats
     effective = diagnostics.ess_bulk(posterior.values.reshape(*posterior.shape, -1))
-    efficiency = np.nan_to_num(np.mean(effective) / len(posterior), nan=1.0)
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-        result = loo(tree, pointwise=True, reff=float(efficiency))
-    unreliable = np.flatnonzero(result.pareto_k.values > result.good_k)
+    efficiency = float(np.nan_to_num(np.mean(effective) / len(posterior), nan=1.0))
+    # Ratios without a tail are bounded, as where no parameter affects a row: they stay raw.
+    draws = summed.reshape(len(posterior), -1)
+    elpd = np.log(len(draws)) - logsumexp(-draws, axis=0)
+    unreliable = smoothed = np.flatnonzero(_has_a_tail(draws, efficiency))
+    if len(smoothed):
+        group = xr.Dataset({"y": (("chain", "draw", "group"), summed[..., smoothed])})
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            result = loo(
+                xr.DataTree.from_dict({"log_likelihood": group}), pointwise=True, reff=efficiency
+            )
+        elpd[smoothed] = result.elpd_i.values
+        unreliable = smoothed[result.pareto_k.values > result.good_k]
     if len(unreliable):
         names = ", ".join(repr(unit.labels[k]) for k in unreliable[:_MOST_NAMED])
         more = ", ..." if len(unreliable) > _MOST_NAMED else ""
@@ -121,20 +165,39 @@ def _cross_validate(label: Any, posterior: Posterior, unit: _Unit) -> Any:
             SamplingWarning,
             stacklevel=4,
         )
-    return result, len(unreliable), logs.attrs["conditioned_on"]
+    within_sample = logsumexp(draws, axis=0) - np.log(len(draws))
+    return _LeftOut(elpd, within_sample - elpd, len(unreliable), logs.attrs["conditioned_on"])
 
 
 def _cross_validation(posteriors: dict[Any, Posterior], unit: _Unit) -> pd.DataFrame:
-    results = {label: _cross_validate(label, each, unit) for label, each in posteriors.items()}
-    pointwise = {label: result.elpd_i.values for label, (result, _, _) in results.items()}
-    best, rows = max(pointwise.values(), key=np.sum), {}
-    for label, (result, n_unreliable, _) in results.items():
-        gaps = pointwise[label] - best
-        spread = np.sqrt(len(gaps)) * gaps.std()
-        rows[label] = result.elpd, result.se, gaps.sum(), spread, result.p, n_unreliable
-    table = pd.DataFrame(rows.values(), list(rows), _CROSS_VALIDATION)
+    for label, posterior in posteriors.items():
+        if len(posterior) < _FEWEST_DRAWS:
+            raise InputError(
+                f"{label!r} has {len(posterior)} draws, too few for cross-validation. It needs at "
+                f"least {_FEWEST_DRAWS}, and some thousands to be reliable."
+            )
+    repeats = _repeats(unit, [each.model for each in posteriors.values()])
+
+    def sum_and_error(parts: np.ndarray) -> tuple[float, float]:
+        total = repeats @ parts
+        return total, np.sqrt(repeats @ (parts - total / repeats.sum()) ** 2)
+
+    results = {
+        label: _cross_validate(label, each, unit, repeats) for label, each in posteriors.items()
+    }
+    best = max((each.elpd for each in results.values()), key=repeats.dot)
+    rows = [
+        (
+            *sum_and_error(each.elpd),
+            *sum_and_error(each.elpd - best),
+            repeats @ each.p_loo,
+            each.n_unreliable,
+        )
+        for each in results.values()
+    ]
+    table = pd.DataFrame(rows, list(results), _CROSS_VALIDATION)
     table.attrs["left_out"] = unit.name
-    table.attrs["conditioned_on"] = {label: given for label, (_, _, given) in results.items()}
+    table.attrs["conditioned_on"] = {label: each.conditioned_on for label, each in results.items()}
     return table
 
 
@@ -168,7 +231,7 @@ def compare(
     Raises
     ------
     InputError
-        If the fits are to different rows, or a fit is not one of its model.
+        If the fits are to different rows, or a fit has under 25 draws or is not one of its model.
 
     Warns
     -----

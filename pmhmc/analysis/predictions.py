@@ -1,6 +1,8 @@
 """`predict`: draws of the responses or their means, for the fitted rows or for new data."""
 
+import logging
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,14 @@ from pmhmc.analysis.posterior import Posterior
 from pmhmc.data import Table, read_table
 from pmhmc.errors import DataWarning, InputError, suggest
 from pmhmc.models.arguments import whole_number
-from pmhmc.models.base import Model
-from pmhmc.models.prediction import LatentFactor, Membership
+from pmhmc.models.base import FormulaModel, Model
+from pmhmc.models.prediction import LatentFactor, Membership, RowsToPredict, fitted_levels
 from pmhmc.symbolic.on_arrays import at_values
 
 GROUPS = ("fitted", "new", "zero")
 # Counting a cell of the result as this much work keeps a piece's temporaries to some megabytes.
 _WORK_FOR_A_CELL = 500
+_MOST_NAMED = 5
 
 
 def _loosely(label: object) -> str:
@@ -39,6 +42,22 @@ def _places(factor: LatentFactor, labels: list) -> np.ndarray:
     return np.array([known.get(label, -1) for label in labels], int)
 
 
+def describe_new_levels(model: FormulaModel, rows: RowsToPredict) -> list[str]:
+    """Say for each factor how many of the rows' levels the fit did not see, if any."""
+    sentences = []
+    for factor, members in zip(model.latent_factors(), rows.memberships, strict=True):
+        labels, known = (members and members.labels) or [], set(factor.labels)
+        if unseen := [label for label in labels if label not in known]:
+            named = ", ".join(map(repr, unseen[:_MOST_NAMED])) + ", ..." * (
+                len(unseen) > _MOST_NAMED
+            )
+            sentences.append(
+                f"{len(unseen)} new level(s) of {factor.name}, among {len(labels)}, got new "
+                f"effects, since the fit did not see them: {named}."
+            )
+    return sentences
+
+
 class _Effects:
     """One factor's latent variables for the rows to predict."""
 
@@ -55,6 +74,7 @@ class _Effects:
         self._places, self._is_random = np.full(self._codes.max() + 1, -1), groups != "zero"
         if groups == "fitted" and labels is not None:
             self._places = _places(factor, labels)
+        self.n_new_levels = int((self._places < 0).sum())
         self._fitted = posterior.latents[index] if (self._places >= 0).any() else None
 
         size, shape = factor.dimension, (len(posterior), len(factor.law), -1)
@@ -84,12 +104,20 @@ class _Effects:
 
 
 def predictions(
-    posterior: Posterior, table: Table | None, kind: str, groups: str, seed: int | None
+    posterior: Posterior,
+    table: Table | None,
+    kind: str,
+    groups: str,
+    seed: int | None,
+    tell: Callable[[str], object] | None = None,
 ) -> xr.DataArray:
+    """`tell` is given a sentence for each factor that has new levels."""
     if groups not in GROUPS:
         raise InputError(f"groups cannot be {groups!r}. {suggest(groups, GROUPS)}")
     entropy = np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
     model = posterior.model
+    if table is not None:
+        table = table.with_levels(fitted_levels(model))
     rows = model.rows_to_predict(table, reads_groups=groups != "zero")
     if kind not in rows.kinds:
         raise InputError(rows.refusal(kind))
@@ -101,6 +129,9 @@ def predictions(
         _Effects(posterior, index, members, int(rows.is_complete.sum()), groups)
         for index, members in enumerate(rows.memberships)
     ]
+    if tell and groups == "fitted":
+        for sentence in describe_new_levels(model, rows):
+            tell(sentence)
     theta = model.split(model.unordered_report(posterior.values))
 
     def fill(piece: slice, rng: np.random.Generator) -> None:
@@ -112,6 +143,8 @@ def predictions(
     size = draws_in_a_piece(_WORK_FOR_A_CELL * cells)
     in_pieces(fill, len(posterior), size, entropy, posterior.title("Predicting"))
     array = posterior.as_array(result, model.observed().response or "prediction", **labels)
+    if groups == "fitted":
+        array.attrs["new_levels"] = sum(each.n_new_levels for each in factors)
     return array.assign_attrs(
         kind=kind, groups=groups, **{"levels": rows.levels} if rows.levels else {}
     )
@@ -155,6 +188,8 @@ def predict(
     xarray.DataArray
         `(chain, draw, row)`, and for "probabilities" also `level`. `row` is the position in the
         table, counting from 0. A new row with a missing value gets NaN, with a `DataWarning`.
+        With `groups="fitted"`, the attribute `new_levels` counts the levels that the fit did not
+        see, and the logger `pmhmc` names them.
 
     Raises
     ------
@@ -172,4 +207,5 @@ def predict(
     ('quantile', 'row')
     """
     posterior = Posterior(model, fit, progress)
-    return predictions(posterior, None if data is None else read_table(data), kind, groups, seed)
+    table = None if data is None else read_table(data)
+    return predictions(posterior, table, kind, groups, seed, logging.getLogger("pmhmc").warning)

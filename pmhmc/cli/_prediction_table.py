@@ -8,12 +8,14 @@ import pandas as pd
 
 from pmhmc.analysis.effects import describe
 from pmhmc.analysis.posterior import Posterior
-from pmhmc.analysis.predictions import predictions
+from pmhmc.analysis.predictions import describe_new_levels, predictions
+from pmhmc.cli._talking import say
 from pmhmc.data import Table, read_table
 from pmhmc.data.numerals import spell
 from pmhmc.errors import DataWarning, InputError
 from pmhmc.fitting.running import progress_bar
 from pmhmc.models.arguments import whole_number
+from pmhmc.models.prediction import fitted_levels
 from pmhmc.report.text import for_spreadsheet
 
 CELLS_IN_A_PIECE = 10_000_000  # draws times rows
@@ -26,6 +28,7 @@ def prediction_table(
     """Return a row for each of the table's. One with a missing value gets empty cells."""
     rng = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
     # The whole table is checked and understood at once, so that every piece reads it alike.
+    table = table.with_levels(fitted_levels(posterior.model))
     rows = posterior.model.rows_to_predict(table, reads_groups=groups != "zero")
     understood, own = table.select(rows.is_complete).as_read(), _own_columns(table)
     levels = rows.levels if kind == "probabilities" else []
@@ -47,6 +50,8 @@ def prediction_table(
             for count, piece in enumerate(pieces[1:], 2):
                 summarise(piece)
                 show(completed=count, total=len(pieces))
+    for sentence in describe_new_levels(posterior.model, rows) if groups == "fitted" else []:
+        say(sentence)
     summary = pd.concat(summaries)
     while not own.columns.intersection(summary.columns).empty:
         summary = summary.add_prefix("predicted_")
@@ -76,7 +81,11 @@ def _as_text(table: Table, name: str) -> np.ndarray:
     column = table.select(is_there).column(name)
     cells = column.cells.to_pylist()
     try:
-        numbers = [] if column.is_logical else column.numbers().tolist()
+        numbers = (
+            []
+            if column.is_logical or column.conventions.value_labels
+            else column.numbers().tolist()
+        )
     except InputError:
         numbers = []
     for k, cell in enumerate(cells):

@@ -3,8 +3,10 @@
 import ast
 import errno
 import json
+import os
 import re
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +14,10 @@ import pmhmc
 from pmhmc.errors import InputError
 from pmhmc.grid.store.files import replace_folder
 from pmhmc.places import writable_place
+from pmhmc.stores import require_own_codecs
 
 if TYPE_CHECKING:
-    import pandas as pd
+    import pyarrow as pa
     import xarray as xr
 
     from pmhmc.data import Table
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
 
 TABLE = "table"
 _PARTS = {"posterior", "sample_stats", TABLE, ".zattrs", ".zgroup", ".zmetadata", ".DS_Store"}
+_DOT = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')|(?<![\w.])\.(?![\w.])""")  # or else what is quoted
 _TEXT_IN_A_SPEC, _MAPPINGS_IN_A_SPEC = (
     ("formula", "family", "link", "weights"),
     ("formulas", "priors"),
@@ -34,48 +38,85 @@ def spec_attributes(spec: dict[str, Any]) -> dict[str, str]:
     return texts | {key: json.dumps(spec[key]) for key in _MAPPINGS_IN_A_SPEC}
 
 
-def table_group(frame: "pd.DataFrame") -> "xr.Dataset":
-    """Columns are numbered, since their names need not be names of files."""
+def table_group(model: "GLMM", columns: list[str]) -> "xr.Dataset":
+    """Keep the file's order of `columns`, which a dot in a formula follows.
+
+    They are numbered, since their names need not be names of files.
+    """
     import pandas as pd
     import xarray as xr
 
-    arrays = {}
+    from pmhmc.models.prediction import fitted_levels
+
+    frame, arrays = model.design.frame, {}
+    frame = frame[[name for name in columns if name in frame]]
     for number, (name, column) in enumerate(frame.items()):
         facts: dict[str, Any] = {"name": name}
         if isinstance(column.dtype, pd.CategoricalDtype):
             facts["levels"], values = column.cat.categories.tolist(), column.cat.codes.to_numpy()
+            facts["ordered"] = int(column.cat.ordered)
         else:
             values = column.to_numpy()
         arrays[f"column_{number}"] = ("row", values, facts)
-    return xr.Dataset(arrays, {"row": frame.index.to_numpy()})
+    labels = {each.column: [each.cell_type, each.spellings] for each in fitted_levels(model)}
+    return xr.Dataset(arrays, {"row": frame.index.to_numpy()}, {"labels": json.dumps(labels)})
 
 
-def stored_frame(fit: "xr.DataTree") -> "pd.DataFrame":
+def _stored_rows(fit: "xr.DataTree") -> "pa.Table":
+    """As Arrow's, in which only categories that are marked as ordered have an order."""
     import pandas as pd
+    import pyarrow as pa
 
     group, columns = fit[TABLE].to_dataset(), {}
     for number in range(len(group)):
         array = group[f"column_{number}"]
         values = array.values.astype(object) if array.dtype.kind in "TU" else array.values
         if "levels" in array.attrs:
-            values = pd.Categorical.from_codes(values, array.attrs["levels"], ordered=True)
+            is_ordered = bool(array.attrs.get("ordered", True))
+            values = pd.Categorical.from_codes(values, array.attrs["levels"], ordered=is_ordered)
         columns[array.attrs["name"]] = values
-    return pd.DataFrame(columns, index=group["row"].values)
+    return pa.Table.from_pandas(pd.DataFrame(columns, index=group["row"].values))
 
 
-def rebuilt_model(fit: "xr.DataTree", data: "pd.DataFrame | Table") -> "GLMM":
+def _spec(fit: "xr.DataTree") -> dict[str, Any]:
     spec = {key: fit.attrs.get(key) for key in _TEXT_IN_A_SPEC}
-    spec |= {key: json.loads(fit.attrs.get(key, "{}")) for key in _MAPPINGS_IN_A_SPEC}
-    return pmhmc.models.GLMM(data, **spec)
+    return spec | {key: json.loads(fit.attrs.get(key, "{}")) for key in _MAPPINGS_IN_A_SPEC}
 
 
-def fitted_file(fit: "xr.DataTree", folder: Path) -> tuple[Path, str | None]:
+def model_of_a_table(fit: "xr.DataTree", table: "Table") -> "GLMM":
+    return pmhmc.models.GLMM(table, **_spec(fit))
+
+
+def model_of_its_rows(fit: "xr.DataTree") -> "GLMM":
+    from pmhmc.data import read_table
+    from pmhmc.data.syntax import columns_in
+    from pmhmc.data.terms import Formula
+    from pmhmc.models.prediction import fitted_levels
+
+    table, spec, facts = read_table(_stored_rows(fit)), _spec(fit), fit[TABLE].attrs
+    if "labels" not in facts:
+        # In fits without it, a dot in an own formula stood for all columns but the response's.
+        response = {*map(table.resolve, columns_in(Formula(spec["formula"], table).response))}
+        others = " + ".join(f"`{name}`" for name in table.columns if name not in response)
+        for name, terms in spec["formulas"].items():
+            spec["formulas"][name] = _DOT.sub(lambda found: found[1] or f"({others})", terms)
+    model, labels = pmhmc.models.GLMM(table, **spec), json.loads(facts.get("labels", "{}"))
+    for levels in fitted_levels(model):
+        levels.cell_type, levels.spellings = labels.get(levels.column, (None, {}))
+    return model
+
+
+def fitted_file(fit: "xr.DataTree", folder: Path) -> tuple[str, str | None]:
     """Return the file that was fitted, and any sheet. A relative path may start beside the fit."""
     name, sheet = str(fit.attrs.get("data", "")), None
     if found := re.fullmatch(r"""(.*), sheet ('.*'|".*")""", name):
-        name, sheet = found[1], ast.literal_eval(found[2])
-    places = [Path(name).expanduser(), folder.parent / name]
-    return next(filter(Path.is_file, places), places[0]), sheet
+        with suppress(SyntaxError, ValueError):
+            name, sheet = found[1], ast.literal_eval(found[2])
+    # Unlike pathlib, os.path raises nothing for an unknown user or a closed folder.
+    places = [name, str(folder.parent / name)]
+    with suppress(ValueError):
+        places[0] = os.path.expanduser(name)  # noqa: PTH111
+    return next(filter(os.path.isfile, places), places[0]), sheet
 
 
 def open_fit(folder: Path) -> "xr.DataTree":
@@ -86,6 +127,7 @@ def open_fit(folder: Path) -> "xr.DataTree":
     if not folder.is_dir():
         problem = "is a file" if folder.exists() else "does not exist"
         raise InputError(f"{folder} {problem}. Name first a folder that pmhmc fit --out wrote.")
+    require_own_codecs(folder)
     try:
         with xr.open_datatree(folder, engine="zarr", consolidated=True) as opened:
             fit = opened.load()

@@ -4,8 +4,10 @@ import argparse
 import atexit
 import gc
 import json
+import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +30,9 @@ _KEPT_WARNINGS = {"data_warnings": DataWarning, "sampling_warnings": SamplingWar
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", metavar="DATA", help="a table: CSV, TSV, xlsx or parquet")
+    add(
+        "data", metavar="DATA", help="a table: CSV, TSV, xlsx, parquet, feather, Stata, SPSS or SAS"
+    )
     _add_with_short_forms(
         parser,
         "--formula",
@@ -60,6 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FIT.zarr", help="save the fit here, replacing only an earlier fit")
     add("--report", metavar="FIT.html", help="write a page here, replacing only an earlier one")
     add("--quiet", action="store_true", help="show no progress; warnings still appear")
+    add("--verbose", action="store_true", help="say what the sampler chooses, and why")
 
     sampling = parser.add_argument_group("sampling")
     add = sampling.add_argument
@@ -85,8 +90,28 @@ def run(arguments: argparse.Namespace) -> int:
     # Most of a small fit is imports, which the collector would scan many times, and again at exit.
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
-    with plain_messages() as warned:
+    with plain_messages() as warned, _log_shown() if arguments.verbose else nullcontext():
         return _fit(arguments, warned)
+
+
+@contextmanager
+def _log_shown() -> Iterator[None]:
+    logger, handler = logging.getLogger("pmhmc"), _Saying()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+class _Saying(logging.Handler):
+    """Looks standard error up for each record, since a progress bar redirects it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        say(self.format(record))
 
 
 def _fit(arguments: argparse.Namespace, warned: dict[str, type[Warning]]) -> int:
@@ -100,6 +125,8 @@ def _fit(arguments: argparse.Namespace, warned: dict[str, type[Warning]]) -> int
     reading = given(arguments, READ_OPTIONS)
     table = read_table(arguments.data, **reading)
     model = pmhmc.models.GLMM(table, **spec)
+    if (response := model.design.response).levels and not arguments.quiet:
+        say(f"the order of {response.name} is {' < '.join(response.levels)}.")
 
     from pmhmc.fitting.results import build_tree, stacked_draws, summary_of_draws
     from pmhmc.fitting.sampling import run_sampler
@@ -123,10 +150,8 @@ def _fit(arguments: argparse.Namespace, warned: dict[str, type[Warning]]) -> int
         attributes[key] = json.dumps([text for text in warned if warned[text] is category])
     try:
         if out is not None:
-            fit, frame = build_tree(model, chains, attributes), model.design.frame
-            # In the file's order, which a dot in a formula follows.
-            in_use = [name for name in table.columns if name in frame]
-            fit[_saved_fits.TABLE] = _saved_fits.table_group(frame[in_use])
+            fit = build_tree(model, chains, attributes)
+            fit[_saved_fits.TABLE] = _saved_fits.table_group(model, table.columns)
             _saved_fits.save(fit, out)
     finally:  # a full disk must not cost the summary too
         print(format_summary(summary_of_draws(model.parameter_names, draws)), flush=True)

@@ -20,7 +20,20 @@ if TYPE_CHECKING:
 
     from pmhmc.models import GLMM
 
-_NOT_CSV = (".xlsx", ".xls", ".ods", ".parquet", ".zarr", ".html", ".tsv", ".gz", ".zip")
+_NOT_CSV = (
+    ".xlsx",
+    ".xls",
+    ".ods",
+    ".parquet",
+    ".feather",
+    ".dta",
+    ".sav",
+    ".zarr",
+    ".html",
+    ".tsv",
+    ".gz",
+    ".zip",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,10 +67,9 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _predict(arguments: argparse.Namespace) -> None:
-    folder = Path(arguments.fit).expanduser()
+    folder = Path(os.path.expanduser(arguments.fit))  # noqa: PTH111 (pathlib raises on an unknown user)
     fit = _saved_fits.open_fit(folder)
-    inputs = [folder, _saved_fits.fitted_file(fit, folder)[0], arguments.table, arguments.data]
-    out = None if arguments.out is None else _destination(arguments.out, inputs)
+    out = None if arguments.out is None else _destination(arguments, fit, folder)
 
     from pmhmc.analysis.posterior import Posterior
     from pmhmc.cli._prediction_table import prediction_table
@@ -95,30 +107,41 @@ def _model(fit: "xr.DataTree", folder: Path, data: str | None, reading: dict) ->
                 "the fit: pmhmc predict FIT.zarr TABLE."
             )
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # given by the fit
-            return _saved_fits.rebuilt_model(fit, _saved_fits.stored_frame(fit))
+            return _saved_fits.model_of_its_rows(fit)
     if data is None:
         path, sheet = _saved_fits.fitted_file(fit, folder)
-        if not path.is_file():
+        if not os.path.isfile(path):  # noqa: PTH113 (pathlib raises on a closed folder)
             raise InputError(
                 f"{folder} does not hold its rows, and {path}, which was fitted, is not here. "
                 "Name that table with --data."
             )
-        data, reading = str(path), reading | {"sheet": sheet}
+        data, reading = path, reading | {"sheet": sheet}
     if "data_fingerprint" not in fit.attrs:
         say(f"this fit does not hold its rows. {data} must be unchanged, and be read as it was.")
-    return _saved_fits.rebuilt_model(fit, read_table(data, **reading))
+    return _saved_fits.model_of_a_table(fit, read_table(data, **reading))
 
 
-def _destination(name: str, inputs: list[Path | str | None]) -> Path:
-    out = writable_place(name, "--out")
-    for path in (Path(each).expanduser().resolve() for each in inputs if each is not None):
-        if out.is_relative_to(path) or (out.exists() and path.exists() and out.samefile(path)):
+def _destination(arguments: argparse.Namespace, fit: "xr.DataTree", folder: Path) -> Path:
+    name = arguments.out
+    out, inputs = writable_place(name, "--out"), [folder, arguments.table, arguments.data]
+    if out.exists():  # only then could the fitted file be replaced
+        inputs.append(_saved_fits.fitted_file(fit, folder)[0])
+    for path in filter(None, inputs):
+        if _is_or_holds(path, out):
             raise InputError(f"--out {name} would change an input, {path}. Choose another name.")
     if out.exists() and not out.is_file():
         raise InputError(f"--out {name} exists and is not a plain file. Choose another name.")
     if out.suffix.lower() in _NOT_CSV:
         raise InputError(f"--out writes CSV, so name it {out.stem}.csv.")
     return out
+
+
+def _is_or_holds(name: str | Path, out: Path) -> bool:
+    try:
+        path = Path(name).expanduser().resolve()
+        return out.is_relative_to(path) or out.samefile(path)
+    except (OSError, RuntimeError, ValueError):  # what cannot be reached cannot be changed
+        return False
 
 
 def _print(text: str) -> None:

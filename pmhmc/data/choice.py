@@ -71,6 +71,8 @@ class ChoiceDesign:
             for name in (self.sets.person, self.sets.available)
         )
         sets = replace(self.sets, person=person, available=available)
+        if table.resolve(sets.situation) not in map(table.resolve, self.attributes.columns):
+            table = table.with_own_levels(sets.situation)
         is_complete = sets.complete(table, self.attributes.columns, "no prediction for")
         used = table.select(is_complete)
         situations, is_offered = sets.situations(used), sets.offered(used)

@@ -1,6 +1,7 @@
 """A formula as the fitted rows coded it, to be applied to new data."""
 
 import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -80,6 +81,7 @@ class CodedTerms:
 class CodedFactor(NamedTuple):
     variables: list[Node]  # whose combinations are its levels
     terms: list[CodedTerms]
+    kept: list[int]  # of the terms' columns, leaving out any that another term repeats
 
 
 class NewRows(NamedTuple):
@@ -108,14 +110,14 @@ class Coding:
         return list(dict.fromkeys(name for part in parts for name in part.columns))
 
     def apply(self, table: Table, reads_groups: bool) -> NewRows:
-        """Groups and trials are read only if the table has any of their columns."""
+        """A factor is read if the table has all its columns, and trials if it has any of theirs."""
 
-        def if_given(nodes: list[Node]) -> list[str]:
+        def if_given(nodes: list[Node], quantifier: Callable[[Iterable[bool]], bool]) -> list[str]:
             names = [name for node in nodes for name in columns_in(node)]
-            return names if any(map(table.has, names)) else []
+            return names if quantifier(map(table.has, names)) else []
 
-        groups = [if_given(each.variables) if reads_groups else [] for each in self.factors]
-        counts = if_given([self.trials])
+        groups = [if_given(each.variables, all) if reads_groups else [] for each in self.factors]
+        counts = if_given([self.trials], any)
         needed = [*self.covariates, *counts, *(name for each in groups for name in each)]
         is_complete = table.predictable(needed)
         variables = Variables(table.select(is_complete), self.fixed.formula.text, self.learnt)
@@ -133,7 +135,7 @@ class Coding:
                 for each, names in zip(self.factors, groups, strict=True)
             ],
             covariates=[
-                np.hstack([terms.apply(variables).matrix for terms in each.terms])
+                np.hstack([terms.apply(variables).matrix for terms in each.terms])[:, each.kept]
                 for each in self.factors
             ],
             trials=trials,

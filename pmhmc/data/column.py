@@ -4,9 +4,8 @@ Every source is brought to text first, so that one set of rules serves files and
 """
 
 import re
-import unicodedata
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NoReturn
@@ -16,20 +15,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pmhmc.data import numerals
+from pmhmc.data.levels import CellType, Levels, number_label, zeros_matter
 from pmhmc.data.numerals import DECIMAL_MARKS, flags
+from pmhmc.data.words import (
+    FALSE,
+    MISSING_AMONG_LABELS,
+    MISSING_AMONG_NUMBERS,
+    NO,
+    TRUE,
+    YES,
+    plain_text,
+)
 from pmhmc.errors import DataWarning, InputError
 
-MISSING_AMONG_LABELS = frozenset(
-    ["", ".", "NA", "N/A", "n/a", "#N/A", "#NV", "<NA>", "NaN", "nan", "NULL", "null", r"\N"]
-)
-# "None" or "-" can be a treatment, but not a measurement.
-MISSING_AMONG_NUMBERS = MISSING_AMONG_LABELS | {
-    *("na", "Na", "n.a.", "N.A.", "N/a", "#NA", "NAN", "-nan", "Null", "None", "NaT"),
-    *("missing", "Missing", "MISSING", "-", "--", "–", "—", "?", ".."),
-}
-_TRUE, _FALSE = ["true", "wahr", "vrai"], ["false", "falsch", "faux"]
-_YES = [*_TRUE, "yes", "y", "t", "ja", "oui", "success", "present", "positive"]
-_NO = [*_FALSE, "no", "n", "f", "nein", "non", "failure", "absent", "negative"]
 _DIGITS = re.compile("[0-9]+")
 _DECORATION = re.compile(r"</?[a-z]+>|\x1b\[[0-9;]*m|[ *]|[.,;]$")
 _INFINITE = "(?i)^[-+−]?(inf|infinity|∞)$"
@@ -39,8 +37,6 @@ _DURATION = r"^-?[0-9]+ days?,? \+?[0-9]+:[0-9]{2}|^-?P[0-9]+DT[0-9]+H"  # as pa
 _MEASUREMENT = r"^[-+−]?[0-9]+[.,][0-9]+\s*\pL[^0-9]*$"
 _WITH_UNIT = r"^[-+−]?[0-9]+\s*\pL[^0-9]*$"
 _MOST_DOSES = 12  # "5 mg" and "10 mg" can be levels; dozens of such values are measurements
-# The zero-width space goes, and full-width letters become ASCII.
-_PLAIN_FORMS = {0x200B: None, **{0xFEE0 + code: code for code in range(0x21, 0x7F)}}
 
 
 @dataclass(frozen=True)
@@ -53,13 +49,9 @@ class Conventions:
     has_nulls: bool = False  # missing values have a form of their own, so "NA" is a label
     guessed_encoding: bool = False
     quantity: str | None = None  # what typed cells are that are neither numbers nor labels
-
-
-def plain_text(text: str) -> str:
-    """Remove the differences that a reader cannot see."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text).translate(_PLAIN_FORMS)
-    return " ".join(text.split())
+    cell_type: CellType = None
+    marks_orders: bool = False  # categories that are not marked as ordered are in no chosen order
+    value_labels: Mapping[str, float] | None = None  # the numbers that a file's labels stand for
 
 
 def _natural_key(label: str) -> tuple[str, str]:
@@ -71,8 +63,18 @@ def _among(cells: pa.Array, words: frozenset[str] | list[str]) -> np.ndarray:
     return flags(pc.is_in(cells, pa.array(list(words), pa.string())))
 
 
-def find_missing(cells: pa.Array, conventions: Conventions) -> tuple[np.ndarray, bool]:
-    """Flag the missing cells, and tell whether "NA" was kept as a code like "DE" and "FR"."""
+def _are_mostly_values(cells: list[str]) -> bool:
+    values = sum(numerals.is_number(cell) or cell.lower() in YES + NO for cell in cells)
+    return 2 * values > len(cells) or not cells
+
+
+def find_missing(
+    cells: pa.Array, conventions: Conventions, fitted: Levels | None = None
+) -> tuple[np.ndarray, bool]:
+    """Flag the missing cells, and tell whether "NA" was kept as a code like "DE" and "FR".
+
+    In new data the `fitted` levels decide that, and not the other cells.
+    """
     empty = _among(cells, ["", *conventions.missing])
     for marker in conventions.missing:
         if number := re.fullmatch(r"(-?[0-9]+)(?:[.,]([0-9]*?)0*)?", marker):  # -99 is -99.00 too
@@ -81,9 +83,13 @@ def find_missing(cells: pa.Array, conventions: Conventions) -> tuple[np.ndarray,
     marked = empty | _among(cells, MISSING_AMONG_NUMBERS)
     if "" in conventions.missing or np.array_equal(empty, marked):
         return empty, False
+    if fitted is not None:
+        words = frozenset() if conventions.has_nulls else MISSING_AMONG_LABELS
+        if _are_mostly_values([each for each in fitted if each not in MISSING_AMONG_NUMBERS]):
+            words = MISSING_AMONG_NUMBERS
+        return empty | _among(cells, words.difference(fitted)), False
     others = pc.unique(cells.filter(~marked)[:10_000]).to_pylist()
-    values = sum(numerals.is_number(cell) or cell.lower() in _YES + _NO for cell in others)
-    if 2 * values > len(others) or not others:
+    if _are_mostly_values(others):
         return marked, False
     if conventions.has_nulls:
         return empty, False
@@ -104,6 +110,7 @@ class Column:
     source: str
     row_name: Callable[[int], str]
     readings: dict[tuple[str, str], Any]  # where the table notes what its cells were taken to mean
+    fitted: Levels | None = None  # if these are new data, and the fit read the column as labels
 
     def reject(self, wrong: np.ndarray, problem: str) -> NoReturn:
         """Raise an error that points at the first of the flagged cells."""
@@ -133,7 +140,7 @@ class Column:
 
     @cached_property
     def is_logical(self) -> bool:
-        return not self._is_number.any() and _among(self._lower, _TRUE + _FALSE).all().item()
+        return not self._is_number.any() and _among(self._lower, TRUE + FALSE).all().item()
 
     @cached_property
     def _lower(self) -> pa.Array:
@@ -144,8 +151,10 @@ class Column:
             self.reject(
                 np.ones(len(self.cells), dtype=bool), f"is not a number but {quantity}{cure}"
             )
+        if labelled := self.conventions.value_labels:
+            return self._noted(np.array([labelled[cell] for cell in self.cells.to_pylist()]))
         if self.is_logical:
-            return self._noted(_among(self._lower, _TRUE).astype(np.float64))
+            return self._noted(_among(self._lower, TRUE).astype(np.float64))
         if not self._is_number.all():
             wrong = ~self._is_number
             if self._matches(_INFINITE)[np.argmax(wrong)]:
@@ -186,11 +195,10 @@ class Column:
         )
 
     def binary(self, cure: str = "") -> np.ndarray:
-        if self._is_number.all():
+        yes, no = _among(self._lower, [*YES, "1"]), _among(self._lower, [*NO, "0"])
+        if self._is_number.all() or (self.conventions.value_labels and not (yes | no).all()):
             values = numerals.snap_to_whole(self.numbers())
             yes, no = values == 1, values == 0
-        else:
-            yes, no = _among(self._lower, [*_YES, "1"]), _among(self._lower, [*_NO, "0"])
         if not (yes | no).all():
             self.reject(~(yes | no), f"is none of 0/1, no/yes and false/true. Recode it.{cure}")
         return self._noted(yes.astype(np.float64))
@@ -210,7 +218,12 @@ class Column:
     def groups(self) -> tuple[np.ndarray, list[str]]:
         encoded = self.cells.dictionary_encode()
         found = encoded.dictionary.to_pylist()
-        if self.levels is not None:
+        if self.fitted is not None:
+            labels = self._fitted_labels(found, self.fitted)
+            present = set(labels)
+            ordered = [level for level in self.fitted if level in present]
+            ordered += sorted(present.difference(ordered), key=_natural_key)
+        elif self.levels is not None:
             rank = {level: k for k, level in enumerate(self.levels)}
             labels, ordered = found, sorted(found, key=rank.__getitem__)
         elif numbered := self._number_labels(encoded.dictionary):
@@ -223,24 +236,70 @@ class Column:
         code = {label: k for k, label in enumerate(ordered)}
         codes = np.array([code[label] for label in labels], dtype=np.int64)
         codes = codes[encoded.indices.to_numpy()]
-        self.readings[self.name, "codes"], self.readings[self.name, "labels"] = codes, ordered
-        return codes, ordered
+        spellings = {
+            cell: label for cell, label in zip(found, labels, strict=True) if cell != label
+        }
+        levels = Levels(ordered, self.name, self.conventions.cell_type, spellings)
+        self.readings[self.name, "codes"], self.readings[self.name, "labels"] = codes, levels
+        return codes, levels
+
+    def _fitted_labels(self, found: list[str], fitted: Levels) -> list[str]:
+        """Return the fit's level for each distinct cell, or else a label for a new level."""
+        conventions, labels, doubts = self.conventions, [], []
+        new: dict[Hashable, str] = {}
+        for cell in found:
+            match = fitted.match(cell, conventions.cell_type, self._possible_marks(cell))
+            if len(match.levels) > 1 or not match.is_certain:
+                self.reject(
+                    _among(self.cells, [cell]),
+                    f"may or may not be the fit's level {match.levels[0]!r}. Write it as the "
+                    "fitted data do, in a column of text.",
+                )
+            labels += match.levels or [new.setdefault(match.meaning, plain_text(cell))]
+            if match.rival and match.levels:
+                doubts.append(
+                    f"{cell!r} was taken for the fit's level {labels[-1]!r}. If it stands for "
+                    f"another, {match.rival!r}, give the column as text, in the fit and here."
+                )
+            elif match.rival:
+                doubts.append(
+                    f"{cell!r} is not the fit's level {match.rival!r}. If they are the same, "
+                    "spell them alike."
+                )
+        if doubts:
+            self.warn(doubts[0])
+        return labels
+
+    def _possible_marks(self, cell: str) -> tuple[str, ...]:
+        likely = dict(self.conventions.likely_decimals).get("," if "," in cell else ".")
+        return (mark,) if (mark := self.conventions.decimal or likely) else DECIMAL_MARKS
 
     def _number_labels(self, found: pa.Array) -> tuple[list[str], list[float]] | None:
         """Give numeric labels one spelling, keeping 007 apart from 7 and 1.10 from 1.1."""
-        mark = next((mark for mark, fit in self._fits.items() if fit.all()), None)
-        if mark is None:
+        texts, marks = found.to_pylist(), [mark for mark, fit in self._fits.items() if fit.all()]
+        if not marks:
             return None
+        likely = self._possible_marks(next((text for text in texts if not text.isdigit()), ""))
+        mark = next((mark for mark in marks if mark in likely), marks[0])
         values = numerals.parse(found, mark).tolist()
-        texts = found.to_pylist()
         whole = [re.fullmatch(r"(-?[0-9]+)([.,]00?)?", text) for text in texts]
         if all(whole):
             return [match[1] for match in whole if match], values
-        if len(set(values)) < len(values):
+        if (
+            self.conventions.cell_type == "numbers"
+            and max(map(abs, values)) >= numerals.EXACT_UP_TO
+        ):
+            self.warn(
+                "floating-point numbers this long have lost digits, so different labels may have "
+                "merged. Keep the column as text or as integers."
+            )
+        plain = [numerals.plain(text, mark) for text in texts]
+        labels = list(map(number_label, plain))
+        if len({label.lstrip("0") for label in labels}) < len(labels):
             self.warn("labels such as 1.1 and 1.10 count as different, though equal as numbers.")
             return texts, values
-        spelt = zip(texts, values, strict=True)
-        return [text if text.isdigit() else numerals.spell(x) for text, x in spelt], values
+        is_written = self.conventions.cell_type != "numbers"
+        return texts if is_written and zeros_matter(plain) else labels, values
 
     def _warn_of_doubtful_labels(self, labels: list[str]) -> None:
         first_spelling: dict[str, str] = {}

@@ -65,6 +65,7 @@ class Response:
     events: np.ndarray | None = None  # 0 where a time is censored
     weights: np.ndarray | None = None  # how many rows each counts as
     levels: list[str] = field(default_factory=list)
+    scores: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the levels' numbers
     is_proportion: bool = False  # whether the user gave y / trials
 
 
@@ -108,7 +109,7 @@ def build_design(
     parsed = Formula(formula, table, reserved=columns_in(weighting))
     require_response(parsed)
     left, factors = parsed.response, grouping.grouping_factors(parsed)
-    others = {name: _own_terms(name, terms, table, left) for name, terms in (own or {}).items()}
+    others = {name: _own_terms(name, terms, table, parsed) for name, terms in (own or {}).items()}
     if not reads_response:
         parsed.response = None
     # Thresholds take the intercept's place, so factors are coded as if it were there.
@@ -148,7 +149,7 @@ def build_design(
     )
 
 
-def _own_terms(name: str, text: str, table: Table, left: Any) -> "Formula":
+def _own_terms(name: str, text: str, table: Table, main: "Formula") -> "Formula":
     """Parse "~ x", "x" or "name ~ x"."""
     from pmhmc.data.syntax import columns_in, formula_error
     from pmhmc.data.terms import Formula
@@ -156,12 +157,12 @@ def _own_terms(name: str, text: str, table: Table, left: Any) -> "Formula":
     if not isinstance(text, str):
         raise InputError(f'The formula of {name} must be text such as "~ x", not {text!r}.')
     terms = re.sub(rf"^\s*({name})?\s*~", "", text).strip()
-    parsed = Formula(terms, table, reserved=columns_in(left))
+    parsed = Formula(terms, table, reserved=main.reserved)
     if parsed.response is not None:
         raise formula_error(text, f"write that of {name} as '~ x'.")
     if parsed.fixed.bars:
         raise formula_error(text, f"{name} takes fixed effects only. Remove the random term.")
-    if table.resolve(columns_in(left)[0]) in map(table.resolve, parsed.columns()):
+    if table.resolve(columns_in(main.response)[0]) in map(table.resolve, parsed.columns()):
         raise formula_error(text, f"{name} cannot depend on the response.")
     return parsed
 
@@ -204,7 +205,7 @@ def columns_by_role(
         [name for node in combination.values() for name in columns_in(node)]
         for combination, _ in grouping_factors(parsed)
     ]
-    others = [_own_terms(name, terms, empty, parsed.response) for name, terms in own.items()]
+    others = [_own_terms(name, terms, empty, parsed) for name, terms in own.items()]
     parsed.response = None
     used = dict.fromkeys(name for each in (parsed, *others) for name in each.columns())
     covariates = [name for name in used if name not in {*chain(counts, *factors)}]

@@ -1,5 +1,6 @@
 """The random terms of a formula, gathered by their grouping factors."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,7 @@ from pmhmc.data.syntax import (
 )
 from pmhmc.data.terms import Formula
 from pmhmc.data.variables import Variables, cross
+from pmhmc.errors import DataWarning
 
 # The variables whose combinations are a factor's levels: one, or two for (1 | a:b).
 Combination = dict[str, Node]
@@ -67,12 +69,6 @@ def evaluate_grouping(
             formula, part, effects, f"{variables.table.source}, ({show(bar)})"
         )
         new_names = coding.names
-        if repeated := [name for name in new_names if name in names]:
-            raise formula_error(
-                formula.text,
-                f"the random effect {repeated[0]!r} appears twice. Each random term has an "
-                "intercept unless it starts with 0, as in (1 | group) + (0 + x | group).",
-            )
         positions = list(range(len(names), len(names) + len(new_names)))
         blocks += [[k] for k in positions] if bar.operator.lexeme == "||" else [positions]
         matrices.append(matrix)
@@ -80,8 +76,33 @@ def evaluate_grouping(
         names += new_names
     name, groups = ":".join(combination), cross([*map(variables.factor, combination.values())])
     tag = "" if is_alone else f"|{name}"
-    grouping = Grouping(name, groups.codes, groups.levels, np.hstack(matrices), names, blocks, tag)
-    return grouping, CodedFactor(list(combination.values()), codings)
+    kept = _without_repeats(formula.text, name, names, blocks)
+    blocks = [[kept.index(k) for k in block] for block in blocks if block[0] in kept]
+    covariates, names = np.hstack(matrices).take(kept, axis=1), [names[k] for k in kept]
+    grouping = Grouping(name, groups.codes, groups.levels, covariates, names, blocks, tag)
+    return grouping, CodedFactor(list(combination.values()), codings, kept)
+
+
+def _without_repeats(
+    formula: str, factor: str, names: list[str], blocks: list[list[int]]
+) -> list[int]:
+    """Return the effects to keep. An uncorrelated repeat only adds to the variance of its twin."""
+    kept: dict[str, int] = {}
+    for block in sorted(blocks, key=len, reverse=True):
+        repeated = [names[k] for k in block if names[k] in kept]
+        if not repeated:
+            kept |= {names[k]: k for k in block}
+            continue
+        problem = (
+            f"the random effect {repeated[0]!r} appears twice for {factor}. Each random term has "
+            "an intercept unless it starts with 0, as in (1 | group) + (0 + x | group)."
+        )
+        if len(block) > 1:
+            raise formula_error(formula, problem)
+        warnings.warn(
+            f"In {formula!r}, {problem} The repeat was dropped.", DataWarning, stacklevel=2
+        )
+    return sorted(kept.values())
 
 
 def _require_few_effects(formula: str, bar: Node, earlier: int, width: int) -> None:

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 DECIMAL_MARKS = (".", ",")
+EXACT_UP_TO = 2.0**53  # above it, doubles skip whole numbers
 _ALWAYS_THOUSANDS = " \u00a0\u202f\u2009'’"
 _ROUNDING = 1e-7  # relative, as R's densities allow in a count
 _MOST_ROUNDING = 1e-4  # absolute, so that a large count cannot hide a fraction
@@ -45,9 +46,20 @@ def fits(cells: pa.Array, decimal: str) -> np.ndarray:
     return flags(pc.match_substring_regex(cells, _PATTERNS[decimal].pattern))
 
 
+def _replacements(decimal: str) -> list[tuple[str, str]]:
+    return [*((mark, "") for mark in _thousands_marks(decimal)), (",", "."), ("−", "-")]
+
+
+def plain(cell: str, decimal: str) -> str:
+    """Write a cell that fits as Python would read it, keeping every digit."""
+    for old, new in _replacements(decimal):
+        cell = cell.replace(old, new)
+    return cell
+
+
 def parse(cells: pa.Array, decimal: str) -> np.ndarray:
     """Convert cells that all fit to the nearest doubles."""
-    for old, new in [*((mark, "") for mark in _thousands_marks(decimal)), (",", "."), ("−", "-")]:
+    for old, new in _replacements(decimal):
         if pc.any(pc.match_substring(cells, old)).as_py():
             cells = pc.replace_substring(cells, old, new)
     # Adding zero turns -0.0 into 0.0, which spreadsheets do on saving.

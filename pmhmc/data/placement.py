@@ -4,14 +4,14 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pmhmc.data.column import MISSING_AMONG_NUMBERS
 from pmhmc.data.numerals import flags, is_number, proven_marks
+from pmhmc.data.words import MISSING_AMONG_NUMBERS
 from pmhmc.errors import DataWarning, InputError
 
 SAMPLE_ROWS = 200
@@ -28,6 +28,7 @@ class Grid:
     names: list[str]
     columns: list[pa.Array]
     row_numbers: np.ndarray
+    typed_as_numbers: frozenset[int] = frozenset()  # the places of a workbook's such columns
 
     def proven_marks(self) -> set[str]:
         step = max(1, len(self.row_numbers) // SAMPLE_ROWS)
@@ -121,7 +122,7 @@ def tidy(grid: Grid, source: str) -> Grid:
         )
     if end < len(grid.row_numbers):
         columns = [column.take(kept[:end]) for column in columns]
-    return Grid(grid.names, columns, grid.row_numbers[kept[:end]])
+    return replace(grid, columns=columns, row_numbers=grid.row_numbers[kept[:end]])
 
 
 def _is_footer(columns: Sequence[pa.Array], position: int) -> bool:

@@ -1,6 +1,5 @@
 """One entrance for every kind of table. A file's content decides its format, not its name."""
 
-import io
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -11,12 +10,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from pmhmc.data.column import Conventions, plain_text
+from pmhmc.data.column import Conventions
 from pmhmc.data.decoding import decode
 from pmhmc.data.delimited import SPACES, read_delimited
-from pmhmc.data.numerals import DECIMAL_MARKS
+from pmhmc.data.numerals import DECIMAL_MARKS, EXACT_UP_TO
 from pmhmc.data.table import Table
-from pmhmc.data.unpacking import is_zip, require_parquet_fits, unpack
+from pmhmc.data.typed_files import VALUE_LABELS, from_arrow, read_typed
+from pmhmc.data.unpacking import is_zip, unpack
+from pmhmc.data.words import plain_text
 from pmhmc.data.workbook import read_workbook
 from pmhmc.errors import InputError, suggest
 
@@ -33,8 +34,9 @@ def read_table(
     sheet: str | int | None = None,
     missing: str | Iterable[str] | None = None,
 ) -> Table:
-    """Read delimited text, xlsx or parquet, or take a data frame or a mapping of columns.
+    """Read a file, or take a pandas, polars or Arrow table or a mapping of columns.
 
+    A file is delimited text, xlsx, parquet, feather, or that of Stata, SPSS or SAS.
     The options settle what a file leaves open: the separator, the decimal mark, the text's
     encoding, a workbook's sheet (a name, or a number from 1), and further markers of missing
     values. The marker "" turns the usual ones, such as NA, off.
@@ -49,6 +51,9 @@ def read_table(
         table = _read_file(os.fspath(source), _separator(sep), encoding, sheet, conventions)
     else:
         frame = _as_frame(source)
+        conventions = replace(
+            conventions, marks_orders=not isinstance(source, pd.DataFrame | Mapping)
+        )
         table = _from_frame(frame, "the data frame", frame.index, conventions)
     if not len(table):
         raise InputError(f"{table.source} has no rows of data. Add them below the column names.")
@@ -82,9 +87,10 @@ def _read_file(
         )
     if sheet is not None and not is_zip(content):
         raise InputError(f"{name} is not a workbook. Leave out the read option 'sheet'.")
-    if content.startswith(b"PAR1\x15"):
-        frame = _read_parquet(content, name)
-        return _from_frame(frame, name, np.arange(1, len(frame) + 1), given)
+    if (frame := read_typed(content, name)) is not None:
+        return _from_frame(
+            frame, name, np.arange(1, len(frame) + 1), replace(given, marks_orders=True)
+        )
     guessed = False
     if is_zip(content):
         grid, name = read_workbook(content, name, sheet, given.decimal)
@@ -96,7 +102,8 @@ def _read_file(
     )
     names = [plain_text(header) for header in grid.names]
     rows = np.arange(len(grid.row_numbers))
-    return Table(name, names, grid.columns, grid.row_numbers, conventions, rows)
+    typed = {position: {"cell_type": "numbers"} for position in grid.typed_as_numbers}
+    return Table(name, names, grid.columns, grid.row_numbers, conventions, rows, typed)
 
 
 def _likely_decimals(proven: set[str], sep: str | None) -> tuple[tuple[str, str], ...]:
@@ -125,32 +132,36 @@ def _read_bytes(name: str) -> bytes:
         raise InputError(f"Cannot read {name}: {reason}. Name a readable data file.") from None
 
 
-def _read_parquet(content: bytes, name: str) -> pd.DataFrame:
-    import pyarrow.parquet
-
-    try:
-        require_parquet_fits(content, name)
-        table = pyarrow.parquet.ParquetFile(io.BytesIO(content)).read()
-        return table.to_pandas(integer_object_nulls=True)
-    except InputError:
-        raise
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise InputError(
-            f"{name} is not a readable parquet file ({error}). Copy or save it again."
-        ) from None
-
-
 def _as_frame(source: Any) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         return source
+    if isinstance(
+        arrow := source.to_arrow() if hasattr(source, "to_arrow") else source,
+        pa.Table | pa.RecordBatch,
+    ):
+        return from_arrow(arrow)
     if hasattr(source, "to_pandas") and isinstance(frame := source.to_pandas(), pd.DataFrame):
         return frame
     if not isinstance(source, Mapping):
         raise InputError(f"The data must be a path or a DataFrame, not {type(source).__name__}.")
     try:
-        return pd.DataFrame(dict(source))
+        return pd.DataFrame({name: _as_column(cells) for name, cells in source.items()})
     except (ValueError, TypeError) as error:
         raise InputError(f"The data must map names to columns of one length: {error}.") from None
+
+
+def _as_column(cells: Any) -> Any:
+    """Keep long integers from passing through doubles, as they would beside a gap."""
+    if hasattr(cells, "to_arrow") or isinstance(cells, pa.Array | pa.ChunkedArray):
+        array = cells.to_arrow() if hasattr(cells, "to_arrow") else cells
+        column = from_arrow(pa.table({"cells": array}))["cells"]
+        is_unordered = isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered
+        return column.to_numpy() if is_unordered else column.array
+    if isinstance(cells, list | tuple) and any(
+        isinstance(cell, int | np.integer) and abs(int(cell)) >= EXACT_UP_TO for cell in cells
+    ):
+        return np.array(cells, object)
+    return cells
 
 
 def _from_frame(
@@ -165,4 +176,8 @@ def _from_frame(
     names = [plain_text(str(name)) for name, _ in named]
     columns = [column for _, column in named]
     conventions = replace(given, has_nulls=True)
-    return Table(source, names, columns, row_labels, conventions, np.arange(len(frame)))
+    labelled = {
+        frame.columns.get_loc(name): {"value_labels": numbers}
+        for name, numbers in frame.attrs.get(VALUE_LABELS, {}).items()
+    }
+    return Table(source, names, columns, row_labels, conventions, np.arange(len(frame)), labelled)

@@ -64,8 +64,14 @@ def evaluate_response(node: Node, kind: str, variables: Variables, blank: Respon
             times, events = _times_and_events(node, variables)
             return replace(blank, y=times, events=events)
         case "ordinal":
-            ranks, levels = ordered_levels(node, variables)
-            return replace(blank, y=ranks, trials=np.full(len(ranks), ranks.max()), levels=levels)
+            ranks, levels, scores = ordered_levels(node, variables)
+            return replace(
+                blank,
+                y=ranks,
+                trials=np.full(len(ranks), ranks.max()),
+                levels=levels,
+                scores=scores,
+            )
         case "binomial" if blank.weights is not None:
             return _proportions(node, variables, blank)
     values = _binary(node, variables)

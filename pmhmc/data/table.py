@@ -2,7 +2,7 @@
 
 import datetime
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,8 +11,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pmhmc.data.column import Column, Conventions, find_missing, plain_text
+from pmhmc.data.column import Column, Conventions, find_missing
+from pmhmc.data.levels import CellType, Levels
 from pmhmc.data.numerals import snap_to_whole, spell
+from pmhmc.data.words import plain_text
 from pmhmc.errors import DataWarning, InputError, suggest
 
 _QUANTITIES: dict[tuple[type, ...], str] = {
@@ -26,6 +28,10 @@ _QUANTITIES: dict[tuple[type, ...], str] = {
     (pd.Interval,): "an interval. Take its midpoint or one of its ends.",
     (complex, np.complexfloating): "a complex one. Take its real part or its modulus.",
     (list, dict, set, np.ndarray): "a collection. Give each value a column or a row of its own.",
+}
+_CELL_TYPES: dict[str, CellType] = {
+    "string": "text",
+    **dict.fromkeys(("integer", "floating", "mixed-integer-float", "decimal"), "numbers"),
 }
 
 
@@ -49,6 +55,8 @@ class Table:
     _row_labels: np.ndarray | pd.Index
     _conventions: Conventions
     _rows: np.ndarray  # the positions still in use
+    _exceptions: Mapping[int, dict[str, Any]] = field(default_factory=dict)  # to the conventions
+    _fitted: Mapping[str, Levels] = field(default_factory=dict)
     _cache: dict[str, _Cells] = field(default_factory=dict)
     _readings: dict[tuple[str, str], Any] = field(default_factory=dict)
 
@@ -85,6 +93,17 @@ class Table:
         names, raw = [*self._names, plain_text(name)], [*self._raw, pd.Series(added)]
         return replace(self, _names=names, _raw=raw, _cache=dict(self._cache))
 
+    def with_levels(self, fitted: Iterable[Levels]) -> "Table":
+        """Return the table as new data, in which `groups` and `missing` go by a fit's levels."""
+        by_column = {self.resolve(levels.column): levels for levels in fitted}
+        return replace(self, _fitted=by_column, _cache={}, _readings={})
+
+    def with_own_levels(self, column: str) -> "Table":
+        """Undo `with_levels` for a column whose labels have nothing to do with the fit's."""
+        name = self.resolve(column)
+        others = {key: levels for key, levels in self._fitted.items() if key != name}
+        return replace(self, _fitted=others, _cache={})
+
     def unread(self) -> "Table":
         """Return the same table, with an `identity` that starts afresh."""
         return replace(self, _readings={})
@@ -110,10 +129,13 @@ class Table:
         if labels is None:
             first = self.select(np.arange(1)).column(name)
             return np.asarray(numbers, bool) if first.is_logical else numbers
-        labelled = pd.Categorical.from_codes(self._readings[name, "codes"], labels, ordered=True)
+        labelled = pd.Categorical.from_codes(self._readings[name, "codes"], list(labels))
+        is_new_data = self.resolve(name) in self._fitted
+        if not is_new_data and (stated := self.stated_order(name)):
+            return labelled.set_categories(stated, ordered=True)
         if numbers is None or self._cells(name).levels is not None:
             return labelled
-        is_plain = labels == [spell(number) for number in np.unique(numbers)]
+        is_plain = not is_new_data and labels == [spell(number) for number in np.unique(numbers)]
         return numbers if is_plain else np.asarray(labelled)
 
     def missing(self, column: str) -> np.ndarray:
@@ -191,7 +213,14 @@ class Table:
         cells = self._cells(name)
         text = cells.text if len(self) == len(cells.text) else cells.text.take(self._rows)
         column = Column(
-            name, text, cells.conventions, cells.levels, self.source, self.row_name, self._readings
+            name,
+            text,
+            cells.conventions,
+            cells.levels,
+            self.source,
+            self.row_name,
+            self._readings,
+            self._fitted.get(self.resolve(name)),
         )
         if (gaps := self.missing(name)).any():
             column.reject(gaps, "is a missing value. Fill it in, or remove the row.")
@@ -199,15 +228,21 @@ class Table:
 
     def is_typed_as_text(self, column: str) -> bool:
         """Tell whether a data frame, which could hold numbers, holds this column as strings."""
-        raw = self._raw[self._position(column)]
-        return isinstance(raw, pd.Series) and pd.api.types.infer_dtype(raw) == "string"
+        return self._cells(column).conventions.cell_type == "text"
 
-    def has_stated_order(self, column: str) -> bool:
-        """Tell whether a column is a categorical whose order somebody chose."""
-        raw = self._raw[self._position(column)]
-        if not (isinstance(raw, pd.Series) and isinstance(raw.dtype, pd.CategoricalDtype)):
-            return False
-        return bool(raw.cat.ordered) or not raw.cat.categories.is_monotonic_increasing
+    def stated_order(self, column: str) -> list[str] | None:
+        """Return all the levels of a categorical whose order somebody chose."""
+        raw, levels = self._raw[self._position(column)], self._cells(column).levels
+        if levels is None:
+            return None
+        is_arranged = not (
+            self._conventions.marks_orders or raw.cat.categories.is_monotonic_increasing
+        )
+        return list(dict.fromkeys(levels)) if raw.cat.ordered or is_arranged else None
+
+    def is_marked_as_ordered(self, column: str) -> bool:
+        is_categorical = self._cells(column).levels is not None
+        return is_categorical and bool(self._raw[self._position(column)].cat.ordered)
 
     def resolve(self, name: str) -> str:
         """Return a column's name as the table spells it, or the given one if it has none such."""
@@ -236,10 +271,11 @@ class Table:
         position = self._position(name)
         key = self._names[position]
         if key not in self._cache:
-            text, conventions, levels = self._raw[position], self._conventions, None
+            text, levels = self._raw[position], None
+            conventions = replace(self._conventions, **self._exceptions.get(position, {}))
             if isinstance(text, pd.Series):
                 text, conventions, levels = _series_as_text(text, conventions)
-            missing, kept_na = find_missing(text, conventions)
+            missing, kept_na = find_missing(text, conventions, self._fitted.get(key))
             if kept_na:
                 warnings.warn(
                     f"{self.source}, column {name!r}: 'NA' was read as a two-letter code like "
@@ -271,7 +307,11 @@ def _series_as_text(
         levels, conventions, _ = _series_as_text(pd.Series(series.cat.categories), conventions)
         codes = series.cat.codes.to_numpy()
         text = levels.take(pa.array(codes, mask=codes < 0)).fill_null("")
-        return text, replace(conventions, missing=(*conventions.missing, "")), levels.to_pylist()
+        # Categories of text may well have been numbers, as those of a saved fit were.
+        cell_type = None if conventions.cell_type == "text" else conventions.cell_type
+        conventions = replace(conventions, missing=(*conventions.missing, ""), cell_type=cell_type)
+        return text, conventions, levels.to_pylist()
+    conventions = replace(conventions, cell_type=_CELL_TYPES.get(pd.api.types.infer_dtype(series)))
     if series.dtype.kind in "biuf":
         values = pa.array(series.astype("Float64") if series.dtype.kind == "f" else series)
         text, conventions = pc.cast(values, pa.string()), replace(conventions, decimal=".")

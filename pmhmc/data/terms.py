@@ -38,7 +38,8 @@ class Predictor:
 class Formula:
     """A parsed formula. `variables` maps the names in its terms to their syntax trees.
 
-    A dot does not stand for the `reserved` columns.
+    A dot does not stand for the `reserved` columns, to which those of the response, the offsets
+    and the grouping factors are added.
     """
 
     def __init__(self, text: str, table: Table, reserved: Iterable[str] = ()) -> None:
@@ -57,6 +58,7 @@ class Formula:
             elif function_of(node) == "offset" and sign > 0:
                 taken += columns_in(node)
         taken = [table.resolve(name) for name in (*taken, *reserved)]
+        self.reserved = taken
         self._others = [name for name in table.columns if name not in taken]
         self._resolve = table.resolve
         try:

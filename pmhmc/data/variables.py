@@ -39,12 +39,18 @@ class Factor:
 def cross(factors: Sequence[Factor]) -> Factor:
     """Return the factor of the combinations that occur."""
     crossed, *others = factors
+    parts = [(level,) for level in crossed.levels]
     for other in others:
         width = len(other.levels)
         pairs, codes = np.unique(crossed.codes * width + other.codes, return_inverse=True)
-        levels = [f"{crossed.levels[k // width]}:{other.levels[k % width]}" for k in pairs]
-        crossed = Factor(codes, levels)
+        parts = [(*parts[k // width], other.levels[k % width]) for k in pairs]
+        crossed = Factor(codes, list(map(_joined, parts)))
     return crossed
+
+
+def _joined(parts: tuple[str, ...]) -> str:
+    """Quotes keep the combination of 1:2 and 3 apart from that of 1 and 2:3."""
+    return ":".join([*(repr(part) if ":" in part else part for part in parts[:-1]), parts[-1]])
 
 
 def _log(x: np.ndarray, base: float | None = None) -> np.ndarray:

@@ -15,6 +15,10 @@ from pmhmc.data.unpacking import BYTES_A_CELL, require_archive_fits, require_fit
 from pmhmc.errors import DataWarning, InputError, suggest
 
 
+class _Number(str):
+    """The text of a cell that holds a number, and so has lost any zeros that were typed."""
+
+
 def read_workbook(
     content: bytes, source: str, sheet: str | int | None, decimal: str | None
 ) -> tuple[Grid, str]:
@@ -56,7 +60,15 @@ def read_workbook(
         source = f"{source}, sheet {title!r}"
     header = placement.require_header(rows[:SAMPLE_ROWS], source)
     names, body = rows[header], rows[header + 1 :]
-    grid = Grid(names, placement.transpose(body, len(names)), header + 2 + np.arange(len(body)))
+    untyped = {
+        j for row in body for j, cell in enumerate(row) if cell and type(cell) is not _Number
+    }
+    grid = Grid(
+        names,
+        placement.transpose(body, len(names)),
+        header + 2 + np.arange(len(body)),
+        frozenset(range(len(names))) - untyped,
+    )
     return placement.tidy(grid, source), source
 
 
@@ -88,7 +100,9 @@ def _as_text(value: object, decimal: str) -> str:
     if isinstance(value, float):
         text = spell(value).replace(".", decimal)
         # A fourth decimal keeps 1.234 from being taken for a thousand and more.
-        return text + "0" if decimal in text and len(marks_that_fit(text)) > 1 else text
+        return _Number(text + "0" * (decimal in text and len(marks_that_fit(text)) > 1))
+    if type(value) is int:
+        return _Number(value)
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return "" if value is None else str(value)

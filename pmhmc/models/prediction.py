@@ -3,13 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pmhmc.data import Table
+from pmhmc.data.levels import Levels
 from pmhmc.errors import suggest
 from pmhmc.symbolic.expressions import Component
+
+if TYPE_CHECKING:
+    from pmhmc.models.base import FormulaModel
 
 # Draws of the reported variables, by name, each as (draw, ...).
 Theta = Mapping[str, np.ndarray]
@@ -36,6 +40,13 @@ class Observed(NamedTuple):
     values: np.ndarray | None
     beside: dict[str, np.ndarray]  # such as trials, events and weights
     is_discrete: bool | None = None  # None if it is not known
+    successes: np.ndarray | None = None  # where the values are proportions
+    repeats: np.ndarray | None = None  # how many independent observations each row stands for
+
+
+def fitted_levels(model: "FormulaModel") -> list[Levels]:
+    """Return those of each column that a model read as labels."""
+    return [part for part in (*model._content(), model.group_labels) if isinstance(part, Levels)]
 
 
 class Membership(NamedTuple):

@@ -10,7 +10,6 @@ from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
 from pmhmc.errors import InputError
-from pmhmc.models.mixed.prediction import level_scores
 from pmhmc.plots.bins import MOST_BARS, bins_of_counts, bins_of_numbers, histogram
 from pmhmc.plots.fitted import Fitted
 from pmhmc.plots.panels import BLUE, HEIGHT, Panel, Section, add_legend, interval, label
@@ -127,7 +126,7 @@ class _Checks:
     def _levels(self) -> Panel:
         assert self.fitted.design is not None
         data, levels = self.data, self.fitted.design.response.levels
-        scores, shares = level_scores(levels), data.weights / data.weights.sum()
+        scores, shares = self.fitted.design.response.scores, data.weights / data.weights.sum()
         compared = self._compared(lambda y: shares @ (y[:, None] == scores))
         caption = ""
         letters = len(levels) * (1 + max(len(level.encode()) for level in levels))

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from pmhmc.models import GLMM
 from pmhmc.models.base import Model
 from pmhmc.models.declarations import StatedPrior
-from pmhmc.models.mixed.prediction import level_scores
 from pmhmc.parameters.laws import parse_law
 from pmhmc.plots.fitted import Fitted
 
@@ -114,7 +113,7 @@ def _weights(model: GLMM) -> list[Line]:
 def _data(model: GLMM) -> list[Line]:
     response, lines = model.design.response, []
     if response.levels:
-        scores = level_scores(response.levels)
+        scores = response.scores
         text = f"From lowest to highest. In a mean, they count as {scores[0]:g} to {scores[-1]:g}."
         lines.append(Line("Levels", text, " < ".join(response.levels)))
     if response.events is not None:

@@ -110,7 +110,7 @@ def test_the_summary_is_never_cut_and_keeps_small_numbers():
     [
         (["--family", "bernouli"], "Did you mean 'bernoulli'"),
         (["--formula", "dose ~ (1 | patient)"], "visits.csv, column 'dose', row 2"),
-        (["--formula", "cured ~ (1 | patient) + (1 | patient)"], "appears twice"),
+        (["--formula", "cured ~ (dose | patient) + (dose | patient)"], "appears twice"),
         (["--prior", "normal(0, 1)"], "NAME=LAW"),
         (["--prior", "sd=half_normal(1)", "--prior", "sd=half_normal(2)"], "twice"),
         (["--prior", "betta=normal(0, 1)"], "Did you mean 'beta'"),

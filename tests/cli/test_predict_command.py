@@ -1,6 +1,8 @@
 """fixtures/saved_fits/ is never regenerated: fits on users' disks must stay usable."""
 
 import io
+import json
+import logging
 import re
 import shlex
 import shutil
@@ -16,6 +18,7 @@ from scipy.special import expit
 import pmhmc
 from pmhmc.cli import _prediction_table, main
 from pmhmc.fitting import results, sampling
+from pmhmc.stores import require_own_codecs
 from tests.plots.support import chains_about
 
 TESTS = Path(__file__).parents[1]
@@ -53,7 +56,12 @@ def save(monkeypatch, capsys):
 
     def draw(model, **_):
         models.append(model)
-        return chains_about(model, spread=0.1), {"interrupted": 0}
+        return chains_about(model, spread=0.1), {
+            "interrupted": 0,
+            "seed": 0,
+            "n_particles": 1,
+            "n_particles_reason": "",
+        }
 
     def save(frame, formula, family, *options):
         frame.to_parquet("data") if "stated" in frame else frame.to_csv("data", index=False)
@@ -168,7 +176,7 @@ def test_the_fits_markers_of_missing_values_still_hold(save, predict):
 
 def test_pieces_read_the_table_as_a_whole_and_draw_afresh(run, predict, monkeypatch):
     # Alone, the last rows' patient would be the number 0 and their dose ambiguous.
-    rows = ["x;drug;TRUE;1.5", "x;drug;TRUE;", "x;drug;TRUE;", *["000.0;drug;TRUE;0.125"] * 4]
+    rows = ["x;drug;TRUE;1.5", "x;drug;TRUE;", "x;drug;TRUE;", *["0.0;drug;TRUE;0.125"] * 4]
     Path("new.csv").write_text("\n".join(["patient;arm;smoker;dose", *rows]))
     command = ["with_rows.zarr", "new.csv", "--seed", "1"]
     whole = run(*command, "--groups", "zero", "--quiet")
@@ -243,3 +251,99 @@ def test_the_manuals_examples_run(capsys):
     assert pd.read_csv("predictions.csv")["mean"].between(0, 1).sum() == 80
     exec(*re.findall(r"```python\n(.*?)```", plots, re.DOTALL), {})
     assert Path("week.pdf").exists() and Path("fit.html").exists()
+
+
+def test_labels_keep_their_levels_through_a_saved_fit(save, run):
+    frame = awkward_columns().assign(
+        plot=np.resize(["1.1", "1.10", "1.2"], 60), dose=np.resize(["0.50", "1.25"], 60)
+    )
+    save(frame, "y ~ factor(plot) + factor(dose) + (1 | code)", "gaussian")
+    whole = pd.read_csv(io.StringIO(run("fit.zarr")[1]))["mean"]
+    frame.iloc[[1, 4]].to_csv("new.csv", index=False)
+    status, out, err = run("fit.zarr", "new.csv", "--quiet")
+    assert (status, err) == (0, "")
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["mean"], whole[[1, 4]])
+    frame[:3].assign(code=["a", "b", "7"]).to_csv("new.csv", index=False)
+    assert "2 new level(s) of code, among 3" in run("fit.zarr", "new.csv", "--quiet")[2]
+
+
+@pytest.mark.parametrize(
+    ("levels", "is_ordered", "scores"),
+    [
+        (["a", "e", "i", "o", "u"], True, [1, 2, 5]),
+        (["1 = x", "-1 = y", "-2 = z"], False, [1, 2, 3]),
+    ],
+)
+def test_a_saved_fit_keeps_the_order_and_unused_levels(save, predict, levels, is_ordered, scores):
+    stated = pd.Categorical(np.resize([*levels[:2], levels[-1]], 60), levels, is_ordered)
+    save(awkward_columns().assign(stated=stated), "stated ~ flag", "ordinal")
+    chances = predict("fit.zarr", "--kind", "probabilities").filter(like="mean[")
+    np.testing.assert_allclose(predict("fit.zarr")["mean"], chances @ scores)
+
+
+def test_the_command_says_which_order_it_took(save, capsys):
+    Path("data").write_text("k,y\n" + "1,10 days\n1,1 day\n1,2 days\n" * 3)
+    assert main(["fit", "data", "--formula", "y ~ 1", "--family", "ordinal"]) == 0
+    assert "the order of y is 1 day < 2 days < 10 days" in capsys.readouterr().err
+
+
+def test_a_released_fit_keeps_what_its_dot_stood_for(predict):
+    found = predict("dot_in_own_formula.zarr", "--groups", "zero")
+    draws = xr.open_datatree("dot_in_own_formula.zarr")["posterior"]
+    beta, zero = (np.concatenate(draws[name].values) for name in ("beta", "beta_zero"))
+    columns = np.array([np.ones(len(found)), found.x, found.site])
+    np.testing.assert_allclose(
+        found["mean"], (np.exp(beta @ columns[:2]) * expit(-zero @ columns)).mean(0)
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["~nosuchuser/visits.csv", "x" * 5000, "a\0b", "a, sheet '\\N'"], ids=range(4)
+)
+def test_the_fitted_files_path_may_be_anything(run, name):
+    for folder in ("with_rows.zarr", "released.zarr"):
+        for path in (Path(folder, ".zattrs"), Path(folder, ".zmetadata")):
+            path.write_text(path.read_text().replace('"visits.csv"', json.dumps(name)))
+    for _ in range(2):  # the second time there is a file to replace
+        assert run("with_rows.zarr", "--groups", "zero", "--out", "out.csv")[0] == 0
+    status, _, err = run("released.zarr")
+    assert status == 2 and "Name that table with --data" in err
+
+
+@pytest.mark.parametrize("file", [".zmetadata", "posterior/coefficient/.zarray"])
+def test_a_codec_that_we_do_not_write_is_refused(run, file):
+    path = Path("with_rows.zarr", file)
+    path.write_text(path.read_text().replace("vlen-utf8", "pickle"))
+    status, _, err = run("with_rows.zarr")
+    assert status == 2 and "codec 'pickle', which pmhmc never writes" in err
+    assert "UNSAFE" not in err
+
+
+def test_every_released_store_has_our_own_codecs():
+    stores = list((TESTS / "fixtures").glob("*/*.zarr"))
+    assert len(stores) >= 4
+    for store in stores:
+        require_own_codecs(store)
+
+
+@pytest.mark.slow
+def test_a_fit_is_saved_as_netcdf_and_verbose_shows_the_log(monkeypatch, capsys):
+    sample = sampling.run_sampler
+
+    def talking(*arguments, **options):
+        logging.getLogger("pmhmc.tuning").info("a choice")
+        return sample(*arguments, **options)
+
+    monkeypatch.setattr(sampling, "run_sampler", talking)
+    data = TESTS / "fixtures" / "labels" / "date_groups.csv"
+    command = ["fit", str(data), "--formula", "y ~ x + (1 | day)", "--family", "gaussian"]
+    for flags in (["--verbose"], []):
+        assert main([*command, "--chains", "2", "--seed", "1", "--out", "fit.zarr", *flags]) == 0
+        assert ("pmhmc: a choice" in capsys.readouterr().err) == bool(flags)
+    model = pmhmc.models.GLMM(data, command[3], "gaussian")
+    fresh = pmhmc.sample(model, seed=1, chains=2, latents=True, progress=False)
+    for fit in (pmhmc.complete(model, fresh), xr.open_datatree("fit.zarr")):
+        fit.to_netcdf("fit.nc")
+        with xr.open_datatree("fit.nc") as reopened:
+            xr.testing.assert_equal(reopened, fit)
+            assert pmhmc.predict(model, reopened, groups="zero").notnull().all()

@@ -238,7 +238,7 @@ def test_a_real_fraction_is_no_count(value):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ (1 | g/a) + (1 | g)", "appears twice"),
+        ("y ~ (x | g/a) + (z | g)", "appears twice"),
         ("x + (1 | g)", "response is missing"),
         ("y ~ x + 1 | g", "brackets around a random term"),
         ("y ~ x z + (1 | g)", "'z' is out of place"),
@@ -253,7 +253,7 @@ def test_a_real_fraction_is_no_count(value):
         ("y ~ y + (1 | g)", "both sides"),
         ("y ~ Y + (1 | g)", "both sides"),
         ("y ~ (0 | g)", "needs an intercept or slopes"),
-        ("y ~ (1 | g) + (x | g)", "'Intercept' appears twice"),
+        ("y ~ (z | g) + (x | g)", "'Intercept' appears twice"),
         ("y ~ xx + (1 | g)", "no column 'xx'. Did you mean 'x'"),
         ("y ~ logg(x) + (1 | g)", "Did you mean 'log'"),
         ("y ~ sqrt(x, z) + (1 | g)", "wrong arguments"),

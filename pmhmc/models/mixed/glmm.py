@@ -66,7 +66,7 @@ class GLMM(FormulaModel):
     Parameters
     ----------
     data : path, DataFrame or mapping of columns
-        A row for each observation. A file can be CSV, TSV, xlsx or parquet.
+        A row for each observation. A file is CSV, xlsx, parquet, feather, Stata, SPSS or SAS.
     formula : str
         In lme4's notation, such as "y ~ dose * time + (1 + time | patient)" or
         "y ~ x + (1 | school/pupil) + (1 | item)".

@@ -1,13 +1,16 @@
 """Warnings about parameters of a mixed model that the data leave to the prior."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
+from scipy.special import logsumexp, xlogy
 
 from pmhmc.data import FormulaDesign, Grouping
+from pmhmc.data.syntax import show
 from pmhmc.errors import DataWarning
 from pmhmc.models.declarations import Declarations, root_mean_squares
 from pmhmc.models.families import Family, Row
@@ -17,6 +20,8 @@ from pmhmc.parameters.scalars import Density, Parameter, Prior
 # A given prior under which a typical step in the covariate moves the predictor by more than this
 # says nothing about odds or rates that anyone could mean.
 _VAGUE_EFFECT = 30.0
+# No exposure is e to this power, so such an offset is not on the scale of a log or a logit.
+_LARGEST_LOG_EXPOSURE = 30.0
 _MOST_NAMES = 8
 _ZERO = 1e-10
 _CAUSES = {
@@ -205,10 +210,42 @@ def _idle_precision(design: FormulaDesign, family: Family) -> str | None:
     )
 
 
+def _deviance(rows: Row, offset: np.ndarray) -> float:
+    """That of Poisson counts with this offset and an intercept."""
+    counts = rows.weight * rows.y
+    log_means = offset + np.log(counts.sum()) - logsumexp(offset, b=rows.weight)
+    return 2 * float(np.sum(xlogy(counts, rows.y) - counts * log_means))
+
+
+def _unlogged_offsets(design: FormulaDesign, family: Family) -> Iterator[str]:
+    """Notice offset(n) for offset(log(n)): by its size, or by counts that follow its log."""
+    rows, parts = Row.observed_in(design.response), [(design.coding.fixed, design.offset, True)]
+    if family.link.name == "identity":
+        parts = []
+    parts += [(design.coding.own[name], each.offset, False) for name, each in design.own.items()]
+    for coded, offset, is_main in parts:
+        terms = [show(node) for node in coded.predictor.offsets]
+        plain = [term for term in terms if not re.search(r"(?i)log|(?<![a-z])ln", term)]
+        if not plain:
+            continue
+        is_suspect = offset.max() > _LARGEST_LOG_EXPOSURE
+        if is_main and family.response == "count" and offset.min() > 0 and rows.y.any():
+            # Twice the misfit, and more than chance would give to either.
+            is_suspect |= _deviance(rows, offset) > 2 * max(
+                _deviance(rows, np.log(offset)), len(offset)
+            )
+        if is_suspect:
+            inner = plain[0].removeprefix("offset")
+            yield (
+                f"{plain[0]} is added to the linear predictor as it stands, and reaches "
+                f"{offset.max():.4g}. If it is an exposure, write offset(log{inner})."
+            )
+
+
 def warn_if_unsettled(
     design: FormulaDesign, family: Family, declarations: Declarations, spread: str = "sd"
 ) -> None:
-    """Give a `DataWarning` for variances that the groups cannot settle, and one for separation.
+    """Give a `DataWarning` for variances that the groups cannot settle, separation and odd offsets.
 
     `spread` names the variable that says how groups vary.
     """
@@ -217,6 +254,7 @@ def warn_if_unsettled(
         *(_confounded(*pair) for pair in combinations(design.groupings, 2)),
         *_separations(design, family, declarations),
         _idle_precision(design, family),
+        *_unlogged_offsets(design, family),
     ]
     for message in filter(None, messages):
         warnings.warn(message, DataWarning, stacklevel=3)

@@ -14,19 +14,10 @@ from pmhmc.models.prediction import Membership, Observed, RowsToPredict, Theta
 _DISCRETE = ("binary", "binomial", "count", "ordinal")
 
 
-def level_scores(levels: list[str]) -> np.ndarray:
-    """Return the numbers that stand for ordered levels: their own, or else 1, 2, ..."""
-    try:
-        numbers = np.array(levels, float)
-    except ValueError:
-        numbers = np.array([np.nan])
-    return numbers if np.isfinite(numbers).all() else np.arange(1.0, len(levels) + 1)
-
-
 def _as_given(response: Response, y: np.ndarray, trials: np.ndarray | int) -> np.ndarray:
     """Put a family's responses on the scale of the user's own."""
     if response.levels:
-        return level_scores(response.levels)[y.astype(int)]
+        return response.scores[y.astype(int)]
     return y / trials if response.is_proportion else y
 
 
@@ -35,12 +26,16 @@ def observed_in(design: FormulaDesign, family: Family) -> Observed:
     beside = {"event": rows.event, "weight": rows.weight}
     if family.response == "binomial":
         beside["trials"] = rows.trials
+    # Rows that are all successes or all failures are a table of frequencies.
+    is_tabulated = family.name == "binomial" and ((rows.y == 0) | (rows.y == rows.trials)).all()
     return Observed(
         positions=design.frame.index.to_numpy(),
         response=response.name,
         values=_as_given(response, rows.y, rows.trials),
         beside={name: values for name, values in beside.items() if (values != 1).any()},
         is_discrete=family.response in _DISCRETE,
+        successes=rows.y if response.is_proportion else None,
+        repeats=rows.weight * rows.trials if is_tabulated else rows.weight,
     )
 
 
@@ -74,7 +69,7 @@ class MixedRows(RowsToPredict):
             return _as_given(self.response, family.simulate(row, law, rng), self.trials)
         if isinstance(family, Ordinal):
             chances = family.probabilities(law)
-            return chances if kind == "probabilities" else chances @ level_scores(self.levels)
+            return chances if kind == "probabilities" else chances @ self.response.scores
         return family.mean(Row() if self.response.is_proportion else row, law)
 
 
