@@ -69,6 +69,11 @@ class Posterior:
 
     @property
     def model(self) -> FormulaModel:
+        if self._model.is_plain:
+            raise InputError(
+                f"{type(self._model).__name__} is a Density, with no data or latent variables. "
+                "pmhmc.summary describes its draws, and pmhmc.evidence gives its integral."
+            )
         if not isinstance(self._model, FormulaModel):
             raise InputError(
                 f"{type(self._model).__name__} gives only an estimate of its whole likelihood, "

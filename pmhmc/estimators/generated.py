@@ -32,7 +32,7 @@ class Generated:
     law_positions: np.ndarray  # of those in the law's means and scales
 
 
-def _load(source: str) -> ModuleType:
+def load_source(source: str) -> ModuleType:
     name = f"pmhmc_generated_{digest([source])}"
     path = cache_folder() / f"{name}.py"
     with _LOADING, cache_lock(name):
@@ -73,8 +73,8 @@ def generate(formulas: Formulas, n_columns: int, n_predictors: int) -> Generated
     return Generated(
         dimension=formulas.dimension,
         n_components=len(formulas.components),
-        law=_load(code["law"]),
-        rows=_load(code["rows"]),
+        law=load_source(code["law"]),
+        rows=load_source(code["rows"]),
         lift_columns=lift_columns,
         scalar_positions=np.array(code["scalar_positions"], np.int64),
         law_positions=np.array(code["law_positions"], np.int64),

@@ -76,7 +76,7 @@ def check_gradients(
         step = 1e-6 * min(parameter.scale, room) * np.eye(len(values))[j]
         difference = evaluate(VALUE, step) - evaluate(VALUE, -step)
         rows[parameter.name] = (by_value[j], difference / (2 * step[j]))
-    for index in range(3):
+    for index in range(3 if u.size else 0):
         direction = rng.normal(size=u.shape)
         difference = evaluate(VALUE, 0, 1e-6 * direction) - evaluate(VALUE, 0, -1e-6 * direction)
         rows[f"u, direction {index + 1}"] = (np.sum(by_u * direction), difference / 2e-6)

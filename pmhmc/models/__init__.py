@@ -2,7 +2,8 @@
 
 `GLMM` fits mixed models in lme4's notation, and `MixedLogit` panels of choices. `Gaussian`,
 `Diffraction`, `MixtureGLMM` and `GAndK` are test beds for samplers. Subclass `LatentModel` to write
-a model as formulas, or `EstimatorModel` to write its likelihood estimator by hand.
+a model as formulas, or `EstimatorModel` to write its likelihood estimator by hand. A `Density` is a
+plain target, with no data.
 """
 
 import importlib
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from pmhmc.models.gaussian import Gaussian
     from pmhmc.models.mixed.glmm import GLMM
     from pmhmc.models.mixed.mixture_glmm import MixtureGLMM
+    from pmhmc.models.own.density import Density
     from pmhmc.models.own.handwritten import EstimatorModel
     from pmhmc.models.own.latent_model import LatentModel
     from pmhmc.models.own.laws import Mixture, Normal
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "GLMM",
+    "Density",
     "Diffraction",
     "EstimatorModel",
     "GAndK",
@@ -47,6 +50,7 @@ __all__ = [
 # Loaded on first use, so that a help text can list the families without Numba and SymPy.
 _HOMES = {
     "GLMM": "pmhmc.models.mixed.glmm",
+    "Density": "pmhmc.models.own.density",
     "Diffraction": "pmhmc.models.diffraction",
     "EstimatorModel": "pmhmc.models.own.handwritten",
     "GAndK": "pmhmc.models.g_and_k",

@@ -47,6 +47,8 @@ class Model(ABC):
     # The name of that one, if it has a name.
     particle_factor: str | None = None
     has_latents = True
+    # Whether it is a density alone, with no data, priors or u.
+    is_plain = False
     # Whether its parameters mean the same in the same model of other rows.
     suits_other_rows = False
 

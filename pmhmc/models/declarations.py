@@ -23,7 +23,7 @@ from pmhmc.parameters.laws import (
     single_number,
     typical_value,
 )
-from pmhmc.parameters.scalars import Increasing, JointNormal, Parameter, Prior
+from pmhmc.parameters.scalars import Flat, Increasing, JointNormal, Parameter, Prior
 from pmhmc.symbolic.expressions import Expression, sqrt, value
 
 Coordinates = dict[str, list]
@@ -161,6 +161,14 @@ class Declarations:
 
     def scalar(self, name: str, default: str, start: Any = None, **options: Any) -> Expression:
         return self.array(name, {}, default, start, **options)[0]
+
+    def flat(self, name: str, starts: np.ndarray) -> list[Expression]:
+        """Declare a vector that has no prior."""
+        coordinates, symbols = {f"{name}_index": list(range(len(starts)))}, []
+        for cell, start in zip(scalar_names(name, coordinates), starts.tolist(), strict=True):
+            symbols.append(self._add(cell, Prior.normal(start, ROUGH_SD), start))
+            self.parameters[-1] = replace(self.parameters[-1], joint=Flat())
+        return self._report(name, symbols, coordinates)
 
     def scales(
         self,

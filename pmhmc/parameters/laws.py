@@ -11,7 +11,7 @@ from pmhmc.errors import InputError, suggest
 from pmhmc.parameters.scalars import Density, Prior
 
 REAL, POSITIVE, UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
-ROUGH_SD = 3.0  # of a threshold, for starting places alone
+ROUGH_SD = 3.0  # of a threshold or a flat parameter, for starting places alone
 
 # Each law's arguments, and the prior that they make. All but the locations must be positive.
 _LAWS: dict[str, tuple[tuple[str, ...], Callable[..., Prior]]] = {

@@ -110,6 +110,10 @@ class Increasing:
     laws: tuple[Prior, ...]  # normal, Student or uniform
 
 
+class Flat:
+    """No prior at all. Each parameter's own `prior` says only where to look for modes."""
+
+
 class Stretch(NamedTuple):
     """offset + slope * t + gain * softplus(t - knee): a line that steepens past its knee."""
 
@@ -146,7 +150,7 @@ class Parameter:
     start: float
     scale: float = 1.0
     stretch: Stretch | None = None
-    joint: JointNormal | Increasing | None = None
+    joint: JointNormal | Increasing | Flat | None = None
 
     def value_at(self, theta: np.ndarray | float) -> Any:
         lower, upper = self.prior.lower, self.prior.upper

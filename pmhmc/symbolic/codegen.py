@@ -60,6 +60,21 @@ def _rows_source(density: Expression, dimension: int, n_predictors: int) -> str:
     return f"{_HEADER}\nN_ROW_TERMS = {code.n_row_terms}\n{routines}\n"
 
 
+def density_source(formula: Expression, size: int) -> str:
+    """Return the source of a plain density's routine, in whose lanes one point is repeated."""
+    density = stabilised(formula)
+    height = ("return first_lane(spread({}))", density)
+    slopes = [
+        (f"place.gradient[{j}] = first_lane(spread({{}}))", slope_of(density, value(j)))
+        for j in range(size)
+    ]
+    lines = [f"v{j} = spread(place.values[{j}])" for j in range(size)]
+    lines += block("if with_gradient:", statements([*slopes, height], "a"))
+    lines += block("else:", statements([height], "b"))
+    code = routine("log_density", "place: Place, with_gradient: int", lines)
+    return f"{_HEADER}from pmhmc.estimators.plain import Place\n{code}\n"
+
+
 def print_code(
     formulas: Formulas, n_columns: int, n_predictors: int
 ) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -29,6 +29,7 @@ _TYPICAL_PARTICLES, _TYPICAL_STEPS = 16, 8
 MOST_TIMED_DRAWS, _MOST_TIMED_BYTES = 2_000_000, 2**29
 _OPERATIONS_A_SECOND = 3e8  # only to rank chains with a budget among the others
 _COUNTED = re.compile(r"([\d_,.]+(?:e\+?\d+)?) *eval(?:uation)?s?", re.IGNORECASE)
+_WITHOUT_PARTICLES = {"n_particles": 1, "particles": "independent", "proposal": "prior"}
 
 # What the shared warm-up can give a method.
 Help = Literal["start", "covariance", "proposal"]
@@ -211,6 +212,10 @@ def _proposal_without_particles(method: str, given: str | None) -> str:
 
 
 def _check_method_applies(method: str, definition: Method, model: Model) -> None:
+    if definition.needs_formulas and model.is_plain:
+        raise InputError(
+            f"{method} works on latent variables, and a Density has none. Use pm_hmc or nuts."
+        )
     if definition.needs_formulas and not isinstance(model, FormulaModel):
         raise InputError(
             f"{method} needs a model's formulas, which a hand-written estimator lacks."
@@ -262,6 +267,8 @@ def resolve_settings(model: Model, method: str | Sampler, options: Mapping[str, 
             raise InputError("A budget stands in place of draws. Give one of the two.")
         draws = min(MOST_TIMED_DRAWS, _MOST_TIMED_BYTES // _bytes_per_draw(model))
 
+    if model.is_plain:  # a grid's common options for particles reach it too, and are idle
+        common = common.model_copy(update=_WITHOUT_PARTICLES)
     n_particles, proposal = common.n_particles, _proposal(common.proposal, model)
     particles = common.particles or ("auto" if n_particles == "auto" else "independent")
     if not definition.has_particles:

@@ -57,10 +57,10 @@ def test_damaged_machine_code_is_rebuilt_once(folder, pattern, damage):
 def test_a_damaged_generated_module_is_written_again(folder, monkeypatch, damage):
     monkeypatch.setattr(sys, "dont_write_bytecode", False)
     source = f"# {uuid.uuid4()}\nANSWER = 1234567890123\n"
-    del sys.modules[generated._load(source).__name__]
+    del sys.modules[generated.load_source(source).__name__]
     for path in folder.rglob("*.py*"):
         path.write_bytes(DAMAGE[damage](path.read_bytes()))
-    assert generated._load(source).ANSWER == 1234567890123
+    assert generated.load_source(source).ANSWER == 1234567890123
     (path,) = folder.rglob("*.py*")
     assert path.read_text() == source
 
@@ -83,7 +83,7 @@ def root(tmp_path, monkeypatch):
 
 def generated_routine():
     source = f"# {uuid.uuid4()}\ndef third(_: 'Unused', n: int) -> float:\n    return n / 3\n"
-    module = generated._load(source)
+    module = generated.load_source(source)
     module.Unused = Unused
     return Routine(module.third)
 

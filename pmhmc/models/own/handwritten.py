@@ -3,7 +3,7 @@
 import inspect
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -136,12 +136,7 @@ class EstimatorModel(Model):
         self._declare(declarations, n_groups, n_rows)
 
     def _content(self) -> list[Any]:
-        try:
-            source = inspect.getsource(type(self))
-        except (OSError, TypeError):
-            source = type(self).__qualname__
-        plain = (np.ndarray, str, int, float)
-        settings = [item for _, item in sorted(vars(self).items()) if isinstance(item, plain)]
+        source, *settings = source_and_settings(self)
         return [source, *self.data.values(), *settings]
 
     def checked_estimate(self, theta: np.ndarray, u: np.ndarray) -> tuple[float, Any, Any]:
@@ -160,31 +155,52 @@ class EstimatorModel(Model):
 
     def likelihood(self, proposal: Proposal | None, n_particles: int) -> Likelihood:
         shape = tuple(np.atleast_1d(self.noise_shape(n_particles)))
-        size = int(math.prod(shape))
-        values, value_gradient = np.zeros((2, len(self.parameters)))
-        u, grad_u = lane_zeros(lanes_to_hold(size)), lane_zeros(lanes_to_hold(size))
-        noise, by_noise = (lanes.reshape(-1)[:size].reshape(shape) for lanes in (u, grad_u))
-        errors: list[BaseException] = []
+        return python_likelihood(self, self.checked_estimate, shape, n_particles)
 
-        def call_back(_: Any, mode: int) -> float:
-            if errors or not np.isfinite(values).all():
-                return math.nan
-            try:
-                log_estimate, by_value, by_u = self.checked_estimate(values, noise)
-                if by_value is not None:
-                    value_gradient[:], by_noise[...] = by_value, by_u
-                elif mode == GRADIENT and math.isfinite(log_estimate):
-                    raise no_gradients_error(self, "this")
-                return float(log_estimate)
-            except ArithmeticError:
-                return math.nan
-            except BaseException as error:
-                errors.append(error)
-                return math.nan
 
-        estimate = Bound(C_SIGNATURE(call_back))
-        arrays = (values, value_gradient, max(size, 1), u, grad_u)
-        return Likelihood(estimate, *arrays, n_particles=n_particles, errors=errors)
+def source_and_settings(model: Model) -> list[Any]:
+    """Return what can be known of a function written in Python, for a fingerprint."""
+    try:
+        source = inspect.getsource(type(model))
+    except (OSError, TypeError):
+        source = type(model).__qualname__
+    plain = (np.ndarray, str, int, float)
+    own = (item for name, item in sorted(vars(model).items()) if not name.endswith("fingerprint"))
+    return [source, *(item for item in own if isinstance(item, plain))]
+
+
+def python_likelihood(
+    model: Model,
+    function: Callable[[np.ndarray, np.ndarray], tuple[float, Any, Any]],
+    shape: tuple[int, ...],
+    n_particles: int,
+) -> Likelihood:
+    """Let compiled code call a function of the values and of a u of this shape."""
+    size = int(math.prod(shape))
+    values, value_gradient = np.zeros((2, len(model.parameters)))
+    u, grad_u = lane_zeros(lanes_to_hold(size)), lane_zeros(lanes_to_hold(size))
+    noise, by_noise = (lanes.reshape(-1)[:size].reshape(shape) for lanes in (u, grad_u))
+    errors: list[BaseException] = []
+
+    def call_back(_: Any, mode: int) -> float:
+        if errors or not np.isfinite(values).all():
+            return math.nan
+        try:
+            log_estimate, by_value, by_u = function(values, noise)
+            if by_value is not None:
+                value_gradient[:], by_noise[...] = by_value, by_u
+            elif mode == GRADIENT and math.isfinite(log_estimate):
+                raise no_gradients_error(model, "this")
+            return float(log_estimate)
+        except ArithmeticError:
+            return math.nan
+        except BaseException as error:
+            errors.append(error)
+            return math.nan
+
+    estimate = Bound(C_SIGNATURE(call_back))
+    arrays = (values, value_gradient, max(size, 1), u, grad_u)
+    return Likelihood(estimate, *arrays, n_particles=n_particles, errors=errors)
 
 
 def lacks_gradients(model: Model) -> bool:

@@ -13,6 +13,7 @@ _SYNONYMS = {
     "group": "grouping groupby groupcol groupcolumn groupvar groupname groupid cluster",
     "start": "init inits initial initialvalues startvalues startingvalues",
     "columns": "col cols",
+    "size": "dim ndim dimension",
 }
 
 
@@ -31,6 +32,8 @@ def _could_be(member: str, item: Any) -> bool:
         return are_names and len(names) == 1
     if member == "columns":
         return are_names
+    if member == "size":
+        return isinstance(item, int)
     return isinstance(item, Mapping) or (member != "start" and are_names)
 
 
