@@ -7,7 +7,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: run test lint bench check-install check-lowest check-kills check-full-disk check-slurm check-calibration
+.PHONY: run test lint bench check-install check-lowest check-kills check-full-disk check-slurm check-calibration ablation
 
 run: .venv/has-package
 	$(BIN)/snakemake --cores $(CORES) --configfile "$(CONFIG)"
@@ -36,6 +36,10 @@ check-lowest check-kills check-full-disk check-slurm: check-%: .venv/has-dev
 # Random, ordinary problems against independent references. For flags: FLAGS=--help.
 check-calibration: .venv/has-package
 	OMP_NUM_THREADS=1 $(BIN)/python -m calibration $(FLAGS)
+
+# What each of the default sampler's mechanisms buys, as a Markdown table.
+ablation: .venv/has-package
+	OMP_NUM_THREADS=1 $(BIN)/python -m calibration.ablation $(FLAGS)
 
 .venv/has-package: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(None if (3, 11) <= sys.version_info[:2] <= (3, 13) else \

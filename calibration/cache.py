@@ -8,19 +8,23 @@ from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 
+from calibration.crossed.chains import compute_chain_reference, needs_chains, suits_chains
 from calibration.crossed.design import CrossedDesign
 from calibration.crossed.posterior import CrossedPosterior
 from calibration.crossed.reference import compute_crossed_reference
 from calibration.design import Design
 from calibration.posterior import AtanhPosterior
-from calibration.reference import Reference, compute_reference
+from calibration.reference import compute_reference
+from calibration.summary import Reference
 
 DEFAULT_FOLDER = Path(__file__).parent.parent / "results" / "calibration"
 REFERENCE_MODULES = (
     "compared",
     "design",
+    "effects",
     "families",
     "frames",
+    "importance",
     "likelihood",
     "links",
     "mixture",
@@ -30,9 +34,12 @@ REFERENCE_MODULES = (
     "posterior",
     "priors",
     "reference",
+    "summary",
+    "tied",
 )
 CROSSED_MODULES = (
     *REFERENCE_MODULES,
+    "crossed/chains",
     "crossed/design",
     "crossed/posterior",
     "crossed/proposal",
@@ -70,9 +77,16 @@ def _key(design: Design | CrossedDesign) -> str:
 
 
 def _compute(design: Design | CrossedDesign) -> Reference:
-    if isinstance(design, CrossedDesign):
-        return compute_crossed_reference(CrossedPosterior(design))
-    return compute_reference(AtanhPosterior(design))
+    if isinstance(design, Design):
+        return compute_reference(AtanhPosterior(design))
+    posterior = CrossedPosterior(design)
+    if needs_chains(design):
+        return compute_chain_reference(posterior)
+    found = compute_crossed_reference(posterior)
+    # Chains stay in their mode, so they cannot take over where there are several.
+    if found.doubts and suits_chains(design) and len(found.mode_log_masses) == 1:
+        return min(found, compute_chain_reference(posterior), key=lambda each: len(each.doubts))
+    return found
 
 
 def cached_reference(design: Design | CrossedDesign, folder: Path = DEFAULT_FOLDER) -> Reference:

@@ -42,6 +42,7 @@ class Grouped:
 
     random: dict[str, Array]
     groups: Array
+    correlated: bool
 
     @property
     def Z(self) -> Array:

@@ -78,6 +78,13 @@ class Binomial(Family):
         failures = rows.trials - rows.y
         return rows.y * self.link.log_chance(eta) + failures * self.link.log_complement(eta)
 
+    def slopes(self, rows: Rows, eta: Array, own: Own) -> tuple[Array, Array]:
+        if type(self) is not Binomial or self.link is not LINKS["logit"]:
+            return super().slopes(rows, eta, own)
+        chance = 1 / (1 + np.exp(np.minimum(-eta, 600)))
+        mean = rows.trials * chance
+        return rows.y - mean, mean * (1 - chance)
+
     def guess(self, rows: Rows, own: Own) -> Array:
         return self.link.predictor((rows.y + 0.5) / (rows.trials + 1))
 

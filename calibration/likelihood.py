@@ -106,16 +106,16 @@ class Likelihood:
         weights = self.slopes(self.predictor(fixed, factor, u), own)[1]
         return u, conditional_root(factor, self.information(weights))
 
+    def log_joint(self, fixed: Array, factor: Array, own: Own, u: Array) -> Array:
+        rows = self.family.kernel(self.rows, self.predictor(fixed, factor, u), own)
+        return self._members @ rows - 0.5 * (u * u).sum(axis=0)
+
     def __call__(self, fixed: Array, factor: Array, own: Own, guess: Array, nodes: int) -> Array:
         """Return the log likelihood up to a constant, or NaN where a mode was not found."""
         peak, root = self.peaks(fixed, factor, own, guess)
 
-        def log_joint(u: Array) -> Array:
-            rows = self.family.kernel(self.rows, self.predictor(fixed, factor, u), own)
-            return self._members @ rows - 0.5 * (u * u).sum(axis=0)
-
         if nodes == 1:
-            log_areas = log_joint(peak)
+            log_areas = self.log_joint(fixed, factor, own, peak)
         else:
             points, weights = roots_hermitenorm(nodes)
             log_weights = np.log(weights / weights.sum()) + points**2 / 2
@@ -123,6 +123,7 @@ class Likelihood:
             log_areas = np.full(peak.shape[1:], -np.inf)
             for cell in map(list, product(range(nodes), repeat=self.shape[0])):
                 u = peak + _times(root, points[cell])
-                log_areas = np.logaddexp(log_areas, log_joint(u) + log_weights[cell].sum())
+                height = self.log_joint(fixed, factor, own, u)
+                log_areas = np.logaddexp(log_areas, height + log_weights[cell].sum())
         total = log_areas.sum(axis=0) + np.log(np.einsum("aa...->a...", root)).sum(axis=(0, 1))
         return total + self.family.constant(self.rows, own).sum(axis=0)

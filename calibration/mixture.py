@@ -57,18 +57,18 @@ class Mixture:
     components: list[Component]
 
     @classmethod
-    def about(cls, modes: list[Mode]) -> "Mixture":
+    def about(cls, modes: list[Mode], sd_places: list[int]) -> "Mixture":
         """Give each mode a component, and one or two on the side of zero for each sd."""
         components = []
         for mode, share in zip(modes, softmax([mode.log_mass for mode in modes]), strict=True):
             spread = mode.covariance / np.sqrt(np.diag(mode.covariance))
-            shifts = [0, *spread.T[: mode.frame.posterior.n_effects]]
+            shifts = [0, *spread.T[sd_places]]
             each = max(share / len(shifts), LEAST_SHARE)
             components += [
                 Component(mode.frame, each, mode.centre - shift, mode.covariance)
                 for shift in shifts
             ]
-            for k, shift in enumerate(shifts[1:]):
+            for k, shift in zip(sd_places, shifts[1:], strict=True):
                 if TAILED_LOG_SDS[0] < np.sqrt(mode.covariance[k, k]) < TAILED_LOG_SDS[1]:
                     axis = np.eye(len(mode.centre))[k]
                     centre, shape = mode.centre - 2 * shift - axis, mode.covariance + np.diag(axis)

@@ -1,6 +1,6 @@
 """The posterior's modes, climbed to from several starts under a coarse rule."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,15 +10,19 @@ from scipy.optimize import minimize
 from calibration.design import Array
 from calibration.frames import Frame
 from calibration.posterior import Posterior
+from calibration.tied import may_be_tied
 
 # Small scales lead to the pooled slopes, and large ones to the slopes within groups.
 STARTING_SDS = (0.05, 0.7, 5.0)
+# Near ties may have a mode of their own. These are sd, sigma and df.
+TIED_START = (0.7, 0.03, 1.0)
 GRADIENT_STEP, CURVATURE_STEP = 1e-4, 0.02
 LEAST_CURVATURE = 0.2
 # A climb that stops on a slope starts again from there.
 STALLED_GRADIENT, MOST_ATTEMPTS = 0.1, 3
 # Summits within this many sds of each other are one mode.
 SAME_MODE = 1.0
+NEGLIGIBLE_LOG_MASS = 20
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,8 @@ def _starts(posterior: Posterior) -> Iterator[Array]:
     for level in levels:
         scales = [STARTING_SDS[k] for k in level] + [1.0] * posterior.design.correlated
         yield np.concatenate([np.log(scales), posterior.population.start(max(level))])
+    if may_be_tied(posterior.design) and not posterior.design.own:
+        yield np.log(TIED_START)
 
 
 def _climb(posterior: Posterior, scales: Array) -> tuple[float, Array, Array]:
@@ -86,14 +92,24 @@ def _climb(posterior: Posterior, scales: Array) -> tuple[float, Array, Array]:
 
 
 def _approximate(frame: Frame, point: Array) -> Mode:
-    centre, size = frame.enter(point[None])[0][0], len(point)
+    def log_density(coordinates: Array) -> Array:
+        points, posterior = frame.leave(coordinates), frame.posterior
+        heights = posterior.log_density(points, frame.predictor, _nodes(posterior))
+        return heights - frame.enter(points)[1]
+
+    return normal_approximation(log_density, frame, frame.enter(point[None])[0][0])
+
+
+def normal_approximation(
+    log_density: Callable[[Array], Array], frame: Frame, centre: Array
+) -> Mode:
+    """Return the mode at `centre`, from differences of a density in the frame's coordinates."""
+    size = len(centre)
     steps = CURVATURE_STEP * np.vstack([np.zeros(size), np.eye(size)])
     first, second = np.triu_indices(size + 1)
-    points = frame.leave(centre - steps.sum(axis=0) / size + steps[first] + steps[second])
     heights = np.empty((size + 1, size + 1))
-    heights[first, second] = heights[second, first] = (
-        frame.posterior.log_density(points, frame.predictor, _nodes(frame.posterior))
-        - frame.enter(points)[1]
+    heights[first, second] = heights[second, first] = log_density(
+        centre - steps.sum(axis=0) / size + steps[first] + steps[second]
     )
     differences = heights[1:, :1] + heights[:1, 1:] - heights[1:, 1:] - heights[0, 0]
     curvatures, axes = np.linalg.eigh(differences / CURVATURE_STEP**2)

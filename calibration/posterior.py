@@ -9,11 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from calibration.compared import with_atanh
-from calibration.design import Array, Design, orthonormaliser
+from calibration.design import Array, Design
+from calibration.effects import Effects
 from calibration.families import Own
 from calibration.likelihood import Likelihood
 from calibration.population import Population
-from calibration.priors import ATANH_BOUNDS, LOG_SD_BOUNDS, PRIOR_SD
+from calibration.priors import PRIOR_SD
+from calibration.tied import TiedLikelihood, may_be_tied
 
 # Rows times points in one pass, so that its arrays stay in the processor's cache.
 CELLS_AT_ONCE = 30_000
@@ -27,15 +29,11 @@ def in_passes(function: Callable[[Array], Array], points: Array, rows: int) -> A
 class Posterior:
     def __init__(self, design: Design) -> None:
         self.design, self.population = design, Population(design)
-        self.family, self.X, Z = self.population.family, self.population.X, design.Z
-        self.n_effects = Z.shape[1]
-        if design.correlated and self.n_effects != 2:
-            raise ValueError("The reference handles correlation between two effects only.")
-        uncorrelated = np.diag((Z**2).mean(axis=0) ** -0.5)
-        basis = orthonormaliser(Z) if design.correlated else uncorrelated
-        self._to_effects = self.population.unit * basis
-        self.likelihood = Likelihood(self.family, design.rows, Z @ self._to_effects, design.groups)
-        bounds = [LOG_SD_BOUNDS] * self.n_effects + [ATANH_BOUNDS] * design.correlated
+        self.family, self.X = self.population.family, self.population.X
+        self.n_effects, self._effects = len(design.random), Effects(design, self.population.unit)
+        rule = TiedLikelihood if may_be_tied(design) else Likelihood
+        self.likelihood = rule(self.family, design.rows, self._effects.Z, design.groups)
+        bounds = self._effects.bounds
         self._bounds = np.transpose(bounds + self.population.bounds)
         self.n_scales = self._bounds.shape[1]
         self._own = slice(len(bounds), self.n_scales)
@@ -44,12 +42,8 @@ class Posterior:
         return np.clip(points[:, : self.n_scales], *self._bounds).T
 
     def factor(self, points: Array) -> Array:
-        scales = self._scales(points)
-        sds = np.exp(scales[: self.n_effects])
-        factor = np.eye(self.n_effects)[:, :, None] * sds
-        if self.design.correlated:
-            factor[1] = sds[1] * np.array([np.tanh(scales[2]), 1 / np.cosh(scales[2])])
-        return factor[:, :, None]
+        factor = self._effects.factor(self._scales(points).T)
+        return np.ascontiguousarray(factor.transpose(1, 2, 0))[:, :, None]
 
     def own_values(self, points: Array) -> Own:
         return self.population.own_values(self._scales(points)[self._own])
@@ -58,12 +52,9 @@ class Posterior:
         return self.X @ points[:, self.n_scales :].T, self.factor(points), self.own_values(points)
 
     def log_prior(self, points: Array) -> Array:
-        log_sds, own = points[:, : self.n_effects], points[:, self._own].T
+        own = points[:, self._own].T
         gaps = points[:, self.n_scales :].T - self.population.centre_given(own)
-        total = (log_sds - 0.5 * (np.exp(log_sds) / PRIOR_SD) ** 2).sum(axis=1)
-        total -= 0.5 * ((gaps / PRIOR_SD) ** 2).sum(axis=0)
-        if self.design.correlated:
-            total -= 2 * np.log(np.cosh(points[:, 2]))
+        total = self._effects.log_prior(points) - 0.5 * ((gaps / PRIOR_SD) ** 2).sum(axis=0)
         return total + self.population.log_prior(own)
 
     def log_density(self, points: Array, guess: Array, nodes: int) -> Array:
@@ -86,14 +77,9 @@ class Posterior:
 
     def quantities(self, points: Array) -> dict[str, Array]:
         """Return what pmhmc reports, for the raw covariates and under its names."""
-        own, beta = self._scales(points)[self._own], points[:, self.n_scales :].T
-        values = self.population.quantities(own, beta)
-        raw = np.einsum("ab,bcv->acv", self._to_effects, self.factor(points)[:, :, 0])
-        sds, effects = np.linalg.norm(raw, axis=1), list(self.design.random)
-        values |= {f"sd[{name}]": row for name, row in zip(effects, sds, strict=True)}
-        if self.design.correlated:
-            values[f"corr[{', '.join(effects)}]"] = (raw[0] * raw[1]).sum(axis=0) / sds.prod(axis=0)
-        return values
+        scales, beta = self._scales(points), points[:, self.n_scales :].T
+        values = self.population.quantities(scales[self._own], beta)
+        return values | self._effects.quantities(scales.T)
 
 
 class AtanhPosterior(Posterior):

@@ -21,6 +21,8 @@ USUAL_ROWS, LARGEST_MEAN_SIZE = 1200, 40
 # slopes may be on a link's scale.
 RIVAL_SHARE, RIVAL_SD, WIDEST_GAP = 0.3, 0.15, 6.0
 WIDEST_SPREAD, MILD_GAP = 0.35, 2.0
+# Keeps the tied problems apart from the others of the same seeds.
+TIED_STREAM = 5
 # The origin and the unit in which a standardised covariate is recorded.
 RECORDINGS = {
     "standard": (0, 1),
@@ -68,6 +70,30 @@ def problem(seed: int) -> Problem[Design]:
             return candidate
 
 
+def tied_problem(seed: int) -> Problem[Design]:
+    """Return small groups of Student's t rows that nearly tie, some of them about two values."""
+    rng = np.random.default_rng([seed, TIED_STREAM])
+    n_groups, size = round(log_uniform(rng, 8, 30)), int(rng.choice([2, 3, 4, 4, 4, 6]))
+    groups, n = np.repeat(np.arange(n_groups), size), n_groups * size
+    sd, sigma, gap = log_uniform(rng, 0.5, 4), log_uniform(rng, 0.05, 0.3), rng.uniform(1.5, 4)
+    is_split = rng.random(n_groups) < rng.uniform(0.2, 0.6)
+    is_moved = is_split[groups] & (np.arange(n) % size < size // 2)
+    effects = sd * rng.normal(size=n_groups)
+    shifts = gap * rng.choice([-1, 1], n_groups) * rng.uniform(0.7, 1.3, n_groups)
+    columns = {"x": rng.normal(size=n)} if rng.random() < 0.5 else {}
+    y = effects[groups] + is_moved * shifts[groups] + sigma * rng.normal(size=n)
+    y += rng.normal(0, 0.6) * columns.get("x", 0)
+    intercept = {"Intercept": np.ones(n)}
+    design = Design("student_t", y, np.ones(n), intercept | columns, intercept, groups)
+    formula = f"y ~ {'x' if columns else 1} + (1 | g)"
+    about = (
+        f"student_t {formula}; {n_groups} groups, {n} rows; sd {sd:.2g}; sigma {sigma:.2g}; "
+        f"{is_split.sum()} groups split by about {gap:.1f}"
+    )
+    data = pd.DataFrame({"g": groups, **columns, "y": y})
+    return Problem(seed, data, formula, "student_t", {}, about, design)
+
+
 def _groups(rng: np.random.Generator, n_groups: int, has_slope: bool, has_rivals: bool) -> Array:
     least = max(4 if has_slope else 2, 15 / n_groups, has_rivals * min(10, USUAL_ROWS / n_groups))
     mean = log_uniform(rng, least, np.clip(USUAL_ROWS / n_groups, least, LARGEST_MEAN_SIZE))
@@ -88,16 +114,16 @@ def record(rng: np.random.Generator, values: Array, kinds: list[str]) -> tuple[A
     return origin + unit * values, kind
 
 
-def _confounded(
+def confounded(
     rng: np.random.Generator, groups: Array, spread: float, gap: float
 ) -> tuple[Array, Array, str]:
-    centres = rng.normal(size=groups[-1] + 1)[groups]
+    centres = rng.normal(size=groups.max() + 1)[groups]
     deviations = spread * rng.normal(size=len(groups))
     words = f"spread {spread:.2g} within groups, where its slope is {gap:+.1f} more"
     return centres + deviations, gap * deviations, words
 
 
-def _rival_slopes(
+def rival_slopes(
     rng: np.random.Generator, size: float, information: float, is_normal: bool
 ) -> tuple[float, float]:
     """Return a spread and a gap that aim for two modes, at the slopes within and between groups.
@@ -122,7 +148,7 @@ def _covariate(rng: np.random.Generator, groups: Array) -> tuple[Array, Array, s
     """Return x, its effect within groups beyond that between them, and a description."""
     noise, kind = rng.normal(size=len(groups)), rng.random()
     if kind < 0.25:
-        return _confounded(rng, groups, rng.uniform(0.1, 0.9), rng.uniform(-2, 2))
+        return confounded(rng, groups, rng.uniform(0.1, 0.9), rng.uniform(-2, 2))
     if kind < 0.5:
         visit = np.arange(len(groups)) - np.searchsorted(groups, groups)
         return (visit - visit.mean()) / max(visit.std(), 0.5), 0 * noise, "visits"
@@ -142,8 +168,8 @@ def _draw(
     if has_rivals:
         pilot = variant.simulate(np.random.default_rng(response_seed), np.zeros(n))
         is_normal = FAMILIES[family].is_normal
-        rivals = _rival_slopes(rng, n / n_groups, pilot.information.mean(), is_normal)
-        x, eta, shape = _confounded(rng, groups, *rivals)
+        rivals = rival_slopes(rng, n / n_groups, pilot.information.mean(), is_normal)
+        x, eta, shape = confounded(rng, groups, *rivals)
     else:
         x, eta, shape = _covariate(rng, groups)
     # Two modes need the groups' effects to be mostly those that go with x.

@@ -1,14 +1,25 @@
-"""A run's output: a line for a problem, and the closing table."""
+"""A run's output: a line for a problem, and the closing tables."""
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from calibration.judging import LARGEST_SD_ERROR, Outcome
-from calibration.reference import Reference
+from calibration.judging import (
+    DEFAULT,
+    LARGEST_SD_ERROR,
+    LEAST_EFFICIENCY,
+    MOST_WORK,
+    NUTS,
+    Job,
+    Outcome,
+    relative_work,
+)
+from calibration.summary import Reference
 
 # A second mode counts as a rival if it has at least this log mass, relative to the first.
 RIVAL_LOG_MASS = -5
-BY_FAMILY = ["problems", "silent errors", "warned", "worst error", "least ESS", "most seconds"]
+BY_PART = ["problems", "silent errors", "warned", "worst gap", "least ESS", "most work"]
 
 
 def troubles(outcome: Outcome) -> list[str]:
@@ -16,17 +27,15 @@ def troubles(outcome: Outcome) -> list[str]:
     fit, reference, found = outcome.fit, outcome.reference, []
     if fit.exception:
         found.append(f"EXCEPTION {fit.exception}")
-    if outcome.mean_is_off:
-        error, name = outcome.mean_error
+    if outcome.is_wrong:
+        gap = outcome.worst_gap
         found.append(
-            f"{'SILENT ERROR' if outcome.is_silent_error else 'wrong'} {name} "
-            f"{fit.mean.get(name, np.nan):.5g} for {reference.mean[name]:.5g}, "
-            f"off by {error:.2f} ± {reference.error[name]:.2f} sd"
+            f"{'SILENT ERROR' if outcome.is_silent_error else 'wrong'} {gap.name} "
+            f"{gap.found:.5g} for {gap.right:.5g}, off by {gap.size:.1f} standard errors"
         )
     found += [f"WARNED {' '.join(warning.split())}" for warning in fit.warnings]
-    if outcome.sd_is_off:
-        name = outcome.sd_error[1]
-        found.append(f"sd of {name} {fit.sd.get(name, np.nan):.3g} for {reference.sd[name]:.3g}")
+    for name in outcome.sds_off[:1]:
+        found.append(f"sd of {name} {fit.sd[name]:.3g} for {reference.sd[name]:.3g}")
     return found + _doubts(reference)
 
 
@@ -39,37 +48,69 @@ def _modes(reference: Reference) -> str:
     return f"; other modes of log mass {others}" if others else ""
 
 
+def _title(job: Job) -> str:
+    run = {DEFAULT: "", NUTS: " by nuts"}.get(job.run, f" without {job.run}")
+    return f"{job.kind} seed {job.seed}{run}"
+
+
 def outcome_line(outcome: Outcome) -> str:
     fit = outcome.fit
     figures = f"{fit.seconds:.1f} s"
     if not fit.exception:
-        error = outcome.mean_error[0]
-        figures = f"N {fit.n_particles}, ESS {fit.least_ess:.0f}, error {error:.2f}, {figures}"
+        figures = (
+            f"N {fit.n_particles}, ESS {fit.least_ess:.0f}, {fit.evaluations:,} evaluations, "
+            f"gap {outcome.worst_gap.size:.1f}, {figures}"
+        )
     about = outcome.description + _modes(outcome.reference)
-    return " | ".join([f"{outcome.kind} seed {outcome.seed}", figures, about, *troubles(outcome)])
+    return " | ".join([_title(outcome.job), figures, about, *troubles(outcome)])
 
 
-def reference_line(kind: str, seed: int, description: str, reference: Reference) -> str:
-    error = max(reference.error.values())
-    figures = f"{reference.nodes} nodes, ESS {reference.ess:.0f}, error {error:.3f}"
-    about = description + _modes(reference)
-    return " | ".join([f"{kind} seed {seed}", figures, about, *_doubts(reference)])
+def reference_line(job: Job, description: str, reference: Reference, seconds: float) -> str:
+    errors = "errors {:.3f} and {:.3f}".format(*reference.largest_errors)
+    figures = f"{seconds:.1f} s, {reference.nodes} nodes, ESS {reference.ess:.0f}, {errors}"
+    return " | ".join([_title(job), figures, description + _modes(reference), *_doubts(reference)])
 
 
-def table(outcomes: list[Outcome]) -> str:
-    """Return the counts, with a row for each family, and then those of them all."""
-    families = sorted({outcome.family for outcome in outcomes})
-    parts = {
-        name: _figures([each for each in outcomes if each.family == name]) for name in families
+def report(outcomes: list[Outcome], efficiencies: dict[Job, float] | None = None) -> str:
+    """Return the costly fits, then counts for each family and each kind, and those of them all."""
+    work, efficiencies = relative_work(outcomes), efficiencies or {}
+    lines = [
+        f"{_title(job)} | RUNAWAY {ratio:.0f} times the median work for its rows"
+        for job, ratio in work.items()
+        if ratio > MOST_WORK
+    ]
+    lines += [
+        f"{_title(job)} | BEHIND {ratio:.2f} of the ESS per evaluation of nuts"
+        for job, ratio in efficiencies.items()
+        if ratio < LEAST_EFFICIENCY
+    ]
+
+    def table(part: Callable[[Outcome], str]) -> str:
+        names = sorted(set(map(part, outcomes)))
+        rows = {name: _figures([a for a in outcomes if part(a) == name], work) for name in names}
+        return pd.DataFrame(rows).loc[BY_PART].T.to_string()
+
+    whole = pd.Series(_figures(outcomes, work) | _against_nuts(list(efficiencies.values())))
+    tables = table(lambda each: each.family), table(lambda each: each.job.kind), whole.to_string()
+    return "\n\n".join(filter(None, ["\n".join(lines), *tables]))
+
+
+def _against_nuts(efficiencies: list[float]) -> dict[str, str]:
+    if not efficiencies:
+        return {}
+    count = len(efficiencies)
+    level = sum(not each < LEAST_EFFICIENCY for each in efficiencies)
+    return {
+        "half the ESS per evaluation of nuts": f"{level} of {count} ({level / count:.1%})",
+        "  since nuts was wrong or raised": str(np.isnan(efficiencies).sum()),
+        "  least ratio": f"{np.fmin.reduce(efficiencies):.2f}",
     }
-    by_family = pd.DataFrame(parts).loc[BY_FAMILY].T
-    return f"{by_family.to_string()}\n\n{pd.Series(_figures(outcomes)).to_string()}"
 
 
-def _figures(outcomes: list[Outcome]) -> dict[str, str]:
+def _figures(outcomes: list[Outcome], work: dict[Job, float]) -> dict[str, str]:
     fits, references = [each.fit for each in outcomes], [each.reference for each in outcomes]
     ended = [each for each in outcomes if not each.fit.exception]
-    quiet_errors = [each.mean_error[0] for each in ended if not each.fit.warnings]
+    quiet_gaps = [each.worst_gap.size for each in ended if not each.fit.warnings]
     warned = sum(bool(fit.warnings) for fit in fits)
     rivals = [max(each.mode_log_masses[1:], default=-np.inf) for each in references]
     figures = {
@@ -78,12 +119,14 @@ def _figures(outcomes: list[Outcome]) -> dict[str, str]:
         "  with several that matter": sum(rival > RIVAL_LOG_MASS for rival in rivals),
         "silent errors": sum(each.is_silent_error for each in outcomes),
         "warned": f"{warned} ({warned / len(outcomes):.1%})",
-        "exceptions": len(outcomes) - len(ended),
-        f"an sd off by over {LARGEST_SD_ERROR:.0%}": sum(each.sd_is_off for each in outcomes),
+        "raised or stopped": len(outcomes) - len(ended),
+        f"over {MOST_WORK} times the median work": sum(work[a.job] > MOST_WORK for a in ended),
+        f"an sd off by over {LARGEST_SD_ERROR:.0%}": sum(bool(each.sds_off) for each in outcomes),
         "unjudged (unreliable reference)": sum(bool(each.doubts) for each in references),
-        "worst error with no warning": f"{max(quiet_errors, default=np.nan):.2f}",
-        "worst error": f"{max((each.mean_error[0] for each in ended), default=np.nan):.2f}",
+        "worst gap with no warning": f"{max(quiet_gaps, default=np.nan):.1f}",
+        "worst gap": f"{max((each.worst_gap.size for each in ended), default=np.nan):.1f}",
         "least ESS": f"{min((each.fit.least_ess for each in ended), default=np.nan):.0f}",
+        "most work": f"{max((work[each.job] for each in ended), default=np.nan):.1f}",
         "median seconds": f"{np.median([fit.seconds for fit in fits]):.1f}",
         "most seconds": f"{max(fit.seconds for fit in fits):.1f}",
     }

@@ -1,105 +1,82 @@
 """The command: problems in, a verdict out."""
 
 import argparse
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+import time
+from collections.abc import Sequence
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
-from typing import TypeVar
 
-from calibration.cache import DEFAULT_FOLDER, cached_reference
-from calibration.crossed.problems import crossed_problem
-from calibration.fitting import fit_problem
-from calibration.judging import LARGEST_ERROR, MOST_WARNED, Outcome, passes
-from calibration.problems import Problem, problem
-from calibration.reference import Reference
-from calibration.reporting import outcome_line, reference_line, table, troubles
-
-Result = TypeVar("Result")
-KINDS: dict[str, Callable[[int], Problem]] = {"one-factor": problem, "crossed": crossed_problem}
-
-
-def prepare(
-    seed: int, folder: Path = DEFAULT_FOLDER, kind: str = "one-factor"
-) -> tuple[int, str, Reference]:
-    """Return a seed with its problem's description and reference."""
-    posed = KINDS[kind](seed)
-    return seed, posed.description, cached_reference(posed.design, folder)
-
-
-def examine(seed: int, folder: Path = DEFAULT_FOLDER, kind: str = "one-factor") -> Outcome:
-    """Fit a seed's problem, and return the fit beside its reference."""
-    posed = KINDS[kind](seed)
-    reference = cached_reference(posed.design, folder)
-    return Outcome(seed, posed.family, posed.description, reference, fit_problem(posed), kind)
-
-
-def _each(task: Callable[[int], Result], seeds: Sequence[int], jobs: int) -> Iterator[Result]:
-    if jobs == 1:
-        yield from map(task, seeds)
-    else:
-        with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
-            yield from pool.map(task, seeds)
-
-
-def _at_least(least: int) -> Callable[[str], int]:
-    def integer(text: str) -> int:
-        if int(text) < least:
-            raise argparse.ArgumentTypeError(f"must be at least {least}")
-        return int(text)
-
-    return integer
+from calibration.cache import cached_reference
+from calibration.judging import (
+    LEAST_EFFICIENCY,
+    MOST_BEHIND_NUTS,
+    MOST_WARNED,
+    MOST_WORK,
+    NUTS,
+    TOLERANCE,
+    Job,
+    efficiency,
+    passes,
+)
+from calibration.kinds import draw_problem
+from calibration.reporting import reference_line, report
+from calibration.runner import Runner, chosen_jobs, common_parser
+from calibration.workers import Died, in_workers
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = common_parser(
         "python -m calibration",
-        description="Fit random, ordinary mixed models and compare them with independent "
-        f"references. Fails on a mean off by more than {LARGEST_ERROR} sd with no warning, on an "
-        f"exception, or if more than {MOST_WARNED:.0%} of the fits warn.",
+        "Fit random mixed models, half of them with several factors, and compare them with "
+        f"independent references. Fails on a mean or a tail quantile off by over {TOLERANCE} "
+        f"standard errors with no warning, on an exception, on a fit with over {MOST_WORK} times "
+        f"the median work for its rows, or if over {MOST_WARNED:.0%} of the fits warn.",
+        count=400,
     )
-    add = parser.add_argument
-    add("--kind", choices=KINDS, help="only this kind; crossed has several factors or none (both)")
-    add("--first", type=_at_least(0), default=0, help="the first seed (%(default)s)")
-    add("--count", type=_at_least(1), default=400, help="how many of each kind (%(default)s)")
-    add("--seeds", type=_at_least(0), nargs="+", help="these seeds, in place of a range")
-    add("--jobs", type=_at_least(1), default=1, help="how many processes (%(default)s)")
-    add("--cache", type=Path, default=DEFAULT_FOLDER, help="the references' folder (%(default)s)")
-    add("--references-only", action="store_true", help="fill the cache, and fit nothing")
-    add("--verbose", action="store_true", help="print a line for untroubled problems too")
+    parser.add_argument(
+        "--nuts",
+        action="store_true",
+        help=f"run nuts too, and fail if in over {100 * MOST_BEHIND_NUTS:g} per cent of the "
+        f"problems the default has under {LEAST_EFFICIENCY} of its ESS per evaluation",
+    )
+    parser.add_argument("--references-only", action="store_true", help="only fill the cache")
     return parser
 
 
-def _fill_cache(kind: str, seeds: Sequence[int], options: argparse.Namespace) -> None:
+def _prepare(job: Job, folder: Path) -> tuple[str, bool]:
+    posed, start = draw_problem(job.kind, job.seed), time.process_time()
+    reference = cached_reference(posed.design, folder)
+    seconds = time.process_time() - start
+    return reference_line(job, posed.description, reference, seconds), bool(reference.doubts)
+
+
+def _fill_cache(jobs: list[Job], options: argparse.Namespace) -> None:
     unreliable = 0
-    task = partial(prepare, folder=options.cache, kind=kind)
-    for seed, description, reference in _each(task, seeds, options.jobs):
-        unreliable += bool(reference.doubts)
-        if options.verbose or reference.doubts:
-            print(reference_line(kind, seed, description, reference), flush=True)
-    print(f"{len(seeds)} {kind} references, {unreliable} unreliable")
-
-
-def _check(kind: str, seeds: Sequence[int], options: argparse.Namespace) -> bool:
-    outcomes = []
-    for outcome in _each(partial(examine, folder=options.cache, kind=kind), seeds, options.jobs):
-        outcomes.append(outcome)
-        if options.verbose or troubles(outcome):
-            print(outcome_line(outcome), flush=True)
-    passed = passes(outcomes)
-    print(f"\n{table(outcomes)}\n\n{kind}: {'Passed' if passed else 'FAILED'}\n", flush=True)
-    return passed
+    for job, result in in_workers(partial(_prepare, folder=options.cache), jobs, options.jobs):
+        line, is_doubted = (f"{job} | {result}", True) if isinstance(result, Died) else result
+        unreliable += is_doubted
+        if options.verbose or is_doubted:
+            print(line, flush=True)
+    print(f"{len(jobs)} references, {unreliable} unreliable")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = _parser().parse_args(arguments)
-    seeds = options.seeds or range(options.first, options.first + options.count)
-    kinds = [options.kind] if options.kind else list(KINDS)
+    jobs = chosen_jobs(options)
     if options.references_only:
-        for kind in kinds:
-            _fill_cache(kind, seeds, options)
+        _fill_cache(jobs, options)
         return 0
-    verdicts = [_check(kind, seeds, options) for kind in kinds]
-    return 0 if all(verdicts) else 1
+    runner = Runner(options)
+    if not (outcomes := runner.run(jobs)):
+        print("There are no outcomes to report.")
+        return 1
+    efficiencies = {}
+    if options.nuts:
+        ended = {each.job._replace(run=NUTS): each for each in outcomes if not each.fit.exception}
+        for nuts in runner.run(list(ended)):
+            efficiencies[ended[nuts.job].job] = efficiency(ended[nuts.job], nuts)
+    passed = passes(outcomes, list(efficiencies.values()))
+    verdict = f"{len(outcomes)} of {len(jobs)} problems: {'Passed' if passed else 'FAILED'}"
+    print(f"{report(outcomes, efficiencies)}\n\n{verdict}")
+    return 0 if passed else 1

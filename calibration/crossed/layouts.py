@@ -81,10 +81,20 @@ def ungrouped(rng: np.random.Generator, budget: int) -> Layout:
     return Layout(_rows(rng, 0, budget), {}, [], {})
 
 
-def choose_layout(
-    rng: np.random.Generator, family: str
-) -> Callable[[np.random.Generator, int], Layout]:
+def few_trials(rng: np.random.Generator, budget: int) -> Layout:
+    """Each of many subjects, a, meets two to four of many items, b."""
+    subjects = round(log_uniform(rng, budget / 3, 2 * budget / 3))
+    items = round(subjects * rng.uniform(0.3, 0.7))
+    met = [rng.choice(items, rng.integers(2, 5), replace=False) for _ in range(subjects)]
+    a, b = np.repeat(np.arange(subjects), list(map(len, met))), _codes(np.concatenate(met))
+    return Layout(len(a), {"a": a, "b": b}, ["a", "b"], {"a": a, "b": b})
+
+
+Arrangement = Callable[[np.random.Generator, int], Layout]
+
+
+def choose_layout(rng: np.random.Generator, family: str) -> Arrangement:
     """Return a function that draws a layout with about a given number of levels at most."""
-    layouts = [full] * 2 + [sparse] * 3 + [nested] * 3 + [ungrouped]
+    layouts = [full] * 2 + [sparse] * 3 + [nested] * 3
     layouts += [observation_level] * 2 * (family in ("binomial", "poisson"))
     return layouts[rng.integers(len(layouts))]

@@ -1,6 +1,7 @@
 """The first proposal for the scales, from the modes under Laplace's approximation."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 from scipy.optimize import minimize
@@ -9,10 +10,14 @@ from calibration.crossed.posterior import CrossedPosterior
 from calibration.design import Array
 from calibration.frames import Frame
 from calibration.mixture import Component, Mixture
-from calibration.modes import CURVATURE_STEP, GRADIENT_STEP, LEAST_CURVATURE, SAME_MODE
-from calibration.reference import NEGLIGIBLE_LOG_MASS
+from calibration.modes import (
+    GRADIENT_STEP,
+    NEGLIGIBLE_LOG_MASS,
+    STARTING_SDS,
+    Mode,
+    normal_approximation,
+)
 
-SMALL_SD, LARGE_SD = 0.05, 1.0
 # A climb stays this near to 0, where the curvature of the effects can still be factored.
 CLIMBING_RANGE = 9
 # The depth where it cannot be, which turns a climb back.
@@ -36,68 +41,71 @@ FRAME: Frame = _Unchanged()
 
 
 def _starts(posterior: CrossedPosterior) -> Iterator[Array]:
-    """Yield scales with all sds small, all large, and each large alone."""
-    places = tuple(posterior.sd_places)
-    for large in dict.fromkeys([(), places, *((place,) for place in places)]):
-        scales = np.zeros(len(posterior.bounds))
-        scales[list(places)] = np.log(SMALL_SD)
-        scales[list(large)] = np.log(LARGE_SD)
-        scales[posterior.own_places] = posterior.population.start(2 if large else 0)
-        yield scales
+    """Yield scales with all sds middling, and with each choice of large and small ones.
+
+    A large sd leads to the slopes within that factor's levels, and a small one to the pooled.
+    """
+    places, (small, middling, large) = posterior.sd_places, np.log(STARTING_SDS)
+    scales = np.zeros(len(posterior.bounds))
+    scales[places], scales[posterior.own_places] = middling, posterior.population.start(1)
+    yield scales.copy()
+    for count in range(len(places) + 1):
+        for chosen in combinations(places, count):
+            scales[places] = small
+            scales[list(chosen)] = large
+            scales[posterior.own_places] = posterior.population.start(2 if chosen else 0)
+            yield scales.copy()
 
 
-def _covariance(depth: Callable[[Array], float], point: Array) -> Array:
-    steps = CURVATURE_STEP / 2 * np.eye(len(point))
+def _log_density(posterior: CrossedPosterior, scales: Array) -> Array:
+    """The next search for a peak starts from this one's."""
+    peak = posterior.peak(scales)
+    heights = posterior.log_prior(scales) + posterior.laplace(peak)
+    is_sound = heights[0] > -ABYSS
+    posterior.guess = (
+        posterior.predictors(peak, peak.u)[:, 0, 0] if is_sound else posterior.population.guess()
+    )
+    return np.where(heights > -ABYSS, heights, -ABYSS)
 
-    def curvature(a: Array, b: Array) -> float:
-        along, across = (depth(point + step) + depth(point - step) for step in (a + b, a - b))
-        return (along - across) / CURVATURE_STEP**2
 
-    curvatures, axes = np.linalg.eigh([[curvature(a, b) for a in steps] for b in steps])
-    return axes / np.maximum(np.abs(curvatures), LEAST_CURVATURE) @ axes.T
+def climb(posterior: CrossedPosterior, start: Array) -> tuple[float, Array]:
+    """Return the height and place of a summit."""
+    origin = np.zeros(len(start))
+    origin[posterior.own_places] = posterior.population.start(0)
+    box = np.clip(
+        origin[:, None] + [-CLIMBING_RANGE, CLIMBING_RANGE], *posterior.bounds.T[..., None]
+    )
+    offsets = GRADIENT_STEP * np.vstack([0 * start, np.eye(len(start))])
+    posterior.guess = posterior.population.guess()
+    level, n = _log_density(posterior, start[None])[0], len(posterior.design.y)
+
+    def depth_and_gradient(scales: Array) -> tuple[float, Array]:
+        # Measured for each row, the depth has a gradient that is a fit first step.
+        depths = (level - _log_density(posterior, scales + offsets)) / n
+        return depths[0], (depths[1:] - depths[0]) / GRADIENT_STEP
+
+    options = {"gtol": 0.05 / n, "maxiter": 60, "maxfun": 80, "maxls": 8}
+    end = minimize(depth_and_gradient, start, jac=True, bounds=box, options=options)
+    return level - n * end.fun, end.x
+
+
+def find_modes(posterior: CrossedPosterior) -> list[Mode]:
+    """Return the distinct modes, the heaviest first."""
+    summits = [climb(posterior, start) for start in _starts(posterior)]
+    modes: list[Mode] = []
+    for _, point in sorted(summits, key=lambda summit: -summit[0]):
+        if not any(mode.covers(point) for mode in modes):
+            modes.append(normal_approximation(lambda x: _log_density(posterior, x), FRAME, point))
+    return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
 def first_proposal(posterior: CrossedPosterior) -> tuple[Mixture, list[float]]:
     """Return a mixture, and the modes' log masses relative to the heaviest."""
     if not len(posterior.bounds):
+        _log_density(posterior, np.empty((1, 0)))
         return Mixture([Component(FRAME, 1, np.empty(0), np.empty((0, 0)))]), [0.0]
-
-    def depth(scales: Array) -> float:
-        try:
-            value = -posterior.log_prior(scales) - posterior.laplace(posterior.peak(scales))
-        except np.linalg.LinAlgError:
-            return ABYSS
-        return value if value < ABYSS else ABYSS
-
-    def climb(start: Array) -> tuple[float, Array]:
-        origin = np.zeros(len(start))
-        origin[posterior.own_places] = posterior.population.start(0)
-        box = np.clip(
-            origin[:, None] + [-CLIMBING_RANGE, CLIMBING_RANGE], *posterior.bounds.T[..., None]
-        )
-        # Measured for each row, the depth has a gradient that is a fit first step.
-        level, n = depth(start), len(posterior.design.y)
-        options = {"eps": GRADIENT_STEP, "gtol": 0.02 / n, "maxiter": 60}
-        end = minimize(lambda x: (depth(x) - level) / n, start, bounds=box, options=options)
-        return level + n * end.fun, end.x
-
-    modes: list[tuple[float, Array, Array]] = []
-    for lowest, point in sorted(map(climb, _starts(posterior)), key=lambda end: end[0]):
-        gaps = [(point - at) @ np.linalg.solve(shape, point - at) for _, at, shape in modes]
-        if min(gaps, default=np.inf) > SAME_MODE**2:
-            shape = _covariance(depth, point)
-            modes.append((0.5 * np.linalg.slogdet(shape)[1] - lowest, point, shape))
-    modes.sort(key=lambda mode: -mode[0])
-    heaviest, best, _ = modes[0]
-    peak = posterior.peak(best)
-    posterior.guess = posterior.predictors(peak, peak.u)
-
-    components = []
-    for log_mass, centre, shape in modes:
-        if log_mass > heaviest - NEGLIGIBLE_LOG_MASS:
-            towards_zero = (shape / np.sqrt(np.diag(shape))).T[posterior.sd_places]
-            share = max(np.exp(log_mass - heaviest), 0.2)
-            components += [
-                Component(FRAME, share, centre - shift, shape) for shift in [0, *towards_zero]
-            ]
-    return Mixture(components), [float(mode[0] - heaviest) for mode in modes]
+    modes = find_modes(posterior)
+    _log_density(posterior, modes[0].centre[None])
+    kept = [mode for mode in modes if mode.log_mass > modes[0].log_mass - NEGLIGIBLE_LOG_MASS]
+    log_masses = [float(mode.log_mass - modes[0].log_mass) for mode in modes]
+    return Mixture.about(kept, posterior.sd_places), log_masses

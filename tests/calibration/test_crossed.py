@@ -9,7 +9,7 @@ from scipy import stats
 from calibration import cache, problem
 from calibration.crossed.design import CrossedDesign, Term
 from calibration.crossed.posterior import CrossedPosterior
-from calibration.crossed.problems import crossed_problem
+from calibration.crossed.problems import crossed_problem, ungrouped_problem
 from calibration.crossed.reference import compute_crossed_reference
 from calibration.design import Design
 from calibration.posterior import AtanhPosterior
@@ -38,18 +38,19 @@ def test_the_closed_form_matches_the_dense_normal_density():
             + (5 * y.std()) ** 2 * 48 * GAUSSIAN.X @ np.linalg.pinv(GAUSSIAN.X)
         )
         right.append(stats.multivariate_normal(y.mean() * ONES, covariance).logpdf(y))
-    found = [posterior.laplace(posterior.peak(each)) for each in scales]
+    found = posterior.laplace(posterior.peak(scales))
     assert np.diff(found) == pytest.approx(np.diff(right), abs=1e-6)
 
 
 def test_sampling_the_effects_gives_the_closed_form():
-    posterior, scales = CrossedPosterior(GAUSSIAN), np.array([0, -1, 0.5, -2, 0])
+    posterior, scales = CrossedPosterior(GAUSSIAN), np.array([[0, -1, 0.5, -2, 0]] * 100)
     right, rng = posterior.laplace(posterior.peak(scales)), np.random.default_rng(2)
     posterior.is_closed_form = False
-    ratios = np.exp([posterior.estimate(scales, rng, 32)[0] - right for _ in range(100)])
+    ratios = np.exp(posterior.estimate(scales, rng, 32)[0] - right)
     assert abs(ratios.mean() - 1) < 4.5 * stats.sem(ratios) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "random"), [("negative_binomial", 1), ("poisson", 2), ("ordinal", 1)]
 )
@@ -81,7 +82,7 @@ def test_the_cache_tells_groupings_apart():
 
 
 def test_problems_come_from_their_seeds_and_span_the_range():
-    problems = [crossed_problem(seed) for seed in range(80)]
+    problems = [crossed_problem(seed) for seed in range(80)] + [ungrouped_problem(0)]
     assert crossed_problem(7).data.equals(problems[7].data)
     assert not problem(7).data.equals(problems[7].data)
     features = ("full", "sparse", "a/b", "| c)", "| row)", "ungrouped", "(x | ", "(x || ", "sd 0;")

@@ -8,6 +8,7 @@ import pytest
 from calibration import problem
 from calibration.design import Design
 from calibration.families import FAMILIES
+from calibration.kinds import KINDS, draw_problem, kind_of
 from calibration.ordinary import objection
 from pmhmc.data import build_design, read_table
 from pmhmc.models import families
@@ -39,6 +40,13 @@ def test_problems_span_the_range(problems):
         *variants,
     ):
         assert any(feature in each.description for each in problems), feature
+
+
+def test_each_block_of_seeds_has_every_kind_and_half_have_several_factors():
+    kinds = [kind_of(seed) for seed in range(40, 60)]
+    designs = [draw_problem(kind, seed).design for seed, kind in enumerate(kinds, 40)]
+    assert set(kinds) == set(KINDS)
+    assert sum(len(getattr(design, "terms", [])) > 1 for design in designs) == 10
 
 
 def test_the_formula_and_the_design_are_one_model(problems):

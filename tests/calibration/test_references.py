@@ -181,6 +181,7 @@ def test_two_modes_get_their_right_shares():
         assert_agrees(found, name, mean, np.sqrt(mass @ ((value - mean) ** 2 + variance)))
 
 
+@pytest.mark.slow
 def test_the_stated_errors_match_the_scatter_over_seeds():
     posterior = Posterior(case_design("three_groups"))
     runs = [compute_reference(posterior, seed) for seed in range(16)]
@@ -212,10 +213,11 @@ def test_the_cache_is_keyed_by_data_and_code(tmp_path, monkeypatch):
 
 
 def test_references_share_no_code_with_pmhmc():
-    script = "import sys, calibration.cache; sys.exit('pmhmc' in sys.modules)"
+    script = "import sys, calibration.cache, calibration.kinds; sys.exit('pmhmc' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], cwd=CASES.parents[2]).returncode == 0
 
 
+@pytest.mark.slow
 def test_the_rule_is_fine_enough_for_a_lesser_mode():
     """Heavy censoring skews the groups' likelihoods, which shows only where their sd is large."""
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(60), 9)
