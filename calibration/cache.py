@@ -49,9 +49,15 @@ CROSSED_MODULES = (
 
 @cache
 def _code(modules: tuple[str, ...]) -> str:
-    """Return the modules' source, without its comments and layout."""
+    """Return the modules' source, without its docstrings, comments and layout."""
     paths = [Path(__file__).parent / f"{name}.py" for name in modules]
-    return "".join(ast.unparse(ast.parse(path.read_text("utf-8"))) for path in paths)
+    trees = [ast.parse(path.read_text("utf-8")) for path in paths]
+    for node in (node for tree in trees for node in ast.walk(tree)):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(
+            node
+        ):
+            del node.body[0]
+    return "".join(map(ast.unparse, trees))
 
 
 def _key(design: Design | CrossedDesign) -> str:

@@ -33,8 +33,8 @@ class Results:
         job, fit = Job(*stored["job"]), Fit(**stored["fit"])
         if stored.pop("code") != self.code:
             self.from_other_code.add(job)
-        parts = {"job": job, "fit": fit, "reference": Reference(**stored["reference"])}
-        self.outcomes[job] = Outcome(**stored | parts)
+        parts: dict = {"job": job, "fit": fit, "reference": Reference(**stored["reference"])}
+        self.outcomes[job] = Outcome(**{**stored, **parts})
 
     def add(self, outcome: Outcome) -> None:
         self.outcomes[outcome.job] = outcome

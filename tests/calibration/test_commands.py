@@ -1,6 +1,5 @@
 """Runs resume, outlive a runaway, and ablate."""
 
-import os
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -11,7 +10,7 @@ from calibration.fitting import Fit
 from calibration.judging import Job, Outcome
 from calibration.results import Results
 from calibration.summary import Reference
-from calibration.workers import Died, in_workers, processor_limit
+from calibration.workers import Died, in_workers
 
 SMALL = ["--kind", "ungrouped", "--limit", "0"]
 
@@ -22,19 +21,14 @@ def right_fit(reference, **changes):
     return replace(fit, **changes)
 
 
-def troubled_task(item):
-    with processor_limit(0.1):
-        while item == "runaway":
-            pass
-    return os._exit(3) if item == "crash" else (item, os.getpid())
-
-
 @pytest.mark.slow
 def test_a_runaway_or_a_crash_costs_only_its_own_result():
-    found = dict(in_workers(troubled_task, ["a", "b", "runaway", "crash", "c"], 1))
-    assert found["runaway"] == Died("stopped at the limit")
-    assert found["crash"] == Died("exit code 3")
-    assert found["a"][1] == found["b"][1] != found["c"][1]
+    runaway = "from calibration.workers import *\nwith processor_limit(0.1):\n    while True: pass"
+    crash, pid = "__import__('os')._exit(3)", "__import__('os').getpid()"
+    tasks = [pid, pid, f"exec({runaway!r}, {{}})", crash, pid]
+    first, second, late, crashed, last = (result for _, result in in_workers(eval, tasks, 1))
+    assert (late, crashed) == (Died("stopped at the limit"), Died("exit code 3"))
+    assert first == second != last
 
 
 def test_a_line_cut_short_loses_no_other(tmp_path):
