@@ -61,8 +61,21 @@ class StatedPrior(NamedTuple):
     is_given: bool
 
 
-def _each(setting: Any, count: int) -> list:
-    return list(setting) if isinstance(setting, (list, np.ndarray)) else [setting] * count
+def is_list(item: Any) -> bool:
+    return isinstance(item, (list, tuple, np.ndarray)) and getattr(item, "ndim", 1) > 0
+
+
+def vector_coordinates(name: str, laws: Any) -> Coordinates:
+    """In a user's model, a list of laws makes a vector, and one law a scalar."""
+    if is_list(laws) and not len(laws):
+        raise InputError(f"The prior of {name} is an empty list; give a law for each of its cells.")
+    return {f"{name}_index": list(range(len(laws)))} if is_list(laws) else {}
+
+
+def _each(setting: Any, count: int, name: str) -> list:
+    if is_list(setting) and len(setting) != count:
+        raise InputError(f"{name} takes one value or a list of {count}, not {setting!r}.")
+    return list(setting) if is_list(setting) else [setting] * count
 
 
 class Declarations:
@@ -148,10 +161,12 @@ class Declarations:
         """The cells that keep their defaults share `joint`, whose marginals those must be."""
         names = scalar_names(name, coordinates)
         self._keys.append(name)
-        settings = (_each(setting, len(names)) for setting in (default, start, scale))
-        symbols = []
-        for cell, law, guess, size in zip(names, *settings, strict=True):
-            given = self._given(cell, name)
+        settings = (default, self._priors.get(name), start, scale)
+        symbols, by_cell = [], (_each(setting, len(names), name) for setting in settings)
+        for cell, law, given, guess, size in zip(names, *by_cell, strict=True):
+            if coordinates and cell in self._priors:
+                given = self._priors[cell]
+            self._keys.append(cell)
             prior = parse_prior(self._law(cell, given, law), cell, domain)
             symbols.append(self._add(cell, prior, guess, size))
             if given is None:
@@ -164,7 +179,7 @@ class Declarations:
 
     def flat(self, name: str, starts: np.ndarray) -> list[Expression]:
         """Declare a vector that has no prior."""
-        coordinates, symbols = {f"{name}_index": list(range(len(starts)))}, []
+        coordinates, symbols = vector_coordinates(name, starts), []
         for cell, start in zip(scalar_names(name, coordinates), starts.tolist(), strict=True):
             symbols.append(self._add(cell, Prior.normal(start, ROUGH_SD), start))
             self.parameters[-1] = replace(self.parameters[-1], joint=Flat())
@@ -184,7 +199,7 @@ class Declarations:
         `sampled_as` names the parameters, where the report will be restated and they are not it.
         """
         cells = scalar_names(name, coordinates)
-        settings = (_each(setting, len(cells)) for setting in (default, start))
+        settings = (_each(setting, len(cells), name) for setting in (default, start))
         sds = []
         for cell, alias, law, guess in zip(cells, sampled_as or cells, *settings, strict=True):
             squared = variance + cell.removeprefix(name)

@@ -15,7 +15,7 @@ from pmhmc.estimators.proposals import Proposal
 from pmhmc.estimators.target import GRADIENT, Likelihood
 from pmhmc.models.arguments import numbers_or_answers
 from pmhmc.models.base import Model, Priors
-from pmhmc.models.declarations import Declarations
+from pmhmc.models.declarations import Declarations, vector_coordinates
 from pmhmc.models.own.members import check_members
 from pmhmc.numerics.lanes import lane_zeros, lanes_to_hold
 from pmhmc.numerics.routines import C_SIGNATURE, Bound
@@ -39,8 +39,9 @@ class EstimatorModel(Model):
 
     Attributes
     ----------
-    priors : mapping of str to str
-        The parameters' names and default priors, in the order in which theta holds them.
+    priors : mapping of str to str or list of str
+        The parameters' names and default priors, in the order in which theta holds them. A list
+        of laws makes a vector, whose cells follow one another.
     columns : sequence of str, optional
         The columns to read into `self.data`, a mapping of arrays.
     group : str, optional
@@ -75,8 +76,8 @@ class EstimatorModel(Model):
 
     columns: ClassVar[Sequence[str]] = ()
     group: str | None = None
-    priors: ClassVar[Mapping[str, str]] = {}
-    start: ClassVar[Mapping[str, float]] = {}
+    priors: ClassVar[Mapping[str, Any]] = {}
+    start: ClassVar[Mapping[str, Any]] = {}
 
     @abstractmethod
     def noise_shape(self, n_particles: int) -> tuple[int, ...]:
@@ -132,7 +133,7 @@ class EstimatorModel(Model):
             raise InputError(f"{type(self).__name__} needs the argument 'data'.")
         declarations = Declarations(priors)
         for name, law in self.priors.items():
-            declarations.scalar(name, law, self.start.get(name))
+            declarations.array(name, vector_coordinates(name, law), law, self.start.get(name))
         self._declare(declarations, n_groups, n_rows)
 
     def _content(self) -> list[Any]:

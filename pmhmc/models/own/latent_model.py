@@ -21,13 +21,19 @@ from pmhmc.data.variables import Variables, has_learnt_numbers
 from pmhmc.errors import InputError, suggest
 from pmhmc.models.arguments import numbers_or_answers
 from pmhmc.models.base import FormulaModel, Priors
-from pmhmc.models.declarations import Declarations, root_mean_squares
+from pmhmc.models.declarations import (
+    Declarations,
+    is_list,
+    root_mean_squares,
+    scalar_names,
+    vector_coordinates,
+)
 from pmhmc.models.own.comparisons import (
     BRANCHING_ADVICE,
     comparisons_by_value,
     with_numbers_as_conditions,
 )
-from pmhmc.models.own.laws import Mixture, Normal, components_of, is_list
+from pmhmc.models.own.laws import Mixture, Normal, components_of
 from pmhmc.models.own.members import check_members
 from pmhmc.models.own.prediction import OwnRows
 from pmhmc.models.prediction import LatentFactor, Membership, Observed, RowsToPredict
@@ -72,8 +78,9 @@ class LatentModel(FormulaModel):
 
     Attributes
     ----------
-    priors : mapping of str to str
-        The parameters' names and default priors, whose supports are their ranges.
+    priors : mapping of str to str or list of str
+        The parameters' names and default priors, whose supports are their ranges. A list of laws,
+        such as `3 * ["normal(0, 1)"]`, makes a vector.
     group : str, optional
         The column whose rows share a latent variable. Without it, each row has its own.
     predictors : mapping of str to str, optional
@@ -106,10 +113,10 @@ class LatentModel(FormulaModel):
     <Counts: 4 rows, 2 groups, 2 parameters>
     """
 
-    priors: ClassVar[Mapping[str, str]] = {}
+    priors: ClassVar[Mapping[str, Any]] = {}
     group: str | None = None
     predictors: ClassVar[Mapping[str, str]] = {}
-    start: ClassVar[Mapping[str, float]] = {}
+    start: ClassVar[Mapping[str, Any]] = {}
     response: str | None = None
     has_all_constants = False
 
@@ -120,7 +127,7 @@ class LatentModel(FormulaModel):
         Parameters
         ----------
         theta : namespace
-            The scalar parameters as symbols: `theta.name`.
+            The parameters as symbols, or for vectors arrays of them: `theta.name`.
 
         Returns
         -------
@@ -137,7 +144,7 @@ class LatentModel(FormulaModel):
         Parameters
         ----------
         theta : namespace
-            The scalar parameters as symbols: `theta.name`.
+            The parameters as symbols, or for vectors arrays of them: `theta.name`.
         x : symbol, or tuple of symbols
             The latent variable; a tuple if its mean is a list.
         row : namespace
@@ -159,8 +166,7 @@ class LatentModel(FormulaModel):
             raise InputError(f"{title} has no parameters: give it a mapping called priors.")
 
         # Which rows are complete depends on the columns read, so the formulas are traced first.
-        scalars = {name: sympy.Dummy(name) for name in self.priors if name not in self.predictors}
-        *_, used = self._trace(scalars, self.log_density)
+        *_, used = self._trace(self._placeholders(), self.log_density)
         needed = [
             name for terms in self.predictors.values() for name in formula_columns(terms, table)
         ]
@@ -173,10 +179,10 @@ class LatentModel(FormulaModel):
             cells, scales = {f"{name}_term": labels}, 1 / root_mean_squares(matrix)
             declarations.array(name, cells, self.priors[name], self.start.get(name), scales)
             matrices.append(matrix)
-        scalars = {
-            name: sympy.sympify(declarations.scalar(name, self.priors[name], self.start.get(name)))
-            for name in scalars
-        }
+        scalars: dict[str, Expression] = {}
+        for name, cells in self._coordinates().items():
+            symbols = declarations.array(name, cells, self.priors[name], self.start.get(name))
+            scalars.update(zip(scalar_names(name, cells), map(sympy.sympify, symbols), strict=True))
         law, log_density, used = self._trace(scalars, self.log_density)
         stacked = block_diag(*matrices) if matrices else np.zeros((0, 0))
         design = stacked.reshape(len(matrices), len(table), stacked.shape[1]).swapaxes(0, 1)
@@ -197,6 +203,21 @@ class LatentModel(FormulaModel):
         self.suits_other_rows = not any(has_learnt_numbers(c[1]) for c in self._codings.values())
         self._row_name, self._positions, self._used = table.row_name, table.positions, used
         self.estimators  # noqa: B018 (formulas that cannot be compiled should fail here)
+
+    def _coordinates(self) -> dict[str, dict[str, list]]:
+        """Return those of each parameter in theta, which has all but the predictors'."""
+        own = (name for name in self.priors if name not in self.predictors)
+        return {name: vector_coordinates(name, self.priors[name]) for name in own}
+
+    def _placeholders(self) -> dict[str, Expression]:
+        cells = (scalar_names(*each) for each in self._coordinates().items())
+        return {name: sympy.Dummy(name) for names in cells for name in names}
+
+    def _gathered(self, scalar: Callable[[str], Any], name: str) -> Any:
+        """Look a parameter up, through its cells if it is a vector."""
+        if cells := self._coordinates().get(name):
+            return np.array([scalar(cell) for cell in scalar_names(name, cells)])
+        return scalar(name)
 
     def latent_factors(self) -> list[LatentFactor]:
         return [each._replace(name=self.group or "row") for each in super().latent_factors()]
@@ -262,9 +283,7 @@ class LatentModel(FormulaModel):
             return arrays[name]
 
         if callable(mean := getattr(self, "mean", None)):
-            scalars = {
-                name: sympy.Dummy(name) for name in self.priors if name not in self.predictors
-            }
+            scalars = self._placeholders()
             _, formula, used = self._trace(scalars, mean)
             symbols = [*scalars.values(), *map(latent, range(self.dimension))]
             symbols += [
@@ -277,7 +296,7 @@ class LatentModel(FormulaModel):
             )[0]
         if callable(simulate := getattr(self, "simulate", None)):
             methods["response"] = lambda theta, x, row, rng: simulate(
-                Names(partial(look_up, theta)),
+                Names(partial(self._gathered, partial(look_up, theta))),
                 x if self._is_vector else x[0],
                 Names(partial(look_up, row)),
                 rng,
@@ -305,18 +324,21 @@ class LatentModel(FormulaModel):
                 used.append(name)
             return column(used.index(name))
 
+        theta = Names(partial(self._gathered, parameter))
         try:
             with comparisons_by_value():
-                law = self.latent(Names(parameter))
+                law = self.latent(theta)
                 components = components_of(law)
                 x = tuple(map(latent, range(len(components[0].mean))))
                 first = law.components[0] if isinstance(law, Mixture) else law
                 self._is_vector = is_list(first.mean)
-                formula = method(Names(parameter), x if self._is_vector else x[0], Names(cell))
-        except TypeError as error:
+                formula = method(theta, x if self._is_vector else x[0], Names(cell))
+        except (TypeError, IndexError) as error:
             advice = f"Use SymPy's functions rather than NumPy's or math's. {BRANCHING_ADVICE}"
             if "subscriptable" in str(error) or "indices" in str(error):
                 advice = f"{_INDEXING_ADVICE} {BRANCHING_ADVICE}"
+            elif isinstance(error, IndexError):
+                advice = "A vector has a cell for each law in its list, numbered from 0."
             raise InputError(
                 f"{title}'s formulas, which are called on symbols, could not be traced: {error}. "
                 f"{advice}"

@@ -8,6 +8,7 @@ import sympy
 
 from pmhmc.data import MOST_LATENT_DIMENSIONS
 from pmhmc.errors import InputError
+from pmhmc.models.declarations import is_list
 from pmhmc.symbolic.expressions import Component, Expression
 
 
@@ -79,10 +80,6 @@ class Mixture:
 
     weights: Sequence[Any]
     components: Sequence[Normal]
-
-
-def is_list(item: Any) -> bool:
-    return isinstance(item, (list, tuple))
 
 
 def _as_list(item: Any) -> list:

@@ -28,6 +28,8 @@ class OwnRows(RowsToPredict):
         self, kind: str, theta: Theta, latents: list[np.ndarray], rng: np.random.Generator
     ) -> np.ndarray:
         scalars = {name: draws[:, None] for name, draws in theta.items() if draws.ndim == 1}
+        for name in theta.keys() - scalars.keys() - self.matrices.keys():
+            scalars |= {f"{name}[{j}]": draws[:, None] for j, draws in enumerate(theta[name].T)}
         cells = self.columns | {name: theta[name] @ each.T for name, each in self.matrices.items()}
         shape = latents[0].shape[:2]
 
