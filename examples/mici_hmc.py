@@ -40,12 +40,14 @@ class MiciHMC(pmhmc.Sampler):
         state.mom = system.sample_momentum(state, rng)
         adapter = mici.adapters.DualAveragingStepSizeAdapter(self.target_acceptance)
         learnt = adapter.initialize(state, trajectory)
+        is_adapting = target.warmup_progress < 1
         while True:
+            if is_adapting and target.warmup_progress == 1:
+                adapter.finalize(learnt, state, trajectory, rng)
+                is_adapting = False
             state.mom = system.sample_momentum(state, rng)
             state, statistics = trajectory.sample(state, rng)
-            if learnt["iter"] < target.warmup:
+            if is_adapting:
                 adapter.update(learnt, state, statistics, trajectory)
-                if learnt["iter"] == target.warmup:
-                    adapter.finalize(learnt, state, trajectory, rng)
             rate, n_steps = statistics["accept_stat"], statistics["n_step"]
             yield state.pos[:size], {"acceptance_rate": rate, "n_steps": n_steps}

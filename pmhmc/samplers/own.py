@@ -23,6 +23,9 @@ class FlatTarget:
     warmup : int
         How many of the first draws are dropped. Adapt during these only. Read it at every draw:
         when warm-up has had its share of a budget, it falls to the number made so far.
+    warmup_progress : float
+        The share of warm-up that has passed before this draw: of its draws, or of its part of a
+        budget if that is more. It is 1 for the draws that are kept. Schedules should follow it.
     """
 
     def __init__(
@@ -35,6 +38,7 @@ class FlatTarget:
         on_evaluation: Callable[[bool], None],
     ) -> None:
         self.covariance, self.warmup = covariance.copy(), warmup
+        self.warmup_progress = 0.0
         self._likelihood, self._on_evaluation = likelihood, on_evaluation
         self._evaluate, self._places = compiled.evaluate, np.flatnonzero(is_noise)
         self._theta, self._grad_theta = compiled.theta, compiled.grad_theta
@@ -125,7 +129,7 @@ class Sampler(ABC):
             `start` is a first `(theta, u)`. `log_density(theta, u)` is log prior + log estimate,
             without u's standard normal density, and `gradient(theta, u)` returns `(value,
             grad_theta, grad_u)`. `covariance` is a rough one of theta. The first `warmup` draws
-            are dropped.
+            are dropped, while `warmup_progress` rises to 1.
         rng : numpy.random.Generator
             The source of all randomness, if a seed is to repeat the draws.
 

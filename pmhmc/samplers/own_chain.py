@@ -3,7 +3,7 @@
 import math
 import time
 from array import array
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,7 @@ class OwnChain(SelfTuningChain):
         self._draws: Iterator[Any] = iter(())
         self._theta, self._made, self._met_nonfinite = parts.theta.copy(), 0, False
         self._on_block: OnBlock | None = None
+        self._progress: Callable[[], float] = lambda: 0.0
         self._hard_limit: Limit | None = None  # at which even a draw under way is dropped
         self._reported, self._next_report = 0, 0.0
 
@@ -64,7 +65,15 @@ class OwnChain(SelfTuningChain):
                 f"{self._name}.chain must yield its draws one by one; "
                 f"it returned {type(self._draws).__name__}."
             )
+        began, evaluations = time.perf_counter(), limit.evaluations_left
+        spent = int(limit.tally[EVALUATIONS])
+        self._progress = lambda: max(
+            self._made / iterations,
+            (limit.tally[EVALUATIONS] - spent) / evaluations,
+            (time.perf_counter() - began) / (limit.deadline - began),
+        )
         self._target.warmup = len(self.run(iterations, on_block, limit).theta)
+        self._progress = lambda: 1.0
 
     def run(
         self,
@@ -119,7 +128,7 @@ class OwnChain(SelfTuningChain):
 
     def _advance(self) -> dict[str, float]:
         """Move to the next draw, and return its statistics."""
-        self._met_nonfinite = False
+        self._met_nonfinite, self._target.warmup_progress = False, min(float(self._progress()), 1.0)
         try:
             draw = next(self._draws)
         except StopIteration:

@@ -292,3 +292,29 @@ def test_the_example_that_wraps_an_outside_library(model):
     pytest.importorskip("mici")
     kind = f"{Path(__file__).parents[2] / 'examples' / 'mici_hmc.py'}:MiciHMC"
     assert_exact(draws_of(model, kind, n_particles=2, proposal="prior", warmup=200, draws=2500))
+
+
+@pytest.mark.parametrize(
+    ("length", "n_warming"), [({"draws": 10}, 100), ({"budget": "100 evaluations"}, 25)]
+)
+def test_warm_ups_progress_follows_its_draws_or_its_share_of_a_budget(length, n_warming):
+    seen = []
+
+    class Bowl(pmhmc.models.Density):
+        size = 1
+
+        def value_and_gradient(self, x):
+            return -x @ x / 2, -x
+
+    class Watching(pmhmc.Sampler):
+        def chain(self, target, rng):
+            while True:
+                seen.append(target.warmup_progress)
+                target.gradient(*target.start)
+                yield target.start[0]
+
+    options = {"warmup": 100, "withhold": ["start", "covariance"], **length}
+    model = Bowl()
+    run_single_chain(model, resolve_settings(model, Watching(), options), np.random.SeedSequence(0))
+    assert seen[:n_warming] == pytest.approx(np.arange(n_warming) / n_warming, abs=0.03)
+    assert seen[n_warming - 1] < 1 and set(seen[n_warming:]) == {1}
