@@ -154,6 +154,7 @@ class NegativeBinomial(Counts):
         return own["dispersion"] * np.log1p(np.exp(np.minimum(eta, 600)) / own["dispersion"])
 
     def kernel(self, rows: Rows, eta: Array, own: Own) -> Array:
+        eta = np.minimum(eta, 600)  # as in the hazard, or the density would rise again beyond it
         return rows.y * eta - (rows.y / own["dispersion"] + 1) * self.hazard(eta, own)
 
     def constant(self, rows: Rows, own: Own) -> Array:

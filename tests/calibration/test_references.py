@@ -245,3 +245,9 @@ def test_far_below_a_hurdle_every_count_is_one(family):
     rows = posterior.design.rows
     chances = np.exp(posterior.family.kernel(rows, np.full(len(rows.y), -1e4), own))
     assert chances[rows.y > 0] == pytest.approx(1.0 * (rows.y[rows.y > 0] == 1))
+
+
+def test_far_above_its_counts_a_negative_binomial_has_no_density():
+    posterior = Posterior(slope_design("negative_binomial", False))
+    rows, own = posterior.design.rows, {"dispersion": np.ones(1)}
+    assert (posterior.family.kernel(rows, np.full(len(rows.y), 1e5), own) < -500).all()
