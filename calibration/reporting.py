@@ -98,12 +98,13 @@ def report(outcomes: list[Outcome], efficiencies: dict[Job, float] | None = None
 def _against_nuts(efficiencies: list[float]) -> dict[str, str]:
     if not efficiencies:
         return {}
-    count = len(efficiencies)
+    count, least = len(efficiencies), np.fmin.reduce(efficiencies)
     level = sum(not each < LEAST_EFFICIENCY for each in efficiencies)
     return {
         "half the ESS per evaluation of nuts": f"{level} of {count} ({level / count:.1%})",
         "  since nuts was wrong or raised": str(np.isnan(efficiencies).sum()),
-        "  least ratio": f"{np.fmin.reduce(efficiencies):.2f}",
+        # A nuts that is behind is cut short, so a ratio over 1 says no more than that.
+        "  least ratio": "over 1" if least > 1 else f"{least:.2f}",
     }
 
 

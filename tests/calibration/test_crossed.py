@@ -9,7 +9,7 @@ from scipy import stats
 from calibration import cache, problem
 from calibration.crossed.design import CrossedDesign, Term
 from calibration.crossed.posterior import CrossedPosterior
-from calibration.crossed.problems import crossed_problem, ungrouped_problem
+from calibration.crossed.problems import crossed_problem, rival_problem, ungrouped_problem
 from calibration.crossed.reference import compute_crossed_reference
 from calibration.design import Design
 from calibration.posterior import AtanhPosterior
@@ -69,6 +69,21 @@ def test_with_one_factor_the_reference_matches_quadrature(family, random):
         # A kurtosis of up to 17 gives each sd a relative error of up to 2 / sqrt(ESS).
         sd_error = 2 * np.sqrt(1 / found.ess + 1 / right.ess)
         assert found.sd[name] == pytest.approx(right.sd[plain], rel=4 * sd_error), name
+
+
+@pytest.mark.slow
+def test_the_tails_stated_errors_match_their_scatter(monkeypatch):
+    posterior = CrossedPosterior(rival_problem(206).design)
+    runs = [compute_crossed_reference(posterior, seed) for seed in range(12)]
+    monkeypatch.setattr("calibration.summary.TAILS", levels := np.r_[1:12, 189:200] / 200)
+    monkeypatch.setattr("calibration.summary.WANTED_ERROR", 0.008)
+    fine, gaps = compute_crossed_reference(posterior, 99), []
+    for run in runs:
+        for name, rows in run.quantiles.items():
+            for level, point, error in rows:
+                mass = np.interp(point, np.transpose(fine.quantiles[name])[1], levels)
+                gaps.append(2 * (np.arcsin(mass**0.5) - np.arcsin(level**0.5)) / error)
+    assert 0.6 < np.sqrt(np.mean(np.square(gaps))) < 1.6
 
 
 def test_a_starved_reference_doubts_itself(monkeypatch):
