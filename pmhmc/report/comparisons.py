@@ -74,6 +74,12 @@ def draw_comparison(
     figure, panels = empty_panels(settings, "model", comparison)
     for axes, own in panels:
         axes.set_xscale("log")
+        if is_against_n:
+            given = settings["N"][settings["N"] > 0].to_numpy()
+            marks.tick_at(axes, settings[comparison.x].dropna().to_numpy(), preferred=given)
+        else:
+            axes.set_xlim(marks.log_limits(settings, comparison.x))
+            label_log_axis(axes.xaxis)
         labels: list[marks.Label] = []
         for method in own["method"].unique():
             rows = own[own["method"] == method].sort_values("n_particles_used")
@@ -83,12 +89,6 @@ def draw_comparison(
             y = marks.draw_series(axes, x, rows, comparison.y, looks[method])
             texts = ["" if is_against_n and count else particles(count) for count in rows["N"]]
             labels += zip(x, y, texts, strict=True)
-        if is_against_n:
-            given = settings["N"][settings["N"] > 0].to_numpy()
-            marks.tick_at(axes, settings[comparison.x].dropna().to_numpy(), preferred=given)
-        else:
-            axes.set_xlim(marks.log_limits(settings, comparison.x))
-            label_log_axis(axes.xaxis)
         marks.label_points(axes, labels)
     marks.add_legend(figure, {name: looks[name] for name in methods}, list(settings["verdict"]))
     return figure

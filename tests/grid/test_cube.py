@@ -101,19 +101,21 @@ def test_the_numbers_follow_from_the_draws(results):
     assert frozen.error.notnull().all()
 
 
-@pytest.mark.parametrize("first_two", [slice(2), slice(5, 7)], ids=["today", "released"])
+@pytest.mark.parametrize("first_two", [slice(2), slice(6, 8)], ids=["today", "released"])
 def test_the_five_queries_of_the_manual(results, tmp_path, monkeypatch, first_two):
     shutil.copytree(results.cube, tmp_path / "results" / "demo" / "cube.zarr")
     monkeypatch.chdir(tmp_path)
     opening, *queries = examples("cube.md", "python")
-    assert len(queries) == 7
+    assert len(queries) == 8
     found = {}
-    for code in (opening, *queries[first_two], *queries[2:5]):
+    for code in (opening, *queries[first_two], *queries[2:6]):
         exec(code, found)
     assert found["efficiency"].sel({"method": "<frozen> θ", "N": 2}).values == 0
     assert found["best"]["gaussian"][1] in ("pm_hmc", "joint_hmc")
     assert found["troubled"].status.tolist() == ["stuck", "stuck"]
     assert found["chain"].shape == (2000, 1)
+    assert found["curve"].iloc[-1] < found["curve"].iloc[0]
+    assert found["within_two"].max() == 1
     cell = found["cube"].sel({"method": "pm_hmc", "N": 4})
     standard_error = float(cell.ess_bulk.sum()) ** -0.5
     assert abs(found["bias"].sel({"method": "pm_hmc", "N": 4}).values) < 6 * standard_error
