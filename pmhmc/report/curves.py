@@ -23,7 +23,8 @@ CAPTION = (
     "Each method at the N that is accurate soonest: the median over seeds, and the band between "
     f"their quartiles. The dotted line is the error of {1 / ACCURACY:.0f} independent draws."
 )
-HIGHEST_SHOWN = 30
+HIGHEST_SHOWN = 30  # unless a curve ends above it
+LARGEST_ERROR = 1e50
 
 
 def error_quartiles(cube: Cube, problem: str, method: str, n_particles: int) -> pd.DataFrame:
@@ -33,9 +34,11 @@ def error_quartiles(cube: Cube, problem: str, method: str, n_particles: int) -> 
         cells = cube.group(model).sel({"method": method, "N": n_particles})
         errors = xr.ufuncs.fmax(cells["running_error"], cells["running_square_error"])
         chains.append(errors.transpose("checkpoint", "seed").to_pandas().dropna(how="all"))
-    # A chain keeps its last error once it has ended, and has any error before it begins.
-    errors = pd.concat(chains, axis="columns").sort_index().ffill().dropna(how="all", axis=1)
-    return errors.fillna(np.inf).clip(1e-100, 1e100).quantile([0.25, 0.5, 0.75], axis=1).T
+    errors = pd.concat(chains, axis="columns").sort_index().dropna(how="all", axis="columns")
+    # A chain keeps its last error once it has ended. Before its first draw it ranks above all.
+    errors = errors.ffill().clip(1 / LARGEST_ERROR, LARGEST_ERROR).fillna(LARGEST_ERROR**2)
+    quartiles = errors.quantile([0.25, 0.5, 0.75], axis="columns").T
+    return quartiles.where(quartiles <= LARGEST_ERROR)
 
 
 def draw_error_curves(cube: Cube, settings: pd.DataFrame, looks: dict[str, Look]) -> Figure:
@@ -50,10 +53,9 @@ def draw_error_curves(cube: Cube, settings: pd.DataFrame, looks: dict[str, Look]
             cost, (low, median, high) = errors.index.to_numpy(), errors.to_numpy().T
             axes.fill_between(cost, low, high, color=look.colour, alpha=0.13, linewidth=0)
             axes.plot(cost, median, color=look.colour, linestyle=look.dashes, linewidth=1.3)
-            end = min(median[-1], 1e99)
-            marks.draw_points(axes, cost[-1:], np.array([end]), pd.Series([row.verdict]), look)
-            lowest = min(lowest, median.min())
-            highest = max(highest, end, min(median.max(), HIGHEST_SHOWN))
+            marks.draw_points(axes, cost[-1:], median[-1:], pd.Series([row.verdict]), look)
+            lowest = min(lowest, np.nanmin(median))
+            highest = max(highest, median[-1], min(np.nanmax(median), HIGHEST_SHOWN))
         axes.axhline(ACCURACY, color=INK, linewidth=0.8, linestyle=":")
         axes.set_xscale("log")
         label_log_axis(axes.xaxis, sparse=True)

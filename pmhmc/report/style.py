@@ -80,7 +80,7 @@ def label_log_axis(axis: Axis, sparse: bool = False) -> None:
     low, high = np.log10(axis.get_view_interval())
     if high - low < 0.7:
         axis.set_major_locator(MaxNLocator(4))
-    elif sparse:
+    elif sparse and high - low > 1.3:
         axis.set_major_locator(LogLocator(subs=(1, 3) if high - low < 2.2 else (1,), numticks=6))
     elif high - low < 3:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=12))
