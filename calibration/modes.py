@@ -39,17 +39,17 @@ class Mode:
         return bool(gap @ np.linalg.solve(self.covariance, gap) < SAME_MODE**2)
 
 
-def find_modes(posterior: Posterior) -> list[Mode]:
+def find_modes(posterior: Posterior, nodes: int) -> list[Mode]:
     """Return the distinct modes, the heaviest first."""
-    summits = [_climb(posterior, scales) for scales in _starts(posterior)]
+    summits = [_climb(posterior, scales, nodes) for scales in _starts(posterior)]
     modes: list[Mode] = []
     for height, point, predictor in sorted(summits, key=lambda summit: -summit[0]):
         if np.isfinite(height) and not any(mode.covers(point) for mode in modes):
-            modes.append(_approximate(Frame(posterior, point, predictor), point))
+            modes.append(_approximate(Frame(posterior, point, predictor), point, nodes))
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def _nodes(posterior: Posterior) -> int:
+def coarse_rule(posterior: Posterior) -> int:
     """One node is Laplace's approximation, which needs a true curvature."""
     return 1 if posterior.family.is_concave else 5 if posterior.n_effects == 1 else 3
 
@@ -63,8 +63,8 @@ def _starts(posterior: Posterior) -> Iterator[Array]:
         yield np.log(TIED_START)
 
 
-def _climb(posterior: Posterior, scales: Array) -> tuple[float, Array, Array]:
-    design, nodes = posterior.design, _nodes(posterior)
+def _climb(posterior: Posterior, scales: Array, nodes: int) -> tuple[float, Array, Array]:
+    design = posterior.design
     guess = posterior.population.guess()
     mean, root = Frame(posterior, scales, guess).law(scales[None])
     start = np.concatenate([scales, mean[0]])
@@ -91,10 +91,10 @@ def _climb(posterior: Posterior, scales: Array) -> tuple[float, Array, Array]:
     return -end.fun, start + axes @ position, guess
 
 
-def _approximate(frame: Frame, point: Array) -> Mode:
+def _approximate(frame: Frame, point: Array, nodes: int) -> Mode:
     def log_density(coordinates: Array) -> Array:
         points, posterior = frame.leave(coordinates), frame.posterior
-        heights = posterior.log_density(points, frame.predictor, _nodes(posterior))
+        heights = posterior.log_density(points, frame.predictor, nodes)
         return heights - frame.enter(points)[1]
 
     return normal_approximation(log_density, frame, frame.enter(point[None])[0][0])

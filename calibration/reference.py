@@ -8,7 +8,7 @@ from calibration.design import Array
 from calibration.frames import Frame
 from calibration.importance import importance_sample
 from calibration.mixture import Mixture
-from calibration.modes import NEGLIGIBLE_LOG_MASS, find_modes
+from calibration.modes import NEGLIGIBLE_LOG_MASS, Mode, coarse_rule, find_modes
 from calibration.posterior import Posterior
 from calibration.summary import TOLERABLE_ERROR, Reference
 
@@ -19,6 +19,9 @@ MOST_ROUNDS, LEAST_ROUND = 12, 600
 # Small problems have the hardest shapes, and their draws are cheap.
 ROWS_TIMES_DRAWS, LARGEST_ROUND = 200_000, 2000
 SLIGHT_LOG_MASS = 6
+# With few binary rows a group, a coarse rule has false modes at large sds, where it errs this much.
+MISLEADING_RULE_ERROR = 2
+SEARCH_RULES = {1: 11, 2: 5}  # for a second search, by the number of effects
 
 
 def _rule_error(posterior: Posterior, points: Array, guess: Array, nodes: int) -> float:
@@ -38,22 +41,31 @@ def _choose_rule(
     return nodes, error
 
 
+def _near_tops(modes: list[Mode], rng: np.random.Generator) -> Array:
+    """A lesser mode may need a finer rule, and checks drawn from the posterior can miss it."""
+    return np.vstack(
+        [
+            mode.frame.leave(rng.multivariate_normal(mode.centre, mode.covariance, RULE_CHECKS))
+            for mode in modes
+            if mode.log_mass > modes[0].log_mass - SLIGHT_LOG_MASS
+        ]
+    )
+
+
 @np.errstate(all="ignore")
 def compute_reference(posterior: Posterior, seed: int = 0) -> Reference:
     """Return the posterior's summary, and whatever casts doubt on it."""
-    rng, modes = np.random.default_rng(seed), find_modes(posterior)
+    rng, nodes = np.random.default_rng(seed), coarse_rule(posterior)
+    modes = find_modes(posterior, nodes)
+    error = _rule_error(posterior, _near_tops(modes, rng), modes[0].frame.predictor, nodes)
+    if error > MISLEADING_RULE_ERROR:
+        modes = find_modes(posterior, SEARCH_RULES[posterior.n_effects])
     log_masses = [float(mode.log_mass - modes[0].log_mass) for mode in modes]
     modes = [mode for mode in modes if mode.log_mass > modes[0].log_mass - NEGLIGIBLE_LOG_MASS]
     mixture = Mixture.about(modes, list(range(posterior.n_effects)))
     guess = modes[0].frame.predictor
     count = int(np.clip(ROWS_TIMES_DRAWS // len(guess), LEAST_ROUND, LARGEST_ROUND))
-    # A lesser mode may need a finer rule, and checks drawn from the posterior can miss it.
-    near_tops = [
-        mode.frame.leave(rng.multivariate_normal(mode.centre, mode.covariance, RULE_CHECKS))
-        for mode in modes
-        if mode.log_mass > modes[0].log_mass - SLIGHT_LOG_MASS
-    ]
-    nodes = _choose_rule(posterior, np.vstack(near_tops), guess, RULES[0])[0]
+    nodes = _choose_rule(posterior, _near_tops(modes, rng), guess, RULES[0])[0]
 
     def target(points: Array, frame: Frame, _: int) -> tuple[Array, dict[str, Array]]:
         return posterior.log_density(points, frame.predictor, nodes), posterior.quantities(points)

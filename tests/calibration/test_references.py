@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from calibration import cache, reference
+from calibration import cache, problem, reference
 from calibration.design import Design
 from calibration.posterior import Posterior
 from calibration.reference import compute_reference
@@ -251,3 +251,10 @@ def test_far_above_its_counts_a_negative_binomial_has_no_density():
     posterior = Posterior(slope_design("negative_binomial", False))
     rows, own = posterior.design.rows, {"dispersion": np.ones(1)}
     assert (posterior.family.kernel(rows, np.full(len(rows.y), 1e5), own) < -500).all()
+
+
+@pytest.mark.slow
+def test_a_false_mode_of_laplaces_approximation_is_left_behind():
+    """With two probit rows a group it has one at a huge sd, which no rule here can integrate."""
+    found = compute_reference(Posterior(problem(7057).design))
+    assert not found.doubts and found.nodes < 17 and found.mean["sd[Intercept]"] < 1
