@@ -32,13 +32,16 @@ def require_own_codecs(store: Path) -> None:
 
 def _metadata_files(store: Path) -> Iterator[Path]:
     """Follow links, as zarr does."""
-    seen = set()
+    seen: set[str] = set()
     for folder, inner, names in os.walk(store, followlinks=True):
         if (place := os.path.realpath(folder)) in seen:
             inner.clear()
             continue
+        files = [Path(folder, name) for name in names if name.lower() in _METADATA]
+        if not (files or seen):  # no store at all, and maybe a whole disk
+            return
         seen.add(place)
-        yield from (Path(folder, name) for name in names if name.lower() in _METADATA)
+        yield from files
 
 
 def _codecs(metadata: Any) -> Iterator[Any]:

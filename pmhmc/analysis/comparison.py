@@ -30,7 +30,6 @@ class _Unit(NamedTuple):
     name: str
     labels: list
     codes: np.ndarray
-    is_rows: bool = False
 
     def parts_holding(self, finer: "_Unit") -> np.ndarray | None:
         """Return the part that holds each of the finer one's, or None if one straddles two."""
@@ -51,9 +50,7 @@ class _LeftOut(NamedTuple):
 def _units(model: FormulaModel) -> list[_Unit]:
     """List those by which a model's likelihood can be taken apart, its own groups first."""
     units = [_Unit(each.name, each.labels, each.codes) for each in model.latent_factors()[::-1]]
-    return units or [
-        _Unit("row", model.observed().positions.tolist(), np.arange(model.n_rows), True)
-    ]
+    return units or [_Unit("row", model.observed().positions.tolist(), np.arange(model.n_rows))]
 
 
 def _common_unit(models: list[FormulaModel], by: str | None) -> _Unit | None:
@@ -114,7 +111,7 @@ def _require_same_rows(observed: dict[Any, Observed]) -> None:
 
 def _repeats(unit: _Unit, models: list[FormulaModel]) -> np.ndarray:
     """Return how many observations each part stands for. Just one of them is left out."""
-    if not unit.is_rows:
+    if any(model.has_latents for model in models):  # then the parts are whole groups
         return np.ones(len(unit.labels))
     first, *others = (model.observed() for model in models)
     is_agreed = all(np.array_equal(first.repeats, each.repeats) for each in others)  # type: ignore[arg-type]

@@ -252,8 +252,8 @@ class Column:
             if len(match.levels) > 1 or not match.is_certain:
                 self.reject(
                     _among(self.cells, [cell]),
-                    f"may or may not be the fit's level {match.levels[0]!r}. Write it as the "
-                    "fitted data do, in a column of text.",
+                    f"may or may not be one of the fit's levels, such as "
+                    f"{(match.levels or fitted)[0]!r}. Write it as the fitted data do, as text.",
                 )
             labels += match.levels or [new.setdefault(match.meaning, plain_text(cell))]
             if match.rival and match.levels:

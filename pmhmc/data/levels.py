@@ -24,6 +24,11 @@ _CLOCK = r"[0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?"
 _TIME = rf"((?:[ T]{_CLOCK}(?: ?[AP]M)?(?: ?(?:Z|UTC|[-+][0-9]{{2}}(?::?[0-9]{{2}})?))?)?)"
 _YEAR_FIRST = re.compile(rf"([0-9]{{4}})[-/]([0-9]{{1,2}})[-/]([0-9]{{1,2}}){_TIME}")
 _YEAR_LAST = re.compile(rf"([0-9]{{1,2}})([-/.])([0-9]{{1,2}})\2([0-9]{{4}}){_TIME}")
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_NAMED_MONTH = re.compile(
+    rf"(?i)(?:([0-9]{{1,2}})[-. ]*)?({'|'.join(_MONTHS)})[a-z]*[-. ]*"
+    rf"(?:([0-9]{{1,2}}),? )?([0-9]{{4}}){_TIME}"
+)
 _DURATION = re.compile(rf"{_CLOCK}|-?[0-9]+ days?(,? \+?{_CLOCK})?")
 
 
@@ -86,12 +91,19 @@ def _meanings(text: str, marks: Iterable[str], orders: Iterable[bool]) -> list[H
         for is_day_first in [True] if separator == "." else orders:
             month, day = (second, first) if is_day_first else (first, second)
             found += _moment(year, month, day, time)
+    elif (date := _NAMED_MONTH.fullmatch(text)) and (day := date[1] or date[3]):
+        found = _moment(date[4], str(1 + _MONTHS.index(date[2].lower())), day, date[5])
     elif _DURATION.fullmatch(text):
         try:
             found = [pd.Timedelta(text + ":00" * (text.count(":") == 1))]
         except (ValueError, OverflowError):
             found = []
     return list(dict.fromkeys(found)) or [text]
+
+
+def _has_a_zone(meaning: Hashable) -> bool | None:
+    """Return None for what is no date."""
+    return meaning.tz is not None if isinstance(meaning, pd.Timestamp) else None
 
 
 def _as_written(text: str) -> str:
@@ -158,6 +170,8 @@ class Levels(list[str]):
             return Match([level], level, next((each for each in alike if each != level), None))
         meanings = _meanings(text, marks, self._date_orders)
         levels = [level for each in meanings for level in self._by_meaning.get(each, [])]
+        if self._is_an_unreadable_date(text, meanings[0]):
+            return Match([], text, is_certain=False)
         if not numerals.is_number(text):
             # A date that has two readings stays in doubt, even if the fit saw only one of them.
             is_open = bool(levels) and (len(meanings) > 1 or self._has_two_readings(levels[0]))
@@ -175,6 +189,16 @@ class Levels(list[str]):
     @cached_property
     def _written(self) -> set[str]:
         return set(map(_as_written, self.by_spelling))
+
+    @cached_property
+    def _zones(self) -> set[bool | None]:
+        return set(map(_has_a_zone, self._by_meaning))
+
+    def _is_an_unreadable_date(self, text: str, meaning: Hashable) -> bool:
+        """Among dates, catch serial numbers, short years, and a time zone on one side only."""
+        if None in self._zones or _has_a_zone(meaning) in self._zones:
+            return False
+        return isinstance(meaning, pd.Timestamp) or bool(re.match("[0-9]", text))
 
     def _has_two_readings(self, label: str) -> bool:
         return len(_meanings(label, ".", self._date_orders)) > 1

@@ -4,19 +4,26 @@ import datetime
 import io
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from pmhmc.data import placement
 from pmhmc.data.numerals import is_number, marks_that_fit, spell
 from pmhmc.data.placement import SAMPLE_ROWS, Grid
 from pmhmc.data.unpacking import BYTES_A_CELL, require_archive_fits, require_fits, room_for
+from pmhmc.data.words import MISSING_AMONG_NUMBERS
 from pmhmc.errors import DataWarning, InputError, suggest
 
 
 class _Number(str):
     """The text of a cell that holds a number, and so has lost any zeros that were typed."""
+
+
+class _Padded(_Number):
+    """With a fourth decimal, which keeps 1.234 from being taken for a thousand and more."""
 
 
 def read_workbook(
@@ -60,16 +67,24 @@ def read_workbook(
         source = f"{source}, sheet {title!r}"
     header = placement.require_header(rows[:SAMPLE_ROWS], source)
     names, body = rows[header], rows[header + 1 :]
-    untyped = {
-        j for row in body for j, cell in enumerate(row) if cell and type(cell) is not _Number
-    }
-    grid = Grid(
-        names,
-        placement.transpose(body, len(names)),
-        header + 2 + np.arange(len(body)),
-        frozenset(range(len(names))) - untyped,
-    )
-    return placement.tidy(grid, source), source
+    grid = Grid(names, placement.transpose(body, len(names)), header + 2 + np.arange(len(body)))
+    return _with_types(placement.tidy(grid, source), rows), source
+
+
+def _with_types(grid: Grid, rows: list[list[str]]) -> Grid:
+    """Note the columns of numbers. Among words, a padded number's zero would be part of a name."""
+    columns, typed = list(grid.columns), set()
+    body = [rows[number - 1] for number in grid.row_numbers]
+    for j in range(len(columns)):
+        cells = [row[j] if j < len(row) else "" for row in body]
+        texts = {cell.strip() for cell in cells if not isinstance(cell, _Number)}
+        texts -= MISSING_AMONG_NUMBERS
+        if not texts:
+            typed.add(j)
+        elif not all(map(is_number, texts)):
+            plain = [cell[:-1] if isinstance(cell, _Padded) else cell.strip() for cell in cells]
+            columns[j] = pa.array(plain, pa.string())
+    return replace(grid, columns=columns, typed_as_numbers=frozenset(typed))
 
 
 def _choose_sheet(
@@ -99,8 +114,8 @@ def _rows(page: Any, decimal: str | None, limit: int | None) -> Iterator[list[st
 def _as_text(value: object, decimal: str) -> str:
     if isinstance(value, float):
         text = spell(value).replace(".", decimal)
-        # A fourth decimal keeps 1.234 from being taken for a thousand and more.
-        return _Number(text + "0" * (decimal in text and len(marks_that_fit(text)) > 1))
+        is_ambiguous = decimal in text and len(marks_that_fit(text)) > 1
+        return _Padded(text + "0") if is_ambiguous else _Number(text)
     if type(value) is int:
         return _Number(value)
     if isinstance(value, datetime.datetime):

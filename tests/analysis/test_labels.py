@@ -158,6 +158,9 @@ def level_of(cell, levels, tmp_path, as_file=True):
         ("2020-01-02", ["02/01/2020", "01/02/2020", "13/01/2020"], "02/01/2020"),
         ("2020-01-02T01:00:00+01:00", ["2020-01-02 00:00:00Z", "x"], "2020-01-02 00:00:00Z"),
         ("2020-01-02 00:00:01", ["2020-01-02", "2020-01-03"], None),
+        ("2 Jan 2020", ["2020-01-02", "2020-01-03"], "2020-01-02"),
+        ("January 3, 2020", ["02jan2020", "03jan2020"], "03jan2020"),
+        ("later", ["2020-01-02", "2020-01-03"], None),
         ("9:30", ["09:30:00", "10:00:00"], "09:30:00"),
         (pd.Timedelta(days=1), ["1 days", "2 days"], "1 days"),
         ("Zoe\u0308", ["Zoë", "Zoe"], "Zoë"),
@@ -190,10 +193,13 @@ def test_a_doubtful_spelling_is_warned_of(tmp_path, cell, levels, as_file, expec
         ("02/01/2020", ["2020-01-02", "2020-01-03"]),
         ("2020-01-02", ["02/01/2020", "03/01/2020"]),
         (1.1, ["1.10", "1.100"]),
+        (43832, ["2020-01-02", "2020-01-03"]),
+        ("1/2/20", ["2020-01-02", "2020-01-03"]),
+        ("2020-01-02", ["2020-01-02 00:00:00Z", "2020-01-03 00:00:00Z"]),
     ],
 )
 def test_a_cell_that_has_lost_its_level_is_refused(tmp_path, cell, levels):
-    with pytest.raises(pmhmc.InputError, match="may or may not be the fit's level"):
+    with pytest.raises(pmhmc.InputError, match="may or may not be one of the fit's levels"):
         level_of(cell, levels, tmp_path)
 
 
@@ -208,6 +214,15 @@ def test_long_integers_beside_a_gap_stay_apart(source):
     assert table.groups("g")[1] == list(map(str, ids))
     with pytest.warns(pmhmc.DataWarning, match="may have merged"):
         read_table({"g": np.array(ids, float)}).groups("g")
+
+
+def test_a_workbooks_numbers_among_words_and_gaps(tmp_path):
+    known = read_table({"g": ["1.125", "1.1", "1.10", "A"]}).groups("g")[1]
+    table = read_table(held_in("xlsx", {"k": [1, 2], "g": [1.125, "A"]}, tmp_path))
+    assert table.with_levels([known]).groups("g")[1] == ["1.125", "A"]
+    table = read_table(held_in("xlsx", {"k": [1, 2], "g": [1.1, "NA"]}, tmp_path))
+    with pytest.warns(pmhmc.DataWarning, match="If it stands for another, '1.10'"):
+        table.with_levels([known]).select(np.arange(1)).groups("g")
 
 
 def mean_and_sd(draws):
