@@ -19,10 +19,6 @@ ERROR_CURVES = Comparison(
     "error of means and second moments",
     x_label="evaluations, set-up and warm-up included",
 )
-CAPTION = (
-    "Each method at the N that is accurate soonest: the median over seeds, and the band between "
-    f"their quartiles. The dotted line is the error of {1 / ACCURACY:.0f} independent draws."
-)
 HIGHEST_SHOWN = 30  # unless a curve ends above it
 LARGEST_ERROR = 1e50
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from pmhmc.report.comparisons import COMPARISONS, draw_comparison, draw_ranking, draw_sweep
 from pmhmc.report.cube import Cube, parameter_names
-from pmhmc.report.curves import CAPTION, ERROR_CURVES, draw_error_curves
+from pmhmc.report.curves import ERROR_CURVES, draw_error_curves
 from pmhmc.report.over_models import draw_profile, performance_ratios
 from pmhmc.report.over_seeds import ranked, summarise
 from pmhmc.report.panels import Sheet, arrange_panels, draw_sheet
@@ -57,7 +57,7 @@ def plan_figures(cube: Cube) -> Iterator[PlannedFigure]:
             yield from _chains(cube, family, settings, looks)
     if len(ratios := performance_ratios(cube)) > 1:
         draw = partial(draw_profile, ratios.iloc[:, :MAX_METHODS], looks)
-        caption = "Higher is better. A model that a method did not run on counts against it."
+        caption = "Higher is better. Equal lines are set a little apart."
         yield PlannedFigure("", "profile.png", "Performance profile", caption, "main", draw)
 
 
@@ -81,15 +81,9 @@ def _comparisons(cube: Cube, family: Family, looks: dict[str, Look]) -> Iterator
             draw = partial(draw_comparison, each, settings, looks)
             drawings.setdefault(each.name, (each.title, draw))
     for index, (name, (title, drawing)) in enumerate(drawings.items()):
-        is_curves = name == ERROR_CURVES.name
-        yield PlannedFigure(
-            family.name,
-            f"{family.stem}.{name}.png",
-            title,
-            CAPTION if is_curves else "",
-            "main" if index == 0 or is_curves else "comparison",
-            drawing,
-        )
+        is_main = index == 0 or name == ERROR_CURVES.name
+        role: Literal["main", "comparison"] = "main" if is_main else "comparison"
+        yield PlannedFigure(family.name, f"{family.stem}.{name}.png", title, "", role, drawing)
 
 
 def _chains(

@@ -167,7 +167,7 @@ PROFILE = Table(
     "profile",
     "Performance profile",
     f"On how many models a method, at its best N, reached an error of {ACCURACY} within a factor "
-    "of the fewest evaluations that any method took. A wrong, stuck or failed setting never does. "
+    "of the fewest evaluations that any method took. Only settings judged right count. "
     "Models without a reference are left out.",
     (*(f"within_{factor}" for factor in FACTORS), "reached", "never", "not_run"),
     (),

@@ -73,11 +73,11 @@ def test_checkpoints_and_thinning_end_on_the_last_draw(costs, most):
         assert error == np.sum(chain.cost <= checkpoint_cost(number)) - 1
 
 
-def test_the_ratio_is_to_the_best_setting_that_was_neither_wrong_nor_crashed():
+def test_the_ratio_is_to_the_best_setting_that_was_judged_right():
     nan, inf = np.nan, np.inf
     settings = [
         [[(300, "right"), (100, "right")], [(10, "failed"), (400, "right")]],
-        [[(nan, "unconverged"), (5, "wrong")], [(nan, "absent"), (nan, "absent")]],
+        [[(7, "unconverged"), (5, "wrong")], [(nan, "absent"), (nan, "absent")]],
         [[(nan, "unchecked"), (nan, "unchecked")], [(nan, "unchecked"), (nan, "unchecked")]],
     ]
     table, dims = np.array(settings, object), CELL_DIMS[:3]

@@ -7,7 +7,7 @@ from scipy import stats
 from pmhmc import InputError
 from pmhmc.grid.computed_references import compute_reference
 from pmhmc.models import EstimatorModel, Gaussian
-from tests.grid.support import GAUSSIAN
+from tests.grid.support import GAUSSIAN, plan_of, write_config
 
 SKEWED = stats.gamma(3)
 
@@ -64,3 +64,24 @@ def test_exact_draws_of_another_shape_are_refused(monkeypatch):
     monkeypatch.setattr(Drawn, "exact_draws", lambda self, count, rng: np.zeros((1, count)))
     with pytest.raises(InputError, match="a column for each parameter"):
         compute_reference(Drawn())
+
+
+PLAIN = """
+import pmhmc
+
+class Plain(pmhmc.models.Density):
+    size = 10
+
+    def value_and_gradient(self, x):
+        return -x @ x / 2, -x
+"""
+
+
+def test_a_config_names_a_model_without_data_and_gives_its_reference(tmp_path):
+    (tmp_path / "plain.py").write_text(PLAIN)
+    reference = {"exact": True, "posterior": {"x[9]": {"mean": 0, "sd": 1}}}
+    models = {"plain": {"kind": "plain.py:Plain", "reference": reference}}
+    config = write_config(tmp_path, models=models, methods=["nuts"])
+    facts = plan_of(config).manifest.models["plain"]
+    assert len(facts.parameter_names) == 10
+    assert (facts.given_reference["source"], facts.given_reference["sd"]) == ("exact", {"x[9]": 1})

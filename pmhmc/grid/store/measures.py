@@ -12,7 +12,6 @@ from pmhmc.grid.computed_references import normal_square_sd
 ACCURACY = 0.01  # the error of 100 independent draws
 CHECKPOINTS_AN_OCTAVE = 8
 _MOST_COMPARED_ERRORS = 4_000_000
-_DISQUALIFYING = ["wrong", "stuck", "failed"]
 
 
 class Curve(NamedTuple):
@@ -99,10 +98,10 @@ def evaluations_to_accuracy(seeds: Sequence[Curve]) -> float:
 def performance_ratios(root: xr.Dataset) -> xr.DataArray:
     """Each method's cost to accuracy at its best N, over the least of any method on that model.
 
-    It is infinite where the method never got there, and NaN where it did not run or there is
-    nothing to measure it by.
+    Only right settings count: a reference may leave out the parameter that has not mixed. It is
+    infinite where the method never got there, and NaN where it did not run or has no reference.
     """
-    costs = root["evaluations_to_accuracy"].where(~root["verdict"].isin(_DISQUALIFYING))
+    costs = root["evaluations_to_accuracy"].where(root["verdict"] == "right")
     best = costs.fillna(np.inf).min("N").clip(min=1)
     is_measured = (root["error"].notnull() & root["evaluations"].notnull()).any(
         ["method", "N", "seed"]
