@@ -18,7 +18,7 @@ LINE_GAP = 0.008  # of the vertical axis
 
 def performance_ratios(cube: Cube) -> pd.DataFrame:
     """A row for each model that has a reference, and a column for each method, the best first."""
-    ratios = cube.root["performance_ratio"].transpose("model", "method").to_pandas()
+    ratios = pd.DataFrame(cube.root["performance_ratio"].transpose("model", "method").to_pandas())
     ratios = ratios.dropna(how="all").dropna(how="all", axis="columns")
     merit = pd.DataFrame({"reached": np.isfinite(ratios).sum(), "near": (1 / ratios).sum()})
     return ratios[merit.sort_values(["reached", "near"], ascending=False).index]
