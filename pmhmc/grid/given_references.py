@@ -11,6 +11,7 @@ from typing import Any
 from pmhmc.errors import InputError, suggest
 from pmhmc.grid.config.document import read_text
 from pmhmc.grid.config.loading import Config
+from pmhmc.grid.config.schema import ReferenceFile
 
 _EXAMPLE = '{"theta": {"mean": 1.3, "sd": 0.2}}'
 _QUANTILE = re.compile(r"q(\d\d?(?:\.\d+)?)")
@@ -28,18 +29,19 @@ def given_reference(
     named = model.entry.reference
     if named is None:
         return None
-    if named.file == "none":
+    file = named.file if isinstance(named, ReferenceFile) else ""
+    if file == "none":
         return no_reference("The config asks for no reference.")
     with model.blame("reference"):
-        if named.file is None:
+        if not isinstance(named, ReferenceFile):
             place, source, content = "the reference", "config", named.model_dump()
         else:
-            path = config.resolve(named.file)
+            path = config.resolve(file)
             place, source, content = str(path), "file", _entry(path, named.entry, label, model.base)
         reference = _marginals(content["posterior"], parameter_names, place)
     if content.get("exact") is True:
         source, reference["error"] = "exact", dict.fromkeys(reference["mean"], 0.0)
-    notes = [named.file and Path(named.file).name, content.get("method")]
+    notes = [Path(file).name, content.get("method")]
     return reference | {"source": source, "note": ": ".join(str(note) for note in notes if note)}
 
 

@@ -53,6 +53,7 @@ def keys_and_streams(cells):
         ({"draws": None, "budget": "500 gradients"}, "as in 50000 evaluations"),
         ({"models": {"a": MODEL | {"reference": {"exact": True}}}}, "either `file`"),
         ({"models": {"a": MODEL | {"reference": {"posterior": {"x": {}}}}}}, "no parameter 'x'"),
+        ({"models": {"a": MODEL | {"reference": {"posteror": {}}}}}, "Did you mean 'posterior'"),
         ({"draws": True}, "not yes or no"),
         ({"draws": 2.5}, "expected a whole number"),
         ({"n_particles": [0]}, "greater than or equal to 1"),

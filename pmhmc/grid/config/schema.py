@@ -181,26 +181,28 @@ Methods = Annotated[
 ]
 
 
-class GivenReference(Closed):
-    file: str | None = None
+class ReferenceFile(Closed):
+    file: str
     entry: str | None = None
-    posterior: dict[str, Any] | None = None
-    method: str | None = None
-    exact: bool | None = None
 
-    @model_validator(mode="after")
-    def _refuse_none_or_both(self) -> Self:
-        is_written_here = bool(self.posterior) or self.method is not None or self.exact is not None
-        if is_written_here if self.file is not None else not self.posterior or self.entry:
-            raise ValueError(
-                "give either `file` and perhaps its `entry`, or `posterior` and perhaps `method` "
-                "and `exact`, as in {posterior: {theta: {mean: 1.3, sd: 0.2}}}"
-            )
-        return self
+
+class WrittenReference(Closed):
+    posterior: dict[str, Any]
+    method: str | None = None
+    exact: bool = False
 
 
 def _reference(value: Any) -> Any:
-    return value if value is None or isinstance(value, dict) else {"file": value}
+    if not isinstance(value, dict):
+        return None if value is None else ReferenceFile.model_validate({"file": value})
+    if not value.keys() & WrittenReference.model_fields:
+        return ReferenceFile.model_validate(value)
+    if value.keys() & ReferenceFile.model_fields or not value.get("posterior"):
+        raise ValueError(
+            "give either `file` and perhaps its `entry`, or `posterior` and perhaps `method` "
+            "and `exact`, as in {posterior: {theta: {mean: 1.3, sd: 0.2}}}"
+        )
+    return WrittenReference.model_validate(value)
 
 
 class ModelEntry(SweptEntry):
@@ -210,7 +212,9 @@ class ModelEntry(SweptEntry):
     kind: str | None = None
     data: str | None = None
     methods: Methods = {}
-    reference: Annotated[GivenReference | None, BeforeValidator(_reference)] = None
+    reference: Annotated[ReferenceFile | WrittenReference | None, BeforeValidator(_reference)] = (
+        None
+    )
 
 
 class Study(Closed):

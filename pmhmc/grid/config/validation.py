@@ -10,10 +10,15 @@ from pmhmc.grid.config.document import Document, Place
 
 Schema = TypeVar("Schema", bound=BaseModel)
 
+
+class _EitherReference(schema.WrittenReference, schema.ReferenceFile):
+    """Only for its keys, which a misspelt one is compared with."""
+
+
 _CLOSED_SECTIONS: dict[str | int, type[BaseModel]] = {
     "limits": schema.Limits,
     "studies": schema.Study,
-    "reference": schema.GivenReference,
+    "reference": _EitherReference,
 }
 _EXPECTED = {
     "dict_type": "a mapping (key: value)",
