@@ -152,24 +152,24 @@ def test_a_grid_runs_on_in_a_folder_of_format_1(tmp_path, running_cluster):
     assert all((results.cells / kept.name).exists() for kept in (FORMAT_1 / "cells").iterdir())
 
 
+def assert_assembled_as_kept(folder, model, tmp_path):
+    copy = ResultsFolder(shutil.copytree(folder, tmp_path / "copy"))
+    assemble_cube(copy, "test")
+    for group in (None, model):
+        kept = xr.open_zarr(folder / "cube.zarr", group=group).load()
+        xr.testing.assert_allclose(xr.open_zarr(copy.cube, group=group)[list(kept)].load(), kept)
+
+
 @pytest.mark.parametrize("draws_a_chunk", [7, 100_000])
 def test_a_store_of_format_2_still_gives_its_cube(tmp_path, monkeypatch, draws_a_chunk):
     monkeypatch.setattr(cube_group, "_MOST_DRAWS_A_CHUNK", draws_a_chunk)
-    copy = ResultsFolder(shutil.copytree(FORMAT_2, tmp_path / "copy"))
-    assemble_cube(copy, "test")
-    for group in (None, "gaussian(n_groups=5)"):
-        kept = xr.open_zarr(FORMAT_2 / "cube.zarr", group=group).load()
-        xr.testing.assert_allclose(xr.open_zarr(copy.cube, group=group)[list(kept)].load(), kept)
+    assert_assembled_as_kept(FORMAT_2, "gaussian(n_groups=5)", tmp_path)
     write_tables(FORMAT_2 / "cube.zarr", tmp_path)
     assert "lattice" in (tmp_path / "ess.md").read_text("utf-8")
 
 
 def test_a_store_of_format_3_still_gives_its_cube(tmp_path):
-    copy = ResultsFolder(shutil.copytree(FORMAT_3, tmp_path / "copy"))
-    assemble_cube(copy, "test")
-    for group in (None, "gaussian"):
-        kept = xr.open_zarr(FORMAT_3 / "cube.zarr", group=group).load()
-        xr.testing.assert_allclose(xr.open_zarr(copy.cube, group=group)[list(kept)].load(), kept)
+    assert_assembled_as_kept(FORMAT_3, "gaussian", tmp_path)
     write_tables(FORMAT_3 / "cube.zarr", tmp_path)
     walk = pd.read_csv(tmp_path / "cost.csv", index_col="method").loc["walk"]
     assert walk.setup_evaluations + walk.warmup_evaluations + walk.sampling_evaluations == 400

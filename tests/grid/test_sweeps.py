@@ -16,6 +16,7 @@ from pmhmc.grid.config.loading import check_folder_name
 from pmhmc.grid.config.schema import ModelEntry
 from pmhmc.grid.config.sweeps import expand
 from pmhmc.grid.store.swept import swept_coordinates
+from pmhmc.samplers.budget import Budget
 from tests.grid.support import plan_of, run_grid, write_config
 from tests.grid.test_grid import MODEL, cells_of, keys_and_streams
 
@@ -132,9 +133,10 @@ def test_the_nearer_of_draws_and_budget_wins(tmp_path):
     methods = {"pm_hmc": {}, "pm_mh": {"draws": 30}, "pm_slice": {"sweep": {"budget": ["1min"]}}}
     models = {"a": MODEL, "b": MODEL | {"budget": "2s", "methods": {"pm_mh": {"budget": 3}}}}
     cells = cells_of(tmp_path, models=models, methods=methods, seeds=[1], n_particles=1)
-    assert [task.settings.budget for task in cells.values()] == [None, None, 60, 2, 3, 60]
+    budgets = [task.settings.budget for task in cells.values()]
+    assert budgets == [None, None, *map(Budget, [60, 2, 3, 60])]
     plan = plan_of(write_config(tmp_path), overrides={"budget": "500ms"})
-    assert plan.tasks[plan.manifest.cells[0].key].settings.budget == 0.5
+    assert plan.tasks[plan.manifest.cells[0].key].settings.budget == Budget(0.5)
 
 
 def test_a_budgets_draws_are_cut_to_the_memory_limit(tmp_path):
