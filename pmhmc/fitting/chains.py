@@ -1,6 +1,7 @@
 """Running one chain of a plan."""
 
 import math
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +39,7 @@ class ChainResult:
     theta: np.ndarray
     last_estimates: np.ndarray | None  # of the groups' log likelihoods, in lanes
     latents: list[LatentDraws]
+    preparing_seconds: float = 0.0  # which are in no phase
 
     @property
     def seconds(self) -> float:
@@ -75,7 +77,9 @@ def run_chain(
     if not math.isfinite(chain.state.log_density):
         raise not_finite_error(plan.model, to_values(plan.parameters, parts.theta))
     account.charge("setup")
+    asked = time.perf_counter()
     chain.prepare(settings.warmup, plan.covariance)
+    preparing_seconds = time.perf_counter() - asked
     account.resume()
     try:
         _warm_up(chain, plan, account, on_block)
@@ -101,6 +105,7 @@ def run_chain(
         theta=trace.theta,
         last_estimates=_last_estimates(chain, plan) if len(trace.theta) else None,
         latents=latents,
+        preparing_seconds=preparing_seconds,
     )
 
 

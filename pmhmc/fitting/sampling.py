@@ -257,6 +257,7 @@ def run_sampler(
         )
         results, interrupted = _run_chains(plan, rngs, cores, show, latents)
         ended = time.perf_counter()
+        began += sum(each.preparing_seconds for each in results) / cores  # it counts as compiling
 
     kept = _fullest_rectangle(results) if interrupted else results
     shared = plan.account.tally

@@ -318,3 +318,19 @@ def test_warm_ups_progress_follows_its_draws_or_its_share_of_a_budget(length, n_
     run_single_chain(model, resolve_settings(model, Watching(), options), np.random.SeedSequence(0))
     assert seen[:n_warming] == pytest.approx(np.arange(n_warming) / n_warming, abs=0.03)
     assert seen[n_warming - 1] < 1 and set(seen[n_warming:]) == {1}
+
+
+def test_a_fits_seconds_count_preparing_as_compiling(model, monkeypatch):
+    clock, skipped = time.perf_counter, []
+    monkeypatch.setattr(time, "perf_counter", lambda: clock() + sum(skipped))
+
+    class Compiling(pmhmc.Sampler):
+        def prepare(self, target):
+            skipped.append(1e6)
+
+        def chain(self, target, rng):
+            while True:
+                yield rng.normal(size=1)
+
+    fit = pmhmc.sample(model, Compiling(), chains=2, draws=50, warmup=0, progress=False)
+    assert fit.attrs["seconds"] < 1e5 and fit.attrs["compile_seconds"] > 2e6
