@@ -181,7 +181,7 @@ def simulated(label: str, family: str, level: float, sds: dict[str, float], *sha
 
 
 def _one_factor(posterior: Posterior) -> Entry:
-    modes = find_modes(posterior)
+    modes = find_modes(posterior, NODES)
 
     def weigh(points: Array) -> tuple[Array, Quantities]:
         log_densities = posterior.log_density(points, modes[0].frame.predictor, NODES)
