@@ -124,7 +124,7 @@ def _estimator(spec: dict[str, Any], proposal: str, n_particles: int) -> Likelih
     law: Proposal | None = None
     if proposal == "fitted":
         settings = resolve_settings(model, "pm_mh", {"n_particles": 1})
-        plan = make_plan(model, settings, 1, np.random.default_rng(0))
+        plan = make_plan(model, settings, np.random.default_rng(0))
         values, law = to_values(plan.parameters, plan.centre), plan.particles.proposal
     elif proposal != "prior":
         mean, sd = parse_law(proposal, "The proposal")[1]

@@ -12,8 +12,11 @@ from pmhmc.estimators.target import new_tally
 from pmhmc.fitting import diagnostics
 from pmhmc.numerics.vector import WIDTH
 from pmhmc.tuning.modes import find_modes
-from pmhmc.tuning.objective import new_objective
-from pmhmc.tuning.sites import features_to_follow
+from pmhmc.samplers.budget import Limit
+from pmhmc.tuning.plan import Context
+from pmhmc.tuning.proposal import fit_proposal
+from pmhmc.tuning.settings import resolve_settings
+from pmhmc.tuning.warm_up import first_plan
 
 SIMULATED = Path(__file__).parent.parent / "configs" / "data"
 # A normal error exceeds this about once in 150,000 comparisons.
@@ -108,13 +111,19 @@ def choices(n_people=WIDTH + 1, n_situations=4, seed=0, tastes=None):
     return pd.DataFrame(rows, columns=["person", "situation", "choice", "a", "b", "c"])
 
 
-def mode_and_sites(model):
-    objective, start = new_objective(model, new_tally()), [p.start for p in model.parameters]
-    mode = find_modes(objective, np.array(start), np.random.default_rng(0))[0][0]
-    sds = np.sqrt(np.diag(mode.covariance))
-    features = features_to_follow(model.estimators, model.parameters, sds)
+def staged(model, *stages, method="pm_hmc", seed=0, **options):
+    """Return the plan after some of the warm-up's stages."""
+    plan = first_plan(model, resolve_settings(model, method, options))
+    context = Context(np.random.default_rng(seed), lambda _: None, Limit(plan.account.tally))
     with np.errstate(all="ignore"):
-        return mode, objective.sites(mode.theta, sds, mode.groups, features)
+        for stage in stages:
+            plan = stage(plan, context)
+    return plan
+
+
+def mode_and_sites(model):
+    plan = staged(model, find_modes, fit_proposal, method="pm_mh")
+    return plan.modes[0], plan.particles.proposal[0]
 
 
 def fitted_sites(model):

@@ -27,7 +27,7 @@ def effects_table(posterior: Posterior) -> pd.DataFrame:
     if not model.has_latents:
         raise InputError("This model has no random term, and so no random effects.")
     for draws, levels, names, factor in model.report_latents(
-        posterior.latents[-1], posterior.further
+        posterior.latents[-1], posterior.joint_effects
     ):
         cells = [[factor or model.latent_factors()[-1].name], levels, names]
         labels = pd.MultiIndex.from_product(cells, names=["factor", "level", "effect"])

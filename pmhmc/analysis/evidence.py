@@ -15,22 +15,23 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pmhmc.analysis.further_effects import Walker, tuned_moves
+from pmhmc.analysis.evidence_proposal import proposal_for
 from pmhmc.analysis.integration import Accuracy, choose_rule
+from pmhmc.analysis.joint_effects import ChainOfU, tuned_moves
 from pmhmc.analysis.own_constants import warn_if_constants_are_missing
 from pmhmc.analysis.pieces import draws_in_a_piece, in_pieces
 from pmhmc.analysis.posterior import Posterior
-from pmhmc.analysis.student_mixture import StudentMixture, proposal_for
 from pmhmc.errors import InputError, SamplingWarning
 from pmhmc.estimators.target import VALUE, Likelihood, new_tally
 from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, Model
+from pmhmc.numerics.random import new_stream
 from pmhmc.parameters.normalised import NormalisedPrior
 from pmhmc.parameters.scalars import to_theta
+from pmhmc.samplers.budget import Limit
+from pmhmc.samplers.mixture import Mixture, compiled_mixture, drawn_from
 from pmhmc.tuning import work
-from pmhmc.tuning.climbing import Climber
-from pmhmc.tuning.differences import objective_for
-from pmhmc.tuning.survey import MANY_COORDINATES
+from pmhmc.tuning.noise import Gauge, Point
 
 _WANTED_ERROR, _SURE_ERROR, _POOR_ERROR = 0.01, 0.04, 0.1
 _HEAVIEST_TAIL = 0.7  # Pareto k
@@ -84,7 +85,7 @@ def _annealed(model: FormulaModel, values: np.ndarray) -> _Estimator:
 
     def with_stages(count: int) -> _Estimator:
         def build(rng: np.random.Generator) -> Callable[[np.ndarray], float]:
-            return partial(Walker(moves, rng).annealed_estimate, n_stages=count)
+            return partial(ChainOfU(moves, rng).annealed_estimate, n_stages=count)
 
         return _Estimator(build, moves.work * (count - _SAVED_IN_THE_FIRST_STAGE))
 
@@ -97,13 +98,14 @@ def _estimator(model: Model, values: np.ndarray) -> _Estimator:
     if (exact := model.closed_form_likelihood()) is not None:
         return _with_new_u(model.closed_form_likelihood, 2.0 * exact.particles)  # type: ignore[arg-type]
     if not isinstance(model, FormulaModel):
-        for count in (2**power for power in range(2, _MOST_HANDWRITTEN_PARTICLES.bit_length())):
-            make = partial(model.likelihood, None, count)
-            estimator = _with_new_u(make, work.evaluation(model, count))
-            if estimator.variance(values) <= _NEEDED_VARIANCE / 2:
+        rng = np.random.default_rng(0)
+        points = [Point(each) for each in rng.choice(values, _PROBES)]
+        gauge = Gauge(model.likelihood, 0, points, rng, lambda _: None, Limit(new_tally()))
+        for count in gauge.ladder("independent", _MOST_HANDWRITTEN_PARTICLES):
+            if gauge.measure(None, count).total <= _NEEDED_VARIANCE / 2:
                 break
-        return estimator
-    if model.has_further_factors:
+        return _with_new_u(partial(model.likelihood, None, count), work.evaluation(model, count))
+    if model.estimators.terms:
         return _annealed(model, values)
     accuracy = Accuracy(*np.sqrt(np.array([_WANTED_VARIANCE, _NEEDED_VARIANCE]) / model.n_groups))
     rule = choose_rule(model, values, accuracy)
@@ -127,19 +129,6 @@ def _labellings(model: Model, values: np.ndarray) -> list[np.ndarray]:
     return labellings
 
 
-def _root_by_curvature(model: Model, clouds: list[np.ndarray]) -> np.ndarray | None:
-    """With many coordinates, the curvature tells the covariance better than the draws can."""
-    if len(clouds) > 1 or len(model.parameters) <= MANY_COORDINATES:
-        return None
-    objective, centre = objective_for(model, new_tally()), clouds[0].mean(axis=0)
-    rough = np.asarray(np.linalg.qr(clouds[0] - centre, mode="r")).T / math.sqrt(len(clouds[0]))
-    objective.restart(centre)
-    objective.look_around(centre)
-    _, gradient = objective.gradient(centre)
-    root, _ = Climber(objective, on_step=lambda: None).whitened(centre, gradient, rough)
-    return root
-
-
 def _is_unreliable(result: Evidence, log_weights: np.ndarray) -> bool:
     if result.error <= _SURE_ERROR:
         return False
@@ -154,28 +143,30 @@ def _is_unreliable(result: Evidence, log_weights: np.ndarray) -> bool:
 def _log_weights(
     model: Model,
     estimator: _Estimator,
-    proposal: StudentMixture,
+    proposal: Mixture,
     count: int,
     seed: np.random.SeedSequence,
     title: str | None,
 ) -> np.ndarray:
-    logs, theta = np.empty(count), np.empty((count, len(model.parameters)))
+    (logs, proposed), theta = np.empty((2, count)), np.empty((count, len(model.parameters)))
 
     def at(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         estimate, prior = estimator.build(rng), NormalisedPrior(model.parameters)
         heights = [prior.log_density(each) + estimate(prior.values) for each in points]
-        return heights - proposal.log_density(points)
+        return np.array(heights)
 
     def weigh(piece: slice, rng: np.random.Generator) -> None:
-        theta[piece] = proposal.draw(piece.stop - piece.start, rng)
-        logs[piece] = at(theta[piece], rng)
+        drawn = drawn_from(compiled_mixture(proposal, new_stream(rng)), piece.stop - piece.start)
+        theta[piece], proposed[piece] = drawn.theta, drawn.log_densities
+        logs[piece] = at(drawn.theta, rng) - drawn.log_densities
 
     in_pieces(weigh, count, draws_in_a_piece(estimator.work), seed, title)
     # Far out in the proposal's tails the formulas overflow, or give nothing but rounding errors.
     # Those differ wildly from one u to the next, which a true height does not.
     logs[~np.isfinite(logs)] = -np.inf
     if (is_odd := logs > np.quantile(logs, _TYPICAL_LEVEL, method="lower") + _ODD_NATS).any():
-        is_repeated = np.abs(at(theta[is_odd], np.random.default_rng(0)) - logs[is_odd]) < _ODD_NATS
+        again = at(theta[is_odd], np.random.default_rng(0)) - proposed[is_odd]
+        is_repeated = np.abs(again - logs[is_odd]) < _ODD_NATS
         logs[is_odd] = np.where(is_repeated, logs[is_odd], -np.inf)
     return logs
 
@@ -195,7 +186,7 @@ def evidence_of(model: Model, posterior: Posterior, seed: int | None) -> Evidenc
     if seed is not None:
         stream = np.random.SeedSequence(whole_number(seed, "seed", 0))
     clouds = [to_theta(model.parameters, each) for each in _labellings(model, values)]
-    proposal = proposal_for(clouds, _root_by_curvature(model, clouds))
+    proposal = proposal_for(model, clouds)
     estimator, (first, second) = _estimator(model, values), stream.spawn(2)
 
     # A pilot sets the number of draws, so that the stopping cannot bias their mean.

@@ -2,12 +2,13 @@
 
 Both come from the sampler's own estimator, with particles enough to make it all but exact. Its
 error is measured by repeating it, at the draws where it should be hardest. `values` is always
-(draw, value), with the effects of any further factors after the parameters.
+(draw, value), with any effects without particles after the parameters.
 """
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,17 +17,18 @@ from pmhmc.analysis.pieces import draws_in_a_piece, in_pieces, room_for
 from pmhmc.errors import InputError, SamplingWarning
 from pmhmc.estimators.importance import CHOOSE
 from pmhmc.estimators.latent import ParticleLikelihood
-from pmhmc.estimators.lattice import usual_widening
-from pmhmc.estimators.prober import Prober
-from pmhmc.estimators.proposals import Base, Lattice, Proposal, Refitted
-from pmhmc.estimators.target import VALUE
+from pmhmc.estimators.proposals import Base, Proposal, Refitted
+from pmhmc.estimators.target import VALUE, new_tally
 from pmhmc.models.base import FormulaModel
+from pmhmc.parameters.scalars import to_theta
+from pmhmc.samplers.budget import Limit
 from pmhmc.tuning import work
-from pmhmc.tuning.group_search import GroupModes, search_groups
-from pmhmc.tuning.sites import features_to_follow, fit_sites
+from pmhmc.tuning.group_search import GroupModes
+from pmhmc.tuning.noise import Gauge, Point
+from pmhmc.tuning.objective import QuadratureObjective
 
-_SIZES = 2 ** np.arange(3, 14)
-_EVENLY_PROBED, _MOST_EXTREMES_PROBED, _FEWEST_REPEATS = 4, 4, 200
+_FEWEST, _MOST = 8, 8192
+_EVENLY_PROBED = _MOST_EXTREMES_PROBED = 4
 # Up to this dimension, a lattice around each group's mode is best.
 _FEW_DIMENSIONS = 2
 _AFFORDABLE_WORK = 4e9
@@ -47,12 +49,12 @@ FOR_LIKELIHOODS, FOR_EFFECTS = Accuracy(1e-6, 0.05), Accuracy(0.01, 0.1)
 @dataclass(frozen=True)
 class Rule:
     model: FormulaModel
-    proposal: Proposal
+    proposal: Proposal | None
     count: int
     error: float = np.inf
 
     def estimator(self) -> ParticleLikelihood:
-        return self.model.estimators.likelihood(self.proposal, self.count, draws_outer=False)
+        return self.model.estimators.likelihood(self.proposal, self.count, draws_effects=False)
 
     @property
     def work(self) -> float:
@@ -81,64 +83,50 @@ def _probes(model: FormulaModel, values: np.ndarray) -> np.ndarray:
     return values[list(dict.fromkeys(places))]
 
 
-def _group_modes(model: FormulaModel, probes: np.ndarray) -> tuple[np.ndarray, GroupModes]:
-    """Return the first probe at which some group has several modes, or else the very first."""
-    estimators, prober, found = model.estimators, Prober(model.estimators), []
-    climbing = Rule(model, Refitted(estimators.flat_sites().shifts), 1).estimator()
-    peaks = climbing.peaks
-    assert peaks is not None
-    for values in probes:
-        peaks.starts[:] = prober.law_at(values)[0][..., None]
-        _estimate(climbing, values, np.random.default_rng(0))
-        if model.is_log_concave:
-            return values, GroupModes.reached_by(peaks, estimators.layout)
-        found.append(search_groups(peaks, prober, estimators.layout, values))
-        if found[-1].rivals:
-            return values, found[-1]
-    return probes[0], found[0]
+def _group_modes(model: FormulaModel, probes: np.ndarray) -> tuple[QuadratureObjective, GroupModes]:
+    """Search at the first probe where some group has several modes, or else at the very first."""
+    size, found = len(model.parameters), []
+    for values in probes[:1] if model.is_log_concave else probes:
+        objective = QuadratureObjective(model, new_tally(), held_effects=values[size:])
+        objective.restart(theta := to_theta(model.parameters, values[:size]))
+        found.append((objective, objective.refit(theta)[0]))
+        if found[-1][1].covering:
+            return found[-1]
+    return found[0]
 
 
-def _candidates(model: FormulaModel, probes: np.ndarray, sds: np.ndarray) -> Iterator[list[Rule]]:
-    """Yield the rules of each size."""
-    values, groups = _group_modes(model, probes)
-    refitted, has_many_dimensions = Refitted(groups.modes), model.dimension > _FEW_DIMENSIONS
-    if not groups.rivals:
-        yield [Rule(model, refitted, 1)]
-    frozen: list[Base] = []
-    if groups.rivals or has_many_dimensions:
-        features = features_to_follow(model.estimators, model.parameters, sds + np.inf)
-        frozen.append(fit_sites(Prober(model.estimators), values, sds, groups, features))
+def _candidates(
+    model: FormulaModel, gauge: Gauge, probes: np.ndarray
+) -> Iterator[tuple[list, int]]:
+    """Yield the proposals to try at each N."""
+    objective, groups = _group_modes(model, probes)
+    refitted, frozen = Refitted(groups.modes), objective.sites(groups)
+    if not groups.covering:
+        yield [frozen, refitted], 1
     # A site that is refitted covers one mode. Frozen ones, and the latent law itself, cover all.
-    bases: list[Base | None] = [*frozen, None] if groups.rivals else [refitted]
-    for size in map(int, _SIZES):
-        widening = usual_widening(size, model.dimension)
-        proposals: list[Proposal] = [Lattice(base, widening) for base in bases]
-        if has_many_dimensions:
-            proposals += frozen
-        yield [Rule(model, proposal, size) for proposal in proposals]
-
-
-def _measured(rule: Rule, probes: np.ndarray, rng: np.random.Generator) -> Rule:
-    likelihood, layout = rule.estimator(), rule.model.estimators.layout
-    repeats = 2 + _FEWEST_REPEATS // (len(probes) * layout.n_groups)
-    estimates = [
-        [layout.unpack_groups(_estimate(likelihood, values, rng)) for _ in range(repeats)]
-        for values in probes
-    ]
-    error = np.sqrt(np.var(estimates, axis=1, ddof=1).mean())
-    return replace(rule, error=float(error) if np.isfinite(error) else np.inf)
+    bases: list[Base | None] = [frozen, None] if groups.covering else [refitted]
+    for count in gauge.ladder("lattice", _MOST, _FEWEST):
+        lattices = [gauge.placed(base, "lattice", count) for base in bases]
+        yield lattices + [frozen] * (model.dimension > _FEW_DIMENSIONS), count
 
 
 @np.errstate(all="ignore")
 def choose_rule(model: FormulaModel, values: np.ndarray, accuracy: Accuracy) -> Rule:
     """Return the smallest rule that is as accurate as is wanted, or can be afforded."""
-    probes, rng = _probes(model, values), np.random.default_rng(0)
-    sds = np.where(values.std(axis=0) > 0, values.std(axis=0), 1.0)
-    for rules in _candidates(model, probes, sds):
-        rule = min((_measured(each, probes, rng) for each in rules), key=lambda each: each.error)
+    probes, build = (
+        _probes(model, values),
+        partial(model.estimators.likelihood, draws_effects=False),
+    )
+    points, rng = [Point(each) for each in probes], np.random.default_rng(0)
+    gauge = Gauge(build, model.dimension, points, rng, lambda _: None, Limit(new_tally()))
+    for proposals, count in _candidates(model, gauge, probes):
+        errors = np.sqrt([gauge.measure(each, count).total / model.n_groups for each in proposals])
+        best = int(np.argmin(np.maximum(errors, _EXACT)))
+        rule = Rule(model, proposals[best], count, float(errors[best]))
         is_dear = 2 * rule.work * len(values) > _AFFORDABLE_WORK
-        limit = _EXACT if rule.count == 1 else accuracy.needed if is_dear else accuracy.wanted
-        if rule.error <= limit:
+        if rule.error <= (
+            _EXACT if count == 1 else accuracy.needed if is_dear else accuracy.wanted
+        ):
             break
     return rule
 

@@ -19,12 +19,12 @@ def by_group(posterior: Posterior, factor: str | None = None) -> xr.DataArray:
         raise InputError(f"The model has no grouping factor {factor!r}. {suggest(factor, names)}")
     model = posterior.model.grouped_by(factor)
     *given, left_out = [each.name for each in model.latent_factors()] or ["row"]
-    further = [posterior.further]
+    others = [posterior.joint_effects]
     if model is not posterior.model and given:
-        further = [
+        others = [
             posterior.latents[names.index(each)].reshape(len(posterior), -1) for each in given
         ]
-    values = np.hstack([posterior.values, *further])
+    values = np.hstack([posterior.values, *others])
     rule, title = choose_rule(model, values, FOR_LIKELIHOODS), "Integrating over the effects"
     logs = group_log_likelihoods(
         rule, values, posterior.stream("likelihoods"), posterior.title(title)

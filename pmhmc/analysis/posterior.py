@@ -8,14 +8,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import xarray as xr
 
-from pmhmc.analysis.further_effects import draw_further_effects
 from pmhmc.analysis.integration import FOR_EFFECTS, choose_rule, draw_latents
+from pmhmc.analysis.joint_effects import draw_joint_effects
 from pmhmc.errors import InputError
 from pmhmc.fitting.results import SAMPLE, scalar_draws
 from pmhmc.models.base import FormulaModel, Model
 
-_STREAMS = ("further effects", "latents", "likelihoods", "evidence")
-# Further factors' effects take longer to draw than a fit does, so a model's last ones are kept.
+_STREAMS = ("joint effects", "latents", "likelihoods", "evidence")
+# The effects without particles can take longer to draw than a fit does, so a model's last ones are kept.
 _LAST_DRAWN: WeakKeyDictionary[Model, tuple[int, np.ndarray]] = WeakKeyDictionary()
 
 
@@ -92,13 +92,13 @@ class Posterior:
         return text if self._progress else None
 
     @cached_property
-    def further(self) -> np.ndarray:
-        """The effects of any factors but the groups', as (draw, effect)."""
-        if not self.model.has_further_factors:
+    def joint_effects(self) -> np.ndarray:
+        """The effects without particles, as (draw, effect)."""
+        if not self.model.estimators.terms:
             return np.zeros((len(self), 0))
         if _LAST_DRAWN.get(self.model, (None,))[0] != self._digest:
-            seed, title = self.stream("further effects"), self.title("Drawing the crossed effects")
-            drawn = draw_further_effects(self.model, self.values, seed, title)
+            seed, title = self.stream("joint effects"), self.title("Drawing the crossed effects")
+            drawn = draw_joint_effects(self.model, self.values, seed, title)
             _LAST_DRAWN[self.model] = self._digest, drawn
         return _LAST_DRAWN[self.model][1]
 
@@ -107,10 +107,10 @@ class Posterior:
         """For each of the model's factors, its latent variables as (draw, level, dimension)."""
         if not self.model.has_latents:
             return []
-        values = np.hstack([self.values, self.further])
+        values = np.hstack([self.values, self.joint_effects])
         rule = choose_rule(self.model, values, FOR_EFFECTS)
         x = draw_latents(rule, values, self.stream("latents"), self.title("Drawing the effects"))
-        return self.model.latents_by_factor(x, self.further)
+        return self.model.latents_by_factor(x, self.joint_effects)
 
     def as_array(self, array: np.ndarray, name: str, **labels: Any) -> xr.DataArray:
         """Part the first axis into chains, and label the others."""

@@ -41,7 +41,7 @@ class PackedDesign:
         return len(self.full_positions) + ENTRY_COST * len(self.entry_numbers) / max(n_rows, 1)
 
 
-def pack_design(layout: Layout, design: np.ndarray, further: Entries | None = None) -> PackedDesign:
+def pack_design(layout: Layout, design: np.ndarray, effects: Entries) -> PackedDesign:
     """`design` is (row, predictor, coefficient), for the leading values."""
     n_rows, n_predictors, _ = design.shape
     is_full = ENTRY_COST * np.count_nonzero(design, axis=(0, 1)) >= n_rows * n_predictors
@@ -50,7 +50,7 @@ def pack_design(layout: Layout, design: np.ndarray, further: Entries | None = No
     full = layout.pack_rows(design[:, :, is_full])
     rows, predictors, positions = np.nonzero((design != 0) & ~is_full)
     thin = Entries(rows, predictors, positions, design[rows, predictors, positions])
-    pairs = zip(thin, further or Entries.none(), strict=True)
+    pairs = zip(thin, effects, strict=True)
     entries = Entries(*map(np.concatenate, pairs))
 
     slots, lanes = np.divmod(layout.row_places()[entries.rows], WIDTH)

@@ -62,7 +62,6 @@ class Estimator(Struct):
     finish: Bound  # pulls the gradient back, or names the chosen component
     real: Lanes1
     group_log_estimates: Lanes1
-    is_last: bool  # in a chain of factors; its gradient is then the first to be written
 
 
 @inline
@@ -120,7 +119,7 @@ def estimate(estimator: Estimator, mode: int) -> float:
     rows = particles.rows
     particles.mode = mode
     call(estimator.update_law, EVALUATE)
-    if mode == GRADIENT and estimator.is_last:
+    if mode == GRADIENT:
         for j in range(rows.entry_gradient.size):
             rows.entry_gradient[j] = 0.0
     total = spread(0.0)
@@ -176,7 +175,6 @@ def bind_estimator(
     proposal: tuple[Bound, Bound],
     densities: tuple[Bound, Bound],
     layout: Layout,
-    is_last: bool = True,
 ) -> Bound:
     """`proposal` proposes and finishes. `densities` gives the rows' values, and with slopes."""
     estimator = Estimator(
@@ -188,6 +186,5 @@ def bind_estimator(
         finish=proposal[1],
         real=layout.real,
         group_log_estimates=lane_zeros(layout.n_blocks),
-        is_last=is_last,
     )
     return estimate.bind(estimator)

@@ -3,24 +3,26 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pmhmc.estimators import importance
 from pmhmc.estimators.blocks import Layout
-from pmhmc.estimators.crossing import OuterFactor, bind_exchange, preceded_by
-from pmhmc.estimators.design import Entries, pack_design
+from pmhmc.estimators.design import pack_design
+from pmhmc.estimators.effects.terms import Term, joined_designs
+from pmhmc.estimators.effects.transport import with_transport
 from pmhmc.estimators.fixed_proposal import bind_fixed_proposal
 from pmhmc.estimators.generated import Generated
 from pmhmc.estimators.group_peaks import Peaks, new_peaks, with_climbs
-from pmhmc.estimators.importance import Particles, bind_estimator, new_particles
+from pmhmc.estimators.importance import bind_estimator, new_particles
 from pmhmc.estimators.lattice import on_lattices
 from pmhmc.estimators.law import Law, build_law
 from pmhmc.estimators.proposals import (
     Base,
     FixedLaw,
     Lattice,
-    OuterSites,
     Proposal,
     Refitted,
     Sites,
@@ -28,9 +30,12 @@ from pmhmc.estimators.proposals import (
 from pmhmc.estimators.rows import Rows, new_rows, over_all_strips
 from pmhmc.estimators.site_proposal import bind_site_proposal
 from pmhmc.estimators.target import Likelihood
-from pmhmc.numerics.lanes import lane_zeros
+from pmhmc.numerics.lanes import lane_zeros, lanes_to_hold
 from pmhmc.numerics.routines import Bound
 from pmhmc.numerics.vector import WIDTH
+
+if TYPE_CHECKING:
+    from pmhmc.estimators.effects.forms import System
 
 _USUAL_NEWTON_STEPS = 3  # for counting work
 
@@ -45,7 +50,8 @@ class LatentEstimators:
     """A model's packed data and generated code, from which any number of estimators are built.
 
     `columns` is (row, column) and `design` is (row, predictor, coefficient). The values are the
-    parameters' and then the effects of the `outer` factors.
+    parameters' and then the effects of the `terms`, which have no particles. `own_term` says how
+    the groups' latent variables enter the predictors, for the transport to allow for.
     """
 
     def __init__(
@@ -55,11 +61,13 @@ class LatentEstimators:
         group_codes: np.ndarray,
         columns: np.ndarray,
         design: np.ndarray,
-        outer: Sequence[OuterFactor] = (),
+        terms: Sequence[Term] = (),
+        own_term: Term | None = None,
     ) -> None:
-        self.generated, self.outer, self.n_parameters = generated, tuple(outer), n_parameters
-        self.n_further = sum(factor.positions.size for factor in outer)
-        self.n_values = n_parameters + self.n_further
+        self.generated, self.n_parameters, self.design = generated, n_parameters, design
+        self.terms, self._own_term = tuple(terms), own_term
+        self.n_effects = sum(term.size for term in terms)
+        self.n_values = n_parameters + self.n_effects
         self.dimension, self.n_components = generated.dimension, generated.n_components
         self.scalar_positions = generated.scalar_positions
         self.law_positions = generated.law_positions
@@ -69,9 +77,20 @@ class LatentEstimators:
         with np.errstate(all="ignore"):
             lifted = np.array(generated.lift_columns(*columns.T), float).reshape(-1, len(columns)).T
         self._columns = self.layout.pack_rows(lifted)
-        parts = zip(Entries.none(), *(factor.entries() for factor in outer), strict=True)
-        self._design = pack_design(self.layout, design, Entries(*map(np.concatenate, parts)))
+        self._design = pack_design(self.layout, design, joined_designs(self.terms, n_parameters))
         self.coefficients_per_row = self._design.cost(len(columns))
+
+    @cached_property
+    def system(self) -> "System":
+        from pmhmc.estimators.effects.forms import System  # SciPy's sparse is slow to load
+
+        return System(self.terms, self._own_term, self.n_parameters, self.layout.n_rows)
+
+    @property
+    def transport_work(self) -> float:
+        """The multiply-adds and entries of one factorisation."""
+        pattern = self.system.form.elimination.pattern if self.terms else None
+        return pattern.work + 8 * len(pattern.rows) if pattern else 0.0
 
     def flat_sites(self) -> Sites:
         return Sites.flat(self.layout.n_groups, self.n_components, self.dimension)
@@ -109,26 +128,29 @@ class LatentEstimators:
         proposal: Proposal | None,
         n_particles: int,
         lattice_size: int | None = None,
-        draws_outer: bool = True,
+        draws_effects: bool = True,
     ) -> ParticleLikelihood:
         """Return a new estimator, with arrays of its own. By default one lattice holds all N.
 
-        Without `draws_outer`, the further factors' effects are left as they stand among the values.
+        Without `draws_effects`, the terms' effects follow the parameters in its `values`.
         """
-        outer = self.outer if draws_outer else ()
+        n_effects = self.n_effects * draws_effects
         base = (proposal.base if isinstance(proposal, Lattice) else proposal) or self.flat_sites()
         count = n_particles * (1 if isinstance(base, FixedLaw) else self.n_components)
         lattice_size = (lattice_size or n_particles) if isinstance(proposal, Lattice) else 1
         shape = (self.layout.n_blocks, self.dimension, count // lattice_size)
-        n_outer = sum(factor.n_lanes for factor in outer)
-        noise = lane_zeros(2, n_outer + math.prod(shape))  # u and its gradient
-        group_noise = noise[:, n_outer:].reshape(2, *shape, WIDTH)
+        noise = lane_zeros(2, lanes_to_hold(n_effects) + math.prod(shape))  # u and its gradient
+        group_noise = noise[:, lanes_to_hold(n_effects) :].reshape(2, *shape, WIDTH)
 
-        rows, region = self.new_rows(count), np.zeros(1, np.int64)
+        rows, (region, is_theta_held) = self.new_rows(count), np.zeros((2, 1), np.int64)
         law, update_law = self.new_law(rows.values, rows.gradient)
         nodes = lane_zeros(2, *shape[:2], count) if isinstance(proposal, Lattice) else group_noise
         particles = new_particles(law, rows, nodes, n_particles, region)
-        regions = self._regions(base)
+        regions = (
+            base
+            if isinstance(base, tuple)
+            else (base if isinstance(base, Sites) else self.flat_sites(),)
+        )
         if isinstance(base, FixedLaw):
             propose, finish = bind_fixed_proposal(particles, base)
         else:
@@ -149,17 +171,21 @@ class LatentEstimators:
                 with_climbs(peaks, estimate),
                 count + self.n_components * self.refitting_particles,
             )
-        if outer:
-            estimate = _after_outer_factors(outer, regions[0].outer, particles, noise, estimate)
+        if n_effects:
+            given = base.joints if isinstance(base, Refitted) else [each.joint for each in regions]
+            joints = tuple(each or self.system.flat_site for each in given)
+            flat = noise.reshape(2, -1)[:, :n_effects]
+            estimate = with_transport(joints, estimate, rows, flat, region, is_theta_held)
         return ParticleLikelihood(
             estimate=estimate,
-            values=rows.values[: self.n_parameters],
+            values=rows.values[: self.n_values - n_effects],
             value_gradient=rows.entry_gradient[: self.n_parameters],
-            particles=self.layout.n_groups * count + self.n_further,
-            u=noise[0] if outer else group_noise[0],
-            grad_u=noise[1] if outer else group_noise[1],
+            particles=self.layout.n_groups * count + self.n_effects,
+            u=noise[0] if n_effects else group_noise[0],
+            grad_u=noise[1] if n_effects else group_noise[1],
             region=region,
             n_particles=n_particles,
+            is_theta_held=is_theta_held,
             extra_evaluations=peaks.evaluations if peaks else np.zeros(1, np.int64),
             group_u=group_noise[0],
             group_log_estimates=estimator.group_log_estimates,
@@ -167,62 +193,12 @@ class LatentEstimators:
             peaks=peaks,
         )
 
-    def _regions(self, base: Base) -> tuple[Sites, ...]:
-        if isinstance(base, (Sites, tuple)):
-            return base if isinstance(base, tuple) else (base,)
-        return (replace(self.flat_sites(), outer=base.outer if isinstance(base, Refitted) else ()),)
-
     def quadrature(
-        self, sites: Base, nodes: np.ndarray, weights: np.ndarray, draws_outer: bool = True
+        self, sites: Base, nodes: np.ndarray, weights: np.ndarray, draws_effects: bool = True
     ) -> ParticleLikelihood:
-        """Return the estimator with the groups' u pinned to a rule, and any other u to 0."""
-        pinned = self.likelihood(sites, len(weights), draws_outer=draws_outer)
+        """Return the estimator with the groups' u pinned to a rule, and any other u to one draw."""
+        pinned = self.likelihood(sites, len(weights), draws_effects=draws_effects)
+        pinned.other_u[:] = np.random.default_rng(0).normal(size=pinned.other_u.shape)
         pinned.group_u[:] = np.tile(nodes.T, self.n_components)[:, :, None]
         pinned.workspace.node_log_weights[:] = np.log(weights)
         return replace(pinned, u=lane_zeros(0), grad_u=lane_zeros(0), group_u=lane_zeros(0))
-
-
-def _after_outer_factors(
-    factors: Sequence[OuterFactor],
-    sites: Sequence[OuterSites],
-    inner: Particles,
-    noise: np.ndarray,
-    estimate: Bound,
-) -> Bound:
-    """Make an estimator draw the further factors' effects first, from the start of `noise`."""
-    sites = sites or [OuterSites.flat(each.n_levels, each.dimension) for each in factors]
-    parts = np.split(noise, np.cumsum([each.n_lanes for each in factors]), axis=1)
-    for factor, own, part in reversed(list(zip(factors, sites, parts, strict=False))):
-        draw = _outer_estimator(factor, own, inner, part)
-        estimate = preceded_by(draw, estimate, factor, own.basis, inner.rows)
-    return estimate
-
-
-def _outer_estimator(
-    factor: OuterFactor, own: OuterSites, inner: Particles, noise: np.ndarray
-) -> Bound:
-    """Return an estimator with one particle a level, whose rows are its sites' links."""
-    layout, design = own.layout, own.links
-    rows = new_rows(
-        layout,
-        design,
-        lane_zeros(0, 0),
-        values=inner.rows.values,
-        gradient=lane_zeros(len(inner.rows.gradient)),
-        entry_gradient=inner.rows.entry_gradient,
-        scalar_positions=np.zeros(0, np.int64),
-        n_row_terms=0,
-        latents_shape=(factor.dimension, 1),
-        depth=layout.depth,
-    )
-    law, update_law = build_law(
-        factor.generated.law.law_formulas, rows.values, rows.gradient, 1, factor.dimension
-    )
-    nodes = noise.reshape(2, layout.n_blocks, factor.dimension, 1, WIDTH)
-    particles = new_particles(law, rows, nodes, 1, inner.region)
-    proposal = bind_site_proposal(particles, (own.sites,), layout)
-    positions = np.where(layout.real[:, None], layout.pack_groups(factor.positions), -1)
-    exchange = bind_exchange(rows, positions)
-    return bind_estimator(
-        particles, update_law, proposal, (exchange, exchange), layout, is_last=False
-    )

@@ -1,6 +1,8 @@
 """Looking at a model's latent law and groups' likelihoods from NumPy."""
 
 import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,9 +11,14 @@ from pmhmc.estimators.law import EVALUATE
 from pmhmc.estimators.rows import Rows, predict, predictors_of, strips_of, to_groups, to_rows
 from pmhmc.estimators.target import EVALUATIONS, PARTICLES, new_tally
 from pmhmc.numerics.elementary import absolute, log
-from pmhmc.numerics.lanes import lane_zeros, less, spread, where
+from pmhmc.numerics.lanes import lane_sum, lane_zeros, less, spread, where
 from pmhmc.numerics.routines import Bound, Routine, call, inline
-from pmhmc.numerics.structs import Lanes2, Lanes3, Lanes4, Struct
+from pmhmc.numerics.structs import Floats, Floats3, Integers, Lanes1, Lanes2, Lanes3, Lanes4, Struct
+from pmhmc.numerics.vector import WIDTH
+from pmhmc.parameters.scalars import Parameter
+
+if TYPE_CHECKING:
+    from pmhmc.estimators.effects.row_sites import EffectsFit
 
 
 class _Probe(Struct):
@@ -69,11 +76,51 @@ def probe_groups(probe: _Probe, with_row_sums: int) -> float:
     return 0.0
 
 
+class _RowProbe(Struct):
+    rows: Rows
+    log_densities_and_slopes: Bound
+    real: Lanes1
+    row_numbers: Integers  # (slot and lane); padding has the row that it repeats
+    present: Floats
+    particle_slopes: Floats
+    additions: Floats3  # (node, row, predictor)
+    slopes: Floats3
+    totals: Floats
+
+
+@Routine
+def probe_rows(probe: _RowProbe, _: int) -> float:
+    """Evaluate the rows with additions to their predictors, and the latent variables at 0."""
+    rows, numbers, count = probe.rows, probe.row_numbers, probe.rows.n_predictors
+    predictors, shared, additions = (
+        rows.flat_predictors,
+        rows.flat_predictor_gradient,
+        probe.additions,
+    )
+    for block in range(probe.real.size):
+        first, last = WIDTH * rows.block_starts[block], WIDTH * rows.block_starts[block + 1]
+        for node in range(probe.totals.size):
+            predict(rows, block)
+            for cell in range(last - first):
+                for e in range(count):
+                    place = (cell // WIDTH * count + e) * WIDTH + cell % WIDTH
+                    predictors[place] += additions[node, numbers[first + cell], e]
+            call(probe.log_densities_and_slopes, block)
+            by_group = rows.log_densities[0] + log(rows.factors[0])
+            probe.totals[node] += lane_sum(where(probe.real[block], by_group, 0.0))
+            for cell in range(last - first):
+                for e in range(count if probe.present[first + cell] else 0):
+                    place = (cell // WIDTH * count + e) * WIDTH + cell % WIDTH
+                    slope = shared[place] + probe.particle_slopes[place]
+                    probe.slopes[node, numbers[first + cell], e] = slope
+    return 0.0
+
+
 class Prober:
     """Keeps its arrays between calls, so it serves one thread."""
 
     def __init__(self, estimators: LatentEstimators, tally: np.ndarray | None = None) -> None:
-        self._tally = new_tally() if tally is None else tally
+        self.tally = new_tally() if tally is None else tally
         self.estimators = estimators
         size = estimators.n_parameters
         self._law, self._update_law = estimators.new_law(np.zeros(size), lane_zeros(size))
@@ -104,8 +151,8 @@ class Prober:
         return self._probes[n_points]
 
     def _count(self, points: np.ndarray) -> None:
-        self._tally[PARTICLES] += points[..., 0].size
-        self._tally[EVALUATIONS] += 2 * points.shape[1] // self.estimators.n_components
+        self.tally[PARTICLES] += points[..., 0].size
+        self.tally[EVALUATIONS] += 2 * points.shape[1] // self.estimators.n_components
 
     def probe(self, values: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each group's log density and its slope at `points`: (group, ..., dimension)."""
@@ -117,6 +164,43 @@ class Prober:
         self._count(flat)
         log_densities = layout.unpack_groups(probe.log_densities).reshape(points.shape[:-1])
         return log_densities, layout.unpack_groups(probe.slopes).mT.reshape(points.shape)
+
+    def fit_effects(
+        self,
+        parameters: Sequence[Parameter],
+        values: np.ndarray,
+        start: "EffectsFit | None",
+        is_final: bool = False,
+    ) -> "EffectsFit | None":
+        """Fit the site of the effects without particles, if there are any."""
+        estimators, layout = self.estimators, self.estimators.layout
+        if not estimators.terms:
+            return None
+        from pmhmc.estimators.effects.row_sites import RowSites  # SciPy's sparse is slow to load
+
+        rows = estimators.new_rows(1)
+        probe = _RowProbe(
+            rows=rows,
+            log_densities_and_slopes=estimators.row_densities(rows),
+            real=layout.real,
+            row_numbers=layout.rows.ravel(),
+            present=layout.present.ravel(),
+            particle_slopes=rows.predictor_slopes.ravel(),
+            additions=np.zeros((0, 0, 0)),
+            slopes=np.zeros((0, 0, 0)),
+            totals=np.zeros(0),
+        )
+
+        def row_slopes(values: np.ndarray, additions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            rows.values[: len(values)], probe.additions = values, additions
+            probe.slopes, probe.totals = np.zeros_like(additions), np.zeros(len(additions))
+            probe_rows.bind(probe)()
+            self.tally += len(additions) * layout.n_groups, 2 * len(additions)
+            return probe.totals, probe.slopes
+
+        own = estimators.scalar_positions.tolist()
+        sites = RowSites(estimators.system, row_slopes, estimators.design, parameters, own)
+        return sites.fit(values, start, is_final)
 
     def log_laws(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return the law's log density less its height, at (group, component, point, dimension)."""
@@ -132,12 +216,12 @@ class Prober:
         return np.where(np.isfinite(logs), logs, -1e300), np.where(np.isfinite(slopes), slopes, 0.0)
 
     def sum_row_slopes(
-        self, values: np.ndarray, points: np.ndarray, coefficients: np.ndarray, nudge: float = 0.0
+        self, values: np.ndarray, points: np.ndarray, coefficients: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Sum each row's slope in its predictors over points, with the given coefficients.
 
         Both are (group, component, point, dimension). Returns the sums in lanes, and for each group
-        their product with its rows' predictors. The first of those are raised by `nudge`.
+        their product with its rows' predictors.
         """
         estimators, (n_groups, n_components, _, dimension) = self.estimators, points.shape
         layout, flat = estimators.layout, points.reshape(n_groups, -1, dimension)
@@ -147,8 +231,6 @@ class Prober:
         probe.coefficients = layout.pack_groups(coefficients.mT)
         probe.row_sums = lane_zeros(n_rows, n_components, dimension)
         probe.row_products = lane_zeros(layout.n_blocks, n_components, dimension)
-        probe.rows.nudge = nudge
         routine(True)
-        probe.rows.nudge = 0.0
         self._count(flat)
         return probe.row_sums, layout.unpack_groups(probe.row_products)

@@ -1,11 +1,11 @@
 """The laws from which particles can be drawn."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmhmc.estimators.blocks import Layout
-from pmhmc.estimators.design import PackedDesign, pack_design
+from pmhmc.estimators.effects.transport import JointSite
+from pmhmc.estimators.features import Features
 from pmhmc.numerics.lanes import lane_zeros
 
 
@@ -20,19 +20,6 @@ class FixedLaw:
 
 # With one particle this makes u the latent variables, and the estimate their joint density with y.
 CENTRED = FixedLaw(0.0, 1.0, divides_by_q=False)
-
-
-@dataclass(frozen=True)
-class Features:
-    """The parameters that sites follow: as log(value - floor) where the floor is finite."""
-
-    positions: np.ndarray
-    floors: np.ndarray
-
-    def at(self, values: np.ndarray) -> np.ndarray:
-        features, is_logged = values[self.positions], np.isfinite(self.floors)
-        features[is_logged] = np.log((features - self.floors)[is_logged])
-        return features
 
 
 @dataclass(frozen=True)
@@ -56,7 +43,7 @@ class Sites:
     row_responses: np.ndarray  # in lanes, as (row and predictor, component, dimension)
     features: Features
     anchor: np.ndarray
-    outer: tuple["OuterSites", ...] = ()  # for any further grouping factors
+    joint: JointSite | None = None  # for the effects without particles
 
     @classmethod
     def flat(cls, n_groups: int, n_components: int, dimension: int) -> "Sites":
@@ -69,34 +56,14 @@ class Sites:
             responses=np.zeros((*shape, 0)),
             power_responses=np.zeros((*shape[:2], 0)),
             row_responses=lane_zeros(0, n_components, dimension),
-            features=Features(np.zeros(0, np.int64), np.zeros(0)),
+            features=Features.none(),
             anchor=np.zeros(0),
         )
 
-    def tempered(self, powers: np.ndarray) -> "Sites":
-        """Raise each group's and component's site to its own power."""
-        return replace(self, powers=self.powers * powers)
-
-
-@dataclass(frozen=True)
-class OuterSites:
-    """Sites for the levels of a further factor.
-
-    A level's rows are its links to effects of the factors before it, each with that effect as its
-    predictor.
-    """
-
-    sites: Sites
-    layout: Layout
-    links: PackedDesign
-    # (level, site), orthogonal. If it is empty, each level is its own site.
-    basis: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
-
-    @classmethod
-    def flat(cls, n_levels: int, dimension: int) -> "OuterSites":
-        layout = Layout(np.zeros(0, np.int64), n_levels)
-        links = pack_design(layout, np.zeros((0, 1, 0)))
-        return cls(Sites.flat(n_levels, 1, dimension), layout, links)
+    def tempered(self, powers: np.ndarray | float, joint_power: float = 1.0) -> "Sites":
+        """Raise each group's and component's site to its own power, and the joint site to one."""
+        joint = self.joint and self.joint.tempered(joint_power)
+        return replace(self, powers=self.powers * powers, joint=joint)
 
 
 @dataclass(frozen=True)
@@ -108,7 +75,8 @@ class Refitted:
     """
 
     starts: np.ndarray  # (group, component, dimension)
-    outer: tuple[OuterSites, ...] = ()
+    joints: tuple[JointSite | None, ...] = (None,)  # by region
+    frozen: tuple[Sites, ...] = ()  # the sites that these stand in for
 
 
 # Where theta has several modes, the region around each has its own sites.

@@ -48,7 +48,6 @@ class Rows(Struct):
     strip_weights: Lanes1
     gradient: Lanes1
     entry_gradient: Floats  # the part that comes through the entries, and in the end the whole
-    nudge: float = 0.0  # is added to every row's first predictor, for differences
 
 
 def new_rows(
@@ -130,13 +129,9 @@ def to_groups(rows: Rows, block: int, strip: int, by_lane: Lanes) -> Lanes:
 @inline
 def predict(rows: Rows, block: int) -> None:
     design, positions, values = rows.design, rows.design_positions, rows.values
-    first, predictors, nudge = (
-        rows.block_starts[block] * rows.n_predictors,
-        rows.predictors,
-        rows.nudge,
-    )
+    first, predictors = rows.block_starts[block] * rows.n_predictors, rows.predictors
     for r in range(rows.block_starts[block + 1] * rows.n_predictors - first):
-        total = spread(nudge if nudge and r % rows.n_predictors == 0 else 0.0)
+        total = spread(0.0)
         for j in range(design.shape[1]):
             total += design[first + r, j] * values[positions[j]]
         predictors[r] = total

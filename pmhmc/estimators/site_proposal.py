@@ -8,11 +8,10 @@ A and b follow the parameters, as `Sites` describes. A site of zeros gives the l
 proposal. Each component of a mixture has its own site and its own N particles.
 """
 
-import math
-
 import numpy as np
 
 from pmhmc.estimators.blocks import Layout
+from pmhmc.estimators.features import CompiledFeatures, measure_moves
 from pmhmc.estimators.importance import CHOOSE_AGAIN, Particles
 from pmhmc.estimators.proposals import RegionalSites
 from pmhmc.estimators.rows import predictors_of, strips_of, to_groups, to_rows
@@ -20,7 +19,7 @@ from pmhmc.estimators.target import GRADIENT
 from pmhmc.numerics.elementary import exp, sqrt
 from pmhmc.numerics.lanes import Lanes, equal, lane_zeros, less, spread, weighted, where
 from pmhmc.numerics.routines import Bound, Routine, inline
-from pmhmc.numerics.structs import Floats, Floats2, Integers, Lanes1, Lanes2, Lanes3, Lanes4, Struct
+from pmhmc.numerics.structs import Lanes1, Lanes2, Lanes3, Lanes4, Struct
 
 
 class SiteProposal(Struct):
@@ -33,11 +32,7 @@ class SiteProposal(Struct):
     responses: Lanes4
     power_responses: Lanes3
     row_responses: Lanes3
-    positions: Integers
-    floors: Floats
-    anchors: Floats2
-    moves: Floats  # each feature, less its anchor
-    move_slopes: Floats  # its derivative in the value
+    features: CompiledFeatures
     power: Lanes1  # (component): s
     shift: Lanes2  # (component, dimension): s (b - Am)
     roots: Lanes3  # C, with reciprocals on its diagonal
@@ -47,18 +42,6 @@ class SiteProposal(Struct):
     by_noises: Lanes2  # the weighted slope of log f g in u
     root_gradient: Lanes2
     centre_gradient: Lanes1
-
-
-@inline
-def _measure_moves(proposal: SiteProposal) -> None:
-    particles = proposal.particles
-    for j in range(proposal.positions.size):
-        feature, slope = particles.law.values[proposal.positions[j]], 1.0
-        if proposal.floors[j] > -math.inf:
-            excess = feature - proposal.floors[j]
-            feature, slope = math.log(excess), 1.0 / excess
-        proposal.moves[j] = feature - proposal.anchors[particles.region[0], j]
-        proposal.move_slopes[j] = slope
 
 
 @inline
@@ -100,7 +83,7 @@ def _pull_back_row_response(
 @inline
 def _condition(proposal: SiteProposal, block: int, k: int, dimension: int) -> None:
     law, curvatures, roots = proposal.particles.law, proposal.curvatures, proposal.roots
-    moves, centres, site = proposal.moves, proposal.centres, _site_of(proposal, block)
+    moves, centres, site = proposal.features.moves, proposal.centres, _site_of(proposal, block)
     power = proposal.powers[site, k]
     if proposal.power_responses.size:
         log_power = spread(0.0)
@@ -221,7 +204,7 @@ def _pull_back_particles(proposal: SiteProposal, block: int, k: int, dimension: 
 @inline
 def _pull_back_condition(proposal: SiteProposal, block: int, k: int, dimension: int) -> None:
     """Run `_condition` backwards."""
-    law, roots, positions = proposal.particles.law, proposal.roots, proposal.positions
+    law, roots, positions = proposal.particles.law, proposal.roots, proposal.features.positions
     by_root, by_centre = proposal.root_gradient, proposal.centre_gradient
     site, power, by_log_power = _site_of(proposal, block), proposal.power[k], spread(0.0)
     for a in range(dimension - 1, -1, -1):
@@ -246,18 +229,20 @@ def _pull_back_condition(proposal: SiteProposal, block: int, k: int, dimension: 
             law.mean_gradient[k, b] -= by_shift * proposal.curvatures[site, k, a, b]
         for j in range(positions.size):
             by_move = by_shift * proposal.responses[site, k, a, j]
-            law.gradient[positions[j]] += by_move * proposal.move_slopes[j]
+            law.gradient[positions[j]] += by_move * proposal.features.slopes[j]
         if proposal.row_responses.size:
             _pull_back_row_response(proposal, block, k, a, by_shift)
     for j in range(proposal.power_responses.shape[2]):
         by_move = by_log_power * proposal.power_responses[site, k, j]
-        law.gradient[positions[j]] += by_move * proposal.move_slopes[j]
+        law.gradient[positions[j]] += by_move * proposal.features.slopes[j]
 
 
 @inline
 def _propose(proposal: SiteProposal, block: int, dimension: int) -> None:
     if block == 0:
-        _measure_moves(proposal)
+        measure_moves(
+            proposal.features, proposal.particles.law.values, proposal.particles.region[0]
+        )
     for k in range(proposal.roots.shape[0]):
         _condition(proposal, block, k, dimension)
         if proposal.particles.mode == CHOOSE_AGAIN:
@@ -322,11 +307,7 @@ def bind_site_proposal(
         particles=particles,
         **by_group,
         row_responses=_joined([sites.row_responses for sites in regions]),
-        positions=features.positions,
-        floors=features.floors,
-        anchors=np.array([sites.anchor for sites in regions]),
-        moves=np.zeros(len(features.positions)),
-        move_slopes=np.zeros(len(features.positions)),
+        features=features.compiled(np.array([sites.anchor for sites in regions])),
         power=lane_zeros(n_components),
         shift=lane_zeros(n_components, dimension),
         roots=lane_zeros(n_components, dimension, dimension),

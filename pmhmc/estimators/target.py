@@ -39,6 +39,8 @@ class Likelihood:
     group_log_estimates: np.ndarray | None = None
     # Holds the number of the region whose sites are in use.
     region: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int64))
+    # While this holds 1, a gradient is needed only in u.
+    is_theta_held: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int64))
     # N, and what the last estimate spent on its proposal besides, in evaluations.
     n_particles: int = 1
     extra_evaluations: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int64))
@@ -93,6 +95,11 @@ def _log_posterior(posterior: _Posterior, mode: int) -> float:
 def new_tally() -> np.ndarray:
     """Return the counters that everything in one chain shares."""
     return np.zeros(2, np.int64)
+
+
+def count_value(tally: np.ndarray, likelihood: Likelihood) -> None:
+    """Count a value that was taken without a target."""
+    tally += likelihood.particles, likelihood.n_particles + likelihood.extra_evaluations[0]
 
 
 def build_target(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from pmhmc.fitting.chains import ChainResult
 from pmhmc.tuning.plan import Plan
 
 HIGHEST_R_HAT, FEWEST_EFFECTIVE_PER_CHAIN = 1.02, 100
-_FEWEST_AMONG_RIVALS = 16
+_FEWEST_AMONG_MODES = 16
 _LEAST_MORE_DRAWS, _MOST_MORE_DRAWS = 4, 50
 
 
@@ -27,16 +28,35 @@ def _smaller_steps(plan: Plan) -> str:
     return f"target_acceptance={1 - (1 - given) / 5:.4g}, or firmer priors"
 
 
-def concerns(plan: Plan, results: Sequence[ChainResult]) -> Iterator[str]:
-    count = min(len(result.draws) for result in results)
-    draws, settings = np.array([result.draws[:count] for result in results]), plan.settings
-    names, (effective, r_hat) = (
-        plan.model.parameter_names,
-        diagnostics.measure(draws, "ess_bulk", "r_hat"),
-    )
+class Mixing(NamedTuple):
+    """Diagnostics of the chains, cut to one length. Each array has an entry for each scalar."""
+
+    draws: np.ndarray
+    bulk: np.ndarray
+    tail: np.ndarray
+    r_hat: np.ndarray
+    n_divergent: int
+
+    @classmethod
+    def of(cls, results: Sequence[ChainResult]) -> "Mixing":
+        count = min(len(result.draws) for result in results)
+        draws = np.array([result.draws[:count] for result in results])
+        bulk, tail, r_hat = diagnostics.measure(draws, "ess_bulk", "ess_tail", "r_hat")
+        n_divergent = sum(np.sum(result.stats.get("diverging", 0)) for result in results)
+        return cls(
+            draws, np.fmin(bulk, np.inf), np.fmin(tail, np.inf), np.fmax(r_hat, 1.0), n_divergent
+        )
+
+    @property
+    def effective_share(self) -> float:
+        return min(self.bulk.min(), self.tail.min()) / self.draws[..., 0].size
+
+
+def concerns(plan: Plan, results: Sequence[ChainResult], mixing: Mixing) -> Iterator[str]:
+    draws, effective, _, r_hat, diverged = mixing
+    settings, names = plan.settings, plan.model.parameter_names
     is_default = settings.method == "pm_hmc" and settings.n_particles == "auto" and plan.schedule
     defaults = "" if is_default else ", or pm_hmc with its default settings"
-    effective = np.where(np.isnan(effective), np.inf, effective)
     wanted = FEWEST_EFFECTIVE_PER_CHAIN * len(draws)
     factor = min(max(2 * wanted / effective.min(), _LEAST_MORE_DRAWS), _MOST_MORE_DRAWS)
     more_draws = int(float(f"{max(factor * settings.draws, 500):.1g}"))
@@ -53,13 +73,12 @@ def concerns(plan: Plan, results: Sequence[ChainResult]) -> Iterator[str]:
             f"Chain {', '.join(stuck)} got stuck, so the draws do not represent the posterior. "
             f"Try {longer if is_default else defaults.removeprefix(', or ')}."
         )
-    if diverged := sum(np.sum(result.stats.get("diverging", 0)) for result in results):
+    if diverged:
         made = sum(np.count_nonzero(r.stats.get("n_steps", np.ones(len(r.draws)))) for r in results)
         yield (
             f"{diverged} of {made} trajectories diverged, so a narrow part of "
             f"the posterior may be under-explored. Try {_smaller_steps(plan)}."
         )
-    r_hat = np.fmax(r_hat, 1.0)
     if r_hat.max() > HIGHEST_R_HAT:
         yield (
             f"The chains disagree: R-hat is {r_hat.max():.3f} for {names[r_hat.argmax()]}. "
@@ -70,8 +89,8 @@ def concerns(plan: Plan, results: Sequence[ChainResult]) -> Iterator[str]:
             f"There are only {effective.min():.0f} effective draws of {names[effective.argmin()]}. "
             f"Try {longer}."
         )
-    is_few = plan.particles.count < _FEWEST_AMONG_RIVALS
-    if plan.has_rivals and is_few and settings.method != "marginal_hmc":
+    is_few = plan.particles.count < _FEWEST_AMONG_MODES
+    if plan.has_multimodal_groups and is_few and settings.method != "marginal_hmc":
         yield (
             "Some groups' latent variables have several modes, between which so few particles "
             'rarely move, however good the diagnostics look. Try pm_hmc with n_particles="auto".'

@@ -9,10 +9,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pmhmc.estimators.target import new_tally
 from pmhmc.fitting.chains import ChainResult
 from pmhmc.models.base import FormulaModel
 from pmhmc.parameters.scalars import to_theta, to_values
-from pmhmc.tuning.plan import Plan, WeighedMode
+from pmhmc.samplers.mixture import BASIN_FREEDOM
+from pmhmc.tuning.climbing import Mode
+from pmhmc.tuning.objective import QuadratureObjective
+from pmhmc.tuning.plan import Plan
 
 # A mode with this share of the posterior must get at least a part of its due.
 _NOTABLE_SHARE, _LEAST_PART, _FEWEST_DUE = 0.02, 0.25, 10
@@ -22,12 +26,11 @@ _UNLIKELY_NATS = 12.0
 _QUADRATURE_ERROR, _MEAN_QUADRATURE_ERROR = 0.5, 0.05
 
 
-def _visits(modes: Sequence[WeighedMode], theta: np.ndarray) -> np.ndarray:
+def _visits(modes: Sequence[Mode], theta: np.ndarray) -> np.ndarray:
     """Return the share of the draws that lies nearest to each mode, in its own sds."""
-    gaps = [np.linalg.solve(mode.root, (theta - mode.theta).T) for mode in modes]
-    squares = np.sum(np.square(gaps), axis=1)
-    log_peaks = np.array([mode.log_height for mode in modes])[:, None]
-    nearest = np.argmax(log_peaks - (5 + theta.shape[1] / 2) * np.log1p(squares / 10), axis=0)
+    squares = np.array([mode.squared_distance(theta) for mode in modes])
+    falls = (BASIN_FREEDOM + theta.shape[1]) / 2 * np.log1p(squares / BASIN_FREEDOM)
+    nearest = np.argmax([[mode.height] for mode in modes] - falls, axis=0)
     return np.bincount(nearest, minlength=len(modes)) / len(theta)
 
 
@@ -72,17 +75,16 @@ def missed_likelihood(plan: Plan, results: Sequence[ChainResult]) -> list[str]:
     Under the sampler's target, likelihood / estimate has mean 1. By Markov's inequality an estimate
     falls k nats short with a chance of at most e^-k, however noisy it is.
     """
-    model, objective, shortfalls = plan.model, plan.objective, []
-    if objective is None or not isinstance(model, FormulaModel) or model.has_further_factors:
+    model, size, shortfalls = plan.model, len(plan.parameters), []
+    if not plan.modes or not isinstance(model, FormulaModel):
         return []
-    for result in results:
-        if result.last_estimates is not None:
-            theta = to_theta(model.parameters, to_values(plan.parameters, result.theta[-1]))
-            objective.restart(theta)
-            if not model.is_log_concave:
-                objective.look_around(theta)
-            if objective.value(theta) > -np.inf:
-                shortfalls.append(objective.likelihood.group_log_estimates - result.last_estimates)
+    for values, estimates in filter(None, (result.last_estimates for result in results)):
+        objective = QuadratureObjective(model, new_tally(), held_effects=values[size:])
+        objective.restart(theta := to_theta(model.parameters, values[:size]))
+        if not model.is_log_concave:
+            objective.refit(theta)
+        if objective.value(theta) > -np.inf:
+            shortfalls.append(objective.likelihood.group_log_estimates - estimates)
     if not shortfalls:
         return []
     by_group = model.estimators.layout.unpack_groups(np.mean(shortfalls, axis=0))

@@ -3,10 +3,11 @@
 import math
 import time
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmhmc.estimators.latent import ParticleLikelihood
 from pmhmc.estimators.target import PARTICLES, VALUE
 from pmhmc.fitting.latents import run_with_latents
 from pmhmc.models.base import LatentDraws, Model
@@ -17,8 +18,18 @@ from pmhmc.tuning.compiling import compile_routines
 from pmhmc.tuning.modes import not_finite_error
 from pmhmc.tuning.plan import Plan
 from pmhmc.tuning.settings import Settings
-from pmhmc.tuning.warm_up import make_plan
+from pmhmc.tuning.warm_up import make_plan, starting_theta
 from pmhmc.tuning.windows import tune_in_windows
+
+# After the shared warm-up, each chain's own is this share of `warmup`.
+_BURN_IN, _BURN_IN_AMONG_JUMPS = 0.2, 0.02
+
+
+class LastEstimates(NamedTuple):
+    """The groups' log estimates, in lanes, and the parameters and effects that they are at."""
+
+    values: np.ndarray
+    by_group: np.ndarray
 
 
 @dataclass
@@ -37,7 +48,7 @@ class ChainResult:
     n_particles: int
     tuning: dict[str, Any]
     theta: np.ndarray
-    last_estimates: np.ndarray | None  # of the groups' log likelihoods, in lanes
+    last_estimates: LastEstimates | None
     latents: list[LatentDraws]
     preparing_seconds: float = 0.0  # which are in no phase
 
@@ -46,12 +57,23 @@ class ChainResult:
         return sum(self.phase_seconds.values())
 
 
-def _last_estimates(chain: Chain, plan: Plan) -> np.ndarray | None:
+def _last_estimates(chain: Chain, plan: Plan) -> LastEstimates | None:
+    likelihood = chain.likelihood
     # Particle Gibbs's target holds x itself, and no estimate.
     if plan.settings.method == "particle_gibbs" or not chain.knows_u:
         return None
+    if not isinstance(likelihood, ParticleLikelihood) or likelihood.group_log_estimates is None:
+        return None
     chain.state.target.evaluate(VALUE)
-    return chain.likelihood.group_log_estimates
+    return LastEstimates(likelihood.workspace.rows.values, likelihood.group_log_estimates)
+
+
+def burn_in(plan: Plan) -> int:
+    """Return the length of each chain's own warm-up."""
+    if plan.schedule is None or plan.settings.init:
+        return plan.settings.warmup
+    share = _BURN_IN_AMONG_JUMPS if plan.schedule.jumps >= 1 else _BURN_IN
+    return round(share * plan.settings.warmup)
 
 
 def _warm_up(chain: Chain, plan: Plan, account: Account, on_block: OnBlock | None) -> None:
@@ -59,7 +81,7 @@ def _warm_up(chain: Chain, plan: Plan, account: Account, on_block: OnBlock | Non
     if isinstance(chain, SelfTuningChain):
         chain.warm_up(settings.warmup, plan.covariance, on_block, limit)
     elif plan.schedule or settings.options.is_all_given:
-        chain.run(plan.burn_in, on_block, limit)
+        chain.run(burn_in(plan), on_block, limit)
     else:
         tune_in_windows(chain, settings.warmup, plan.centre, plan.covariance, on_block, limit)
 
@@ -71,7 +93,7 @@ def run_chain(
     on_block: OnBlock | None = None,
     with_latents: bool = False,
 ) -> ChainResult:
-    settings, parts = plan.settings, plan.assembly(plan.starts[index], rng)
+    settings, parts = plan.settings, plan.assembly(starting_theta(plan, index), rng)
     account, count = Account(parts.tally, plan.account), settings.draws
     chain = settings.definition.build(parts, plan.options)
     if not math.isfinite(chain.state.log_density):
@@ -115,5 +137,5 @@ def run_single_chain(
     """Plan and run one chain, which bears the whole cost of the plan."""
     compile_routines(model, settings)
     rng = np.random.default_rng(seed)
-    plan = make_plan(model, settings, 1, rng, on_block and (lambda _: on_block(0)))
+    plan = make_plan(model, settings, rng, on_block and (lambda _: on_block(0)))
     return run_chain(plan, 0, rng, on_block)

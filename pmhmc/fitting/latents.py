@@ -7,7 +7,7 @@ from pmhmc.estimators.latent import ParticleLikelihood
 from pmhmc.models.base import FormulaModel, LatentDraws
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.chain import Chain, OnBlock, Trace
-from pmhmc.samplers.refresh import bind_refresh
+from pmhmc.samplers.refresh import Refresh
 from pmhmc.tuning.plan import Plan
 
 
@@ -23,7 +23,7 @@ def run_with_latents(
     if plan.schedule:
         likelihood = parts.estimator()
         state = parts.state(likelihood)
-        refresh = bind_refresh(state, likelihood)
+        refresh = Refresh(state, likelihood, plan.schedule.u_step_size).step
     assert isinstance(model, FormulaModel) and isinstance(likelihood, ParticleLikelihood)
     particles, layout, chosen, further = likelihood.workspace, model.estimators.layout, [], []
 
@@ -31,6 +31,7 @@ def run_with_latents(
         if refresh is not None:
             state.target.theta[:] = chain.state.target.theta
             likelihood.u[:], likelihood.region[:] = chain.likelihood.u, chain.likelihood.region
+            state.log_density, state.has_gradient = chain.state.log_density, False
             refresh(False)
         particles.uniforms[:] = 1 - parts.rng.random(particles.uniforms.shape)
         state.target.evaluate(CHOOSE)
@@ -41,5 +42,5 @@ def run_with_latents(
 
     trace = chain.run(plan.settings.draws, choose, is_kept=True, one_by_one=True)
     x = np.reshape(chosen, (len(chosen), layout.n_groups, particles.chosen.shape[1]))
-    n_further = model.estimators.n_further
-    return trace, model.report_latents(x, np.reshape(further, (len(chosen), n_further)))
+    n_effects = model.estimators.n_effects
+    return trace, model.report_latents(x, np.reshape(further, (len(chosen), n_effects)))

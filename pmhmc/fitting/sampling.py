@@ -14,18 +14,20 @@ import psutil
 from pmhmc.docstrings import listing
 from pmhmc.errors import InputError, SamplingWarning
 from pmhmc.estimators.target import EVALUATIONS, PARTICLES
-from pmhmc.fitting.advice import concerns
+from pmhmc.fitting.advice import Mixing, concerns
 from pmhmc.fitting.audit import missed_likelihood, missed_modes
-from pmhmc.fitting.chains import ChainResult, run_chain
+from pmhmc.fitting.chains import ChainResult, burn_in, run_chain
 from pmhmc.fitting.results import build_tree
 from pmhmc.fitting.running import available_cores, progress_bar
 from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.samplers.chain import Interrupted
+from pmhmc.samplers.mechanisms import consulted, uses
 from pmhmc.samplers.methods import METHODS
 from pmhmc.samplers.own import Sampler
 from pmhmc.tuning.compiling import compile_routines
 from pmhmc.tuning.plan import Plan
+from pmhmc.tuning.revision import FEWEST_DRAWS, POOR_SHARE, revised
 from pmhmc.tuning.settings import Settings, resolve_settings
 from pmhmc.tuning.warm_up import make_plan
 
@@ -54,8 +56,8 @@ def _check_request(model: Model, settings: Settings, chains: int, latents: bool)
             raise InputError("Latent draws need a model's formulas, and a method with particles.")
         if not model.has_latents:
             raise InputError("This model has no random term, and so no latent variables to draw.")
-        n_further = model.estimators.n_further
-        needed += 24 * chains * settings.draws * (model.n_groups * model.dimension + n_further)
+        n_effects = model.estimators.n_effects
+        needed += 24 * chains * settings.draws * (model.n_groups * model.dimension + n_effects)
     if needed > psutil.virtual_memory().total:
         raise InputError(
             f"This run needs about {needed / 2**30:.3g} GiB, more than the machine has. "
@@ -104,6 +106,20 @@ def _fullest_rectangle(results: list[ChainResult]) -> list[ChainResult]:
     lengths = sorted((len(result.draws) for result in results), reverse=True)
     _, shortest = max(((rank * n, n) for rank, n in enumerate(lengths, 1)), default=(0, 0))
     return [result for result in results if len(result.draws) >= max(shortest, 1)]
+
+
+def _second_plan(
+    plan: Plan, results: list[ChainResult], mixing: Mixing, rng: np.random.Generator
+) -> Plan | None:
+    """The default sampler tries once more if it mixed poorly, unless it has a budget to keep."""
+    settings, share, has_diverged = plan.settings, mixing.effective_share, bool(mixing.n_divergent)
+    if plan.schedule is None or settings.budget or settings.draws < FEWEST_DRAWS:
+        return None
+    if (share >= POOR_SHARE and not has_diverged) or not uses("second run"):
+        return None
+    theta = np.vstack([result.theta for result in results])
+    log_densities = np.concatenate([result.stats["lp"] for result in results])
+    return revised(plan, theta, log_densities, share, has_diverged, rng)
 
 
 @listing("methods", {name: method.summary for name, method in METHODS.items()})
@@ -250,20 +266,29 @@ def run_sampler(
         compile_routines(model, settings)
         began = time.perf_counter()
         show(description="Warming up")
-        plan = make_plan(model, settings, chains, shared_rng)
+        consulted.clear()
+        plan = make_plan(model, settings, shared_rng)
         show(
             description=f"Sampling, N = {plan.particles.count}",
-            total=None if settings.budget else chains * (plan.burn_in + settings.draws),
+            total=None if settings.budget else chains * (burn_in(plan) + settings.draws),
         )
         results, interrupted = _run_chains(plan, rngs, cores, show, latents)
+        kept, spent = _fullest_rectangle(results) if interrupted else results, list(results)
+        mixing = Mixing.of(kept) if kept else None
+        if mixing and not interrupted and (second := _second_plan(plan, kept, mixing, shared_rng)):
+            show(description="Sampling again, for longer", completed=0)
+            results, is_cut_short = _run_chains(second, rngs, cores, show, latents)
+            spent += results
+            if not is_cut_short:  # or else the first run stands, with its warnings
+                plan, kept, mixing = second, results, Mixing.of(results)
         ended = time.perf_counter()
         began += sum(each.preparing_seconds for each in results) / cores  # it counts as compiling
 
-    kept = _fullest_rectangle(results) if interrupted else results
     shared = plan.account.tally
-    own = [(each.particle_evals, sum(each.evaluations.values())) - shared for each in results]
+    own = [(each.particle_evals, sum(each.evaluations.values())) - shared for each in spent]
     tally = shared + np.sum(own, axis=0, dtype=int)
     attributes = {
+        "mechanisms": ",".join(sorted(consulted)),
         "method": settings.method,
         "n_particles": plan.particles.count,
         "n_particles_reason": plan.particles.reason,
@@ -279,8 +304,10 @@ def run_sampler(
     }
     if model.particle_factor:
         attributes["particle_factor"] = model.particle_factor
-    checks = (missed_modes, missed_likelihood, concerns) if kept else ()
-    messages = [message for check in checks for message in check(plan, kept)]
+    messages: list[str] = []
+    if mixing:
+        messages += *missed_modes(plan, kept), *missed_likelihood(plan, kept)
+        messages += concerns(plan, kept, mixing)
     if interrupted:
         count = min((len(result.draws) for result in kept), default=0)
         messages.insert(0, f"Interrupted: kept {count} draws from {len(kept)} chain(s).")

@@ -160,7 +160,7 @@ def _by_grid(plan: Plan) -> Reference | None:
 
 def _plan(model: Model, method: str, draws: int) -> Plan:
     settings = resolve_settings(model, method, {"draws": draws})
-    return make_plan(model, settings, _CHAINS, np.random.default_rng(0))
+    return make_plan(model, settings, np.random.default_rng(0))
 
 
 def _by_long_run(model: Model, method: str) -> Reference:

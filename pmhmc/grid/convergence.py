@@ -19,7 +19,7 @@ from pmhmc.samplers.hamiltonian import HamiltonianMove
 from pmhmc.samplers.integrators import strang
 from pmhmc.samplers.moves import State
 from pmhmc.samplers.options import HamiltonianOptions
-from pmhmc.tuning.nodes import gauss_hermite
+from pmhmc.estimators.nodes import gauss_hermite
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pmhmc.data import Table
 from pmhmc.errors import InputError
-from pmhmc.estimators.crossing import OuterFactor
+from pmhmc.estimators.effects.terms import Term
 from pmhmc.estimators.generated import generate
 from pmhmc.estimators.latent import LatentEstimators
 from pmhmc.estimators.proposals import Proposal
@@ -20,7 +20,7 @@ from pmhmc.models.inverses import Cells
 from pmhmc.models.prediction import LatentFactor, Observed, RowsToPredict
 from pmhmc.numerics.vector import WIDTH
 from pmhmc.parameters.scalars import Increasing
-from pmhmc.symbolic.expressions import Formulas, evaluate
+from pmhmc.symbolic.expressions import Formulas, evaluate, indices_of
 
 Priors = Mapping[str, str] | None
 
@@ -184,10 +184,17 @@ class FormulaModel(Model):
     def estimators(self) -> LatentEstimators:
         arrays = (self._group_codes, self._columns, self._design)
         generated = generate(self.formulas, self._columns.shape[1], self._design.shape[1])
-        return LatentEstimators(generated, len(self.parameters), *arrays, self._outer_factors())
+        return LatentEstimators(generated, len(self.parameters), *arrays, *self._terms())
 
-    def _outer_factors(self) -> list[OuterFactor]:
-        return []
+    @property
+    def latent_positions(self) -> list[int]:
+        """Those of the parameters that the latent variables' laws depend on."""
+        of_terms = indices_of("v", *(term.log_determinant for term in self.estimators.terms))
+        return sorted({*self.estimators.law_positions.tolist(), *of_terms})
+
+    def _terms(self) -> tuple[list[Term], Term | None]:
+        """Return the terms without particles, and that of the groups if the others need it."""
+        return [], None
 
     def latent_factors(self) -> list[LatentFactor]:
         """List any further grouping factors, in the order of their effects, and the groups'."""

@@ -47,9 +47,9 @@ class Assembly:
         count = self.n_particles + room
         return self.model.estimators.likelihood(self.proposal, count, self.n_particles)
 
-    def marginal(self) -> Likelihood:
-        assert self.exact_likelihood is not None
-        return self.exact_likelihood()
+    def likelihood(self) -> Likelihood:
+        """Return the exact likelihood if there is one, and else the estimator."""
+        return (self.exact_likelihood or self.estimator)()
 
     def is_noise(self, likelihood: Likelihood) -> np.ndarray:
         """Mark, in the shape of u, the entries that do more than pad its lanes."""
@@ -57,8 +57,8 @@ class Assembly:
         if isinstance(self.model, FormulaModel):
             estimators = self.model.estimators
             real = np.broadcast_to(estimators.layout.real[:, None, None], likelihood.group_u.shape)
-            parts = [*(factor.real_lanes() for factor in estimators.outer), real]
-            return np.concatenate([part.ravel() for part in parts]).reshape(u.shape) > 0
+            others = np.arange(likelihood.other_u.size) < estimators.n_effects
+            return np.append(others, real).reshape(u.shape) > 0
         return np.arange(u.size).reshape(u.shape) < likelihood.particles
 
     def target(self, likelihood: Likelihood) -> Target:

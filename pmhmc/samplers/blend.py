@@ -1,43 +1,48 @@
-"""The tuned sampler: trajectories, jumps and fresh u, each at its own steady rate."""
+"""The default sampler: trajectories, jumps and moves of u, each at its own steady rate."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pmhmc.estimators.target import VALUE, Likelihood
-from pmhmc.numerics.routines import Bound, Routine, call
+from pmhmc.numerics.routines import Bound, Routine, call, inline
 from pmhmc.numerics.structs import Struct
-from pmhmc.samplers.atlas import Atlas, compiled_atlas
-from pmhmc.samplers.corners import bind_corner_moves
+from pmhmc.samplers.hamiltonian import QUARTER_TURN, HamiltonianMove
 from pmhmc.samplers.hops import Hops
-from pmhmc.samplers.jumps import Surveyor, bind_jumps
-from pmhmc.samplers.moves import Move, State, new_tuner
-from pmhmc.samplers.refresh import bind_refresh
-from pmhmc.samplers.rotation import new_rotation, rotate
+from pmhmc.samplers.independence import bind_jumps
+from pmhmc.samplers.local_moves import bind_local_moves
+from pmhmc.samplers.mixture import Mixture, compiled_mixture, looked_up
+from pmhmc.samplers.moves import Move, State
+from pmhmc.samplers.options import TrajectoryOptions
+from pmhmc.samplers.refresh import Refresh
+from pmhmc.samplers.split import SplitIntegrator
+from pmhmc.samplers.triangular_map import TriangularMap, make_linear
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """`trajectories` and `refreshes` are at most one a draw; `jumps` is any number a draw."""
+    """`trajectories`, `jumps` and `refreshes` are the mean numbers of each move in a draw."""
 
-    atlas: Atlas
-    step_size: float
-    length: float
-    u_speed: float
-    target_acceptance: float
+    mixture: Mixture
+    step_size: float = QUARTER_TURN / 2
+    length: float = QUARTER_TURN
+    target_acceptance: float | None = None
+    n_lanes: int | None = None  # the first so many of u move with theta; by default all
+    u_step_size: float = QUARTER_TURN
     trajectories: float = 1.0
     jumps: float = 0.0
     refreshes: float = 0.0
-    corner: float = math.inf  # the log of posterior / atlas at which a corner begins
+    refreshes_others: bool = True  # and not only the groups' u
+    local_level: float = math.inf  # the log of posterior / mixture at which local moves begin
 
 
 class _Blend(Struct):
     state: State
-    rotate: Bound
+    trajectory: Bound
     jump: Bound
-    wander: Bound
+    move_locally: Bound
     refresh: Bound
     trajectories: float
     jumps: float
@@ -45,63 +50,96 @@ class _Blend(Struct):
     iteration: int = 0
 
 
+@inline
+def _due(rate: float, done: int) -> int:
+    return math.ceil((done + 1) * rate) - math.ceil(done * rate)
+
+
 @Routine
 def _iterate(blend: _Blend, _: int) -> float:
     """The state's statistics describe the latest trajectory, and `jump_rate` the latest jumps."""
-    state, done = blend.state, blend.iteration
+    state, done, nonfinite = blend.state, blend.iteration, False
     blend.iteration += 1
-    state.diverging, state.n_steps, nonfinite = False, 0, False
-    if math.ceil((done + 1) * blend.trajectories) > math.ceil(done * blend.trajectories):
-        call(blend.rotate, 0)
+    for _trajectory in range(_due(blend.trajectories, done)):
+        call(blend.trajectory, 0)
         nonfinite = bool(state.nonfinite)
-    rate, other_energy = state.acceptance_rate, state.energy + state.log_density
-    count = math.ceil((done + 1) * blend.jumps) - math.ceil(done * blend.jumps)
+    rate, step_size, kinetic = (
+        state.acceptance_rate,
+        state.step_size,
+        state.energy + state.log_density,
+    )
+    count = _due(blend.jumps, done)
     if count:
         state.jump_rate = call(blend.jump, count)
-        call(blend.wander, 0)
-    if math.floor((done + 1) * blend.refreshes) > math.floor(done * blend.refreshes):
+        call(blend.move_locally, 0)
+    for _refresh in range(_due(blend.refreshes, done)):
         call(blend.refresh, state.accepted)
-    state.acceptance_rate, state.nonfinite = rate, nonfinite
-    state.energy = other_energy - state.log_density
+    state.acceptance_rate, state.step_size, state.nonfinite = rate, step_size, nonfinite
+    state.energy = kinetic - state.log_density
     return 0.0
 
 
 class Blend(Move):
+    """With `learns_map`, a warm-up in windows replaces the map by a linear one from its draws."""
+
     is_hamiltonian = True
 
-    def __init__(self, state: State, likelihood: Likelihood, schedule: Schedule) -> None:
-        atlas, region = compiled_atlas(schedule.atlas, state.stream), likelihood.region
-        if len(schedule.atlas.regions) > 1:
-            region[:] = Surveyor(state, atlas, region).look_up(state.target.theta[None]).regions
+    def __init__(
+        self, state: State, likelihood: Likelihood, schedule: Schedule, learns_map: bool = False
+    ) -> None:
+        mixture, region = compiled_mixture(schedule.mixture, state.stream), likelihood.region
+        if len(schedule.mixture.regions) > 1:
+            region[:] = looked_up(mixture, state.target.theta[None]).regions
             state.log_density, state.has_gradient = state.target.evaluate(VALUE), False
-        sizes = np.array([schedule.step_size])
-        self.tuner = new_tuner(sizes, schedule.target_acceptance, largest=1.25 * schedule.length)
-        rotation = new_rotation(
-            state, atlas, likelihood, self.tuner, schedule.length, schedule.u_speed
+        options = TrajectoryOptions(target_acceptance=schedule.target_acceptance)
+        trajectory = HamiltonianMove(
+            state, options, SplitIntegrator(mixture, region), schedule.n_lanes
         )
-        jump, hops = bind_jumps(state, atlas, region), Hops(state, 1)
-        hops.axes[:] = schedule.atlas.regions[0].chart.matrix.T
+        trajectory.length, trajectory.step_size = schedule.length, schedule.step_size
+        trajectory.learns_length = True
+        jump, hops = bind_jumps(state, mixture, region), Hops(state, 1)
+        hops.axes[:] = schedule.mixture.regions[0].map.matrix.T
         blend = _Blend(
             state=state,
-            rotate=rotate.bind(rotation),
+            trajectory=trajectory.step,
             jump=jump,
-            wander=bind_corner_moves(jump, rotation, hops.step, schedule.corner),
-            refresh=bind_refresh(state, likelihood),
+            move_locally=bind_local_moves(jump, trajectory.step, hops.step, schedule.local_level),
+            refresh=Refresh(
+                state, likelihood, schedule.u_step_size, schedule.refreshes_others
+            ).step,
             trajectories=schedule.trajectories,
             jumps=schedule.jumps,
             refreshes=schedule.refreshes,
         )
         super().__init__(_iterate.bind(blend))
-        self._schedule, self.has_jumps = schedule, schedule.jumps > 0
+        self._schedule, self._trajectory, self.has_jumps = schedule, trajectory, schedule.jumps > 0
+        self._maps, self._learns_map = mixture.maps, learns_map
+
+    @property
+    def schedule(self) -> Schedule:
+        """The one that it was given, with all that it has learnt since."""
+        tuned = self._trajectory
+        return replace(self._schedule, step_size=tuned.step_size, length=tuned.length)
+
+    def set_shape(self, centre: np.ndarray, covariance: np.ndarray) -> None:
+        self._trajectory.set_shape(centre, np.eye(len(centre)))
+        if self._learns_map:
+            mixture, root = self._schedule.mixture, np.linalg.cholesky(covariance)
+            make_linear(self._maps, centre, root)
+            regions = (replace(mixture.regions[0], map=TriangularMap.linear(centre, root, 0)),)
+            self._schedule = replace(self._schedule, mixture=replace(mixture, regions=regions))
+
+    def review(self, theta: np.ndarray, statistics: dict[str, np.ndarray]) -> None:
+        self._trajectory.review(theta, statistics)
 
     def tuning(self) -> dict[str, Any]:
         schedule = self._schedule
         return {
             "step_size": min(schedule.step_size, schedule.length),
             "trajectory_length": schedule.length,
-            "u_speed": schedule.u_speed,
+            "u_speed": float(schedule.n_lanes is None),
             "trajectories": schedule.trajectories,
             "jumps": schedule.jumps,
             "refreshes": schedule.refreshes,
-            "modes": len(schedule.atlas.regions),
+            "modes": len(schedule.mixture.regions),
         }

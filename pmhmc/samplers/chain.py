@@ -57,6 +57,7 @@ def _advance(run: _Run, count: int) -> float:
         half_a_draw = (tally[EVALUATIONS] - run.first_cost) / (2 * max(draw, 1))
         if draw >= run.fewest and tally[EVALUATIONS] + half_a_draw >= run.most_evaluations:
             return made
+        state.diverging, state.n_steps = False, 0
         if run.has_other_move:
             call(run.other_move, 0)
             state.has_gradient = False

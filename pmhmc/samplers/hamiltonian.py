@@ -1,121 +1,171 @@
-"""The Hamiltonian move: fresh momenta, a trajectory, and a Metropolis test."""
+"""Hamiltonian Monte Carlo: fresh momenta, a trajectory by any integrator, and a Metropolis test."""
 
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from pmhmc.estimators.target import VALUE
 from pmhmc.numerics.lanes import lane_zeros, lanes_to_hold
 from pmhmc.numerics.random import normal_filler, uniform
 from pmhmc.numerics.routines import Bound, Routine, call, inline
 from pmhmc.numerics.structs import Floats, Lanes1, Struct
-from pmhmc.samplers.integrators import Phase, exponential, rho_squared, sum_of_squares
+from pmhmc.samplers.integrators import Phase, rho_squared, sum_of_squares
+from pmhmc.samplers.mechanisms import uses
 from pmhmc.samplers.moves import Move, State, Tuner, accepts, copy, loosen, new_tuner, tune
 from pmhmc.samplers.options import TrajectoryOptions
 
 # A trajectory diverges if its energy grows by this much, as in Stan.
 DIVERGENT_ERROR = 1000.0
-
-# The step size.
-# The mean acceptance rate to tune for. Outright failures at a good mean rate betray a stiff region,
-# which smaller steps must reach: so with more than a few of them the careful rate takes over.
-_ACCEPTANCE, _CAREFUL_ACCEPTANCE = 0.87, 0.93
-_FAILURE_RATE, _MOST_FAILURES = 0.05, 0.015  # a rate below the first fails; the share that may
-# In posterior sds. Longer steps are often accepted, but only mirror the position.
-_FIRST_STEP, _LONGEST_STEP = 0.5, 1.1
-# Each step is scaled by a uniform factor, which breaks resonances: its least value and its range.
-_STEP_JITTER_FROM, _STEP_JITTER_RANGE = 0.85, 0.3
-# A rare small step frees a chain from a stiff corner. It is log-uniform between the largest share
-# of the usual step and that times the ratio, and a trajectory takes somewhat more such steps.
-SHARE_OF_SMALL_STEPS = 0.06
-_LARGEST_SMALL_STEP, _SMALL_STEP_RATIO, _MORE_SMALL_STEPS = 0.5, 0.1, 1.5
-# A window's usual step: a little above the median, which the small steps pull down.
-_USUAL_STEP_QUANTILE = 0.55
-
-# The length of a trajectory.
-# In posterior sds, just over a quarter turn: means gain from the overshoot, and tails lose little.
-_LENGTH, _LENGTH_RANGE, _WANTED_CORRELATION = 1.9, (1.4, 7.0), -0.25
-# Each length is scaled by a uniform factor too.
-_LENGTH_JITTER_FROM, _LENGTH_JITTER_RANGE = 0.6, 0.8
-# A window measures the length noisily, so the factor that it asks for is bounded, then damped.
-_LENGTH_CHANGE_RANGE, _LENGTH_CHANGE_POWER = (0.6, 2.0), 0.7
-# Below this acceptance rate a window's jumps say little about the length.
-_LEAST_TELLING_ACCEPTANCE = 0.3
+# Over this time a standard normal law turns into an independent draw.
+QUARTER_TURN = math.pi / 2
+# Outright failures at a good mean rate betray a stiff region, which smaller steps must reach: so
+# when more than a few trajectories have less than the failing rate, the careful rate takes over.
+_ACCEPTANCE, _CAREFUL_ACCEPTANCE, _FAILING_RATE, _MOST_FAILURES = 0.83, 0.93, 0.05, 0.02
+# Each length varies by up to this share, which breaks resonances.
+_JITTER = 0.25
+# A length is set just past a quarter turn of the slowest coordinate, in this range of quarter turns.
+_WANTED_CORRELATION, _LENGTH_RANGE = -0.1, (0.85, 4.5)
 # Among hops a long trajectory is likelier to meet a wall than to be worth its cost.
-_MOST_STEPS, _MOST_STEPS_WITH_HOPS = 1024, 24
+_MOST_STEPS, _MOST_STEPS_WITH_HOPS = 256, 24
+# Short steps free a chain from a stiff region: this share of trajectories takes them, as do repeats.
+_SHARE_OF_SHORT_STEPS, _REFINEMENT = 0.06, 6
+
+
+class Integrator(Protocol):
+    def bind(self, phase: Phase, /) -> Bound:
+        """Return a routine that takes a number of steps, and returns the last log density."""
+
+
+class _Place(Struct):
+    theta: Floats
+    u: Lanes1
+    momenta: Lanes1
+    log_density: float = math.nan
 
 
 class _Transition(Struct):
     phase: Phase
     integrate: Bound
+    follow: Bound
     draw_momenta: Bound
+    momenta: Lanes1
     tuner: Tuner
-    saved_theta: Floats
-    saved_u: Lanes1
+    start: _Place
+    end: _Place
     fixed_step_size: float  # 0 where it is tuned
     fixed_n_steps: int
     most_steps: int
-    keeps_gradient: bool
-    length: float = _LENGTH
+    share_of_short_steps: float
+    repeats: bool
+    length: float = QUARTER_TURN
 
 
 @inline
-def small_step(step_size: float, stream: Lanes1) -> float:
-    """Return between a half and a twentieth of the step."""
-    return step_size * (_LARGEST_SMALL_STEP * _SMALL_STEP_RATIO ** uniform(stream))
-
-
-@inline
-def _energy(phase: Phase, log_density: float) -> float:
+def _energy(phase: Phase) -> float:
     count = phase.p.size
     auxiliary = sum_of_squares(phase.p, count) + sum_of_squares(phase.state.target.u, count)
-    return 0.5 * (rho_squared(phase) + auxiliary) - log_density
+    return 0.5 * (rho_squared(phase) + auxiliary) - phase.state.log_density
+
+
+@Routine
+def _follow(move: _Transition, n_steps: int) -> float:
+    """Integrate from the state's position, and return the log of the acceptance ratio."""
+    phase = move.phase
+    before, phase.log_correction = _energy(phase), 0.0
+    phase.state.log_density = call(move.integrate, n_steps)
+    return before - _energy(phase) + phase.log_correction
+
+
+@inline
+def _save(move: _Transition, place: _Place) -> None:
+    state = move.phase.state
+    copy(state.target.theta, place.theta)
+    copy(state.target.u, place.u)
+    copy(move.momenta, place.momenta)
+    place.log_density = state.log_density
+
+
+@inline
+def _restore(move: _Transition, place: _Place) -> None:
+    state = move.phase.state
+    copy(place.theta, state.target.theta)
+    copy(place.u, state.target.u)
+    copy(place.momenta, move.momenta)
+    state.log_density, state.has_gradient = place.log_density, False
+
+
+@inline
+def _diverges(log_ratio: float) -> bool:
+    return not -DIVERGENT_ERROR < log_ratio < math.inf
+
+
+@inline
+def _follow_again(move: _Transition, n_steps: int) -> float:
+    """Repeat a trajectory that diverged with shorter steps: delayed rejection (Modi et al., 2023).
+
+    The way back must call for the short steps too, or the move is refused.
+    """
+    phase, h = move.phase, move.phase.step_size
+    _restore(move, move.start)
+    phase.step_size = h / _REFINEMENT
+    log_ratio = call(move.follow, n_steps * _REFINEMENT)
+    phase.step_size, is_refused = h, bool(phase.is_refused)
+    if not _diverges(log_ratio):
+        _save(move, move.end)
+        for i in range(move.momenta.size):
+            move.momenta[i] = -move.momenta[i]
+        is_refused = not _diverges(call(move.follow, n_steps)) or is_refused
+        _restore(move, move.end)
+        call(phase.state.target.evaluate, VALUE)  # an accepted move ends on its own evaluation
+    phase.is_refused = is_refused
+    return log_ratio
 
 
 @Routine
 def _transition(move: _Transition, _: int) -> float:
     phase = move.phase
-    state = phase.state
-    target, stream = state.target, state.stream
-
-    step_size, n_steps, is_small = move.fixed_step_size, move.fixed_n_steps, False
+    state, stream, usual = phase.state, phase.state.stream, move.tuner.sizes[0]
+    step_size, n_steps = move.fixed_step_size or usual, move.fixed_n_steps
+    jitter, is_short = 1.0 + _JITTER * (2.0 * uniform(stream) - 1.0), False
+    if not n_steps:
+        n_steps = int(
+            min(max(jitter * move.length / step_size + uniform(stream), 1.0), move.most_steps)
+        )
     if not move.fixed_step_size:
-        step_size = move.tuner.sizes[0] * (_STEP_JITTER_FROM + _STEP_JITTER_RANGE * uniform(stream))
-        is_small = uniform(stream) < SHARE_OF_SMALL_STEPS
-    if not move.fixed_n_steps:
-        usual = min(move.length / step_size, move.most_steps)
-        usual *= _MORE_SMALL_STEPS if is_small else 1.0
-        jitter = _LENGTH_JITTER_FROM + _LENGTH_JITTER_RANGE * uniform(stream)
-        n_steps = max(int(usual * jitter + uniform(stream)), 1)
-    if is_small:
-        step_size = small_step(step_size, stream)
+        fitting = jitter * (usual if move.fixed_n_steps else move.length / n_steps)
+        step_size, is_short = min(fitting, 2.0 * usual), uniform(stream) < move.share_of_short_steps
+    if is_short:
+        step_size /= _REFINEMENT ** (2.0 * uniform(stream))
 
-    copy(target.theta, move.saved_theta)
-    copy(target.u, move.saved_u)
     call(move.draw_momenta, 0)
-    phase.step_size, phase.log_correction = step_size, 0.0
-    before = _energy(phase, state.log_density)
-    log_density = call(move.integrate, n_steps)
-    after = _energy(phase, log_density)
-    log_ratio = before - after + phase.log_correction
-
-    state.has_gradient = False
-    if accepts(state, log_ratio):
-        state.log_density, state.energy = log_density, after
-        state.has_gradient = move.keeps_gradient
-    else:
-        state.energy = before
-        copy(move.saved_theta, target.theta)
-        copy(move.saved_u, target.u)
-    state.diverging = not log_ratio > -DIVERGENT_ERROR
-    state.n_steps, state.step_size = n_steps, step_size
-    if state.adapting and not is_small:
-        tune(move.tuner, 0, state.acceptance_rate)
+    phase.step_size, phase.is_refused = step_size, False
+    _save(move, move.start)
+    log_ratio = call(move.follow, n_steps)
+    is_repeated = bool(move.repeats) and _diverges(log_ratio)
+    if is_repeated:
+        log_ratio = _follow_again(move, n_steps)
+    if not accepts(state, -DIVERGENT_ERROR if phase.is_refused else log_ratio):
+        _restore(move, move.start)
+    state.diverging = bool(state.diverging) or _diverges(log_ratio)
+    state.energy, state.n_steps, state.step_size = (
+        _energy(phase),
+        state.n_steps + n_steps,
+        step_size,
+    )
+    if state.adapting and not is_short and (is_repeated or not phase.is_refused):
+        tune(move.tuner, 0, 0.0 if is_repeated else state.acceptance_rate)
     return 0.0
 
 
+def slowest_turn(theta: np.ndarray) -> float:
+    """Return 1 less the correlation of successive draws, for the slowest coordinate."""
+    jumps = np.mean(np.diff(theta, axis=0) ** 2, axis=0)
+    return float(np.min(jumps / (2 * theta.var(axis=0) + 1e-300)))
+
+
 class HamiltonianMove(Move):
-    """Moves theta, and u with it unless `moves_u` is off."""
+    """Moves theta unless that is turned off, and the first `n_lanes` of u: by default all."""
 
     is_hamiltonian = True
 
@@ -123,10 +173,12 @@ class HamiltonianMove(Move):
         self,
         state: State,
         options: TrajectoryOptions,
-        integrator: Routine,
-        moves_u: bool = True,
+        integrator: Integrator,
+        n_lanes: int | None = None,
+        moves_theta: bool = True,
     ) -> None:
-        dimension, n_lanes = len(state.target.theta), len(state.target.u) if moves_u else 0
+        dimension = len(state.target.theta) * moves_theta
+        n_lanes = len(state.target.u) if n_lanes is None else n_lanes
         momenta = lane_zeros(n_lanes + lanes_to_hold(dimension + 1))
         scalars = momenta[n_lanes:].reshape(-1)
         self.phase = Phase(
@@ -136,61 +188,83 @@ class HamiltonianMove(Move):
             p=momenta[:n_lanes],
             friction=scalars[dimension : dimension + 1],
         )
+        start, end = (
+            _Place(
+                theta=np.zeros(dimension), u=lane_zeros(n_lanes), momenta=lane_zeros(len(momenta))
+            )
+            for _ in range(2)
+        )
+        integrate, is_tuned = (
+            integrator.bind(self.phase),
+            not (options.step_size or options.n_steps),
+        )
         self._transition = _Transition(
             phase=self.phase,
-            integrate=integrator.bind(self.phase),
+            integrate=integrate,
+            follow=integrate,  # until there is a struct to bind it to
             draw_momenta=normal_filler(state.stream, momenta),
+            momenta=momenta,
             tuner=new_tuner(np.full(1, math.nan), options.target_acceptance or _ACCEPTANCE),
-            saved_theta=np.zeros(dimension),
-            saved_u=lane_zeros(n_lanes),
+            start=start,
+            end=end,
             fixed_step_size=options.step_size or 0.0,
             fixed_n_steps=options.n_steps or 0,
             most_steps=_MOST_STEPS_WITH_HOPS if options.hops else _MOST_STEPS,
-            keeps_gradient=integrator is exponential,
+            share_of_short_steps=_SHARE_OF_SHORT_STEPS * (moves_theta and uses("short steps")),
+            repeats=is_tuned and uses("delayed rejection"),
         )
+        self._transition.follow = _follow.bind(self._transition)
         super().__init__(_transition.bind(self._transition))
-        self._options, self._moves_u = options, moves_u
-        self._length_in_sds, self._widest_sd = _LENGTH, 1.0
+        self._options, self._widest_sd = options, 1.0
+        # With u fixed theta cannot leave its conditional law, however long the trajectory.
+        self.learns_length, self.length = n_lanes == len(state.target.u), QUARTER_TURN
+
+    @property
+    def step_size(self) -> float:
+        return self._options.step_size or float(self._transition.tuner.sizes[0])
+
+    @step_size.setter
+    def step_size(self, size: float) -> None:
+        self._transition.tuner.sizes[0] = size
+
+    @property
+    def length(self) -> float:
+        """The time that a trajectory lasts, in the sds of the widest direction."""
+        return self._transition.length / self._widest_sd
+
+    @length.setter
+    def length(self, length: float) -> None:
+        self._transition.length = length * self._widest_sd
+        self._transition.tuner.largest = (1 + _JITTER) * self._transition.length
 
     def set_shape(self, centre: np.ndarray, covariance: np.ndarray) -> None:
-        factor, tuner = self.phase.factor, self._transition.tuner
+        factor, length, narrowest = self.phase.factor, self.length, 1.0
         if self._options.mass == "dense":
-            factor[:], narrowest, self._widest_sd = np.linalg.cholesky(covariance), 1.0, 1.0
+            factor[:] = np.linalg.cholesky(covariance)
         else:
             if self._options.mass == "diag":
                 factor[:] = np.diag(np.sqrt(np.diag(covariance)))
             relative = covariance / np.outer(np.diag(factor), np.diag(factor))
             narrowest, self._widest_sd = np.sqrt(np.abs(np.linalg.eigvalsh(relative)[[0, -1]]))
-        if math.isnan(tuner.sizes[0]):
-            tuner.sizes[0] = _FIRST_STEP * min(narrowest, 1.0)
-        loosen(tuner)
-        self._set_length()
+        if math.isnan(self._transition.tuner.sizes[0]):
+            self.step_size = min(narrowest, 1.0) / 2
+        loosen(self._transition.tuner)
+        self.length = length
 
     def review(self, theta: np.ndarray, statistics: dict[str, np.ndarray]) -> None:
-        """Take the usual step of the window, and set the length by its slowest coordinate."""
-        self._transition.tuner.sizes[0] = np.quantile(statistics["step_size"], _USUAL_STEP_QUANTILE)
-        rates = statistics["acceptance_rate"]
-        acceptance, failures = np.mean(rates), np.mean(rates < _FAILURE_RATE)
-        if failures > _MOST_FAILURES and not self._options.target_acceptance:
+        """Set the length by the window's slowest coordinate."""
+        rates, is_given = statistics["acceptance_rate"], self._options.target_acceptance
+        is_stiff = np.mean(rates < _FAILING_RATE) > _MOST_FAILURES
+        if is_stiff and not is_given and uses("careful acceptance"):
             self._transition.tuner.wanted = _CAREFUL_ACCEPTANCE
-        # With u fixed theta cannot leave its conditional law, however long the trajectory.
-        if not self._moves_u or acceptance < _LEAST_TELLING_ACCEPTANCE:
-            return
-        if not theta.var(axis=0).all():
-            return
-        jumps = np.mean(np.diff(theta, axis=0) ** 2, axis=0) / (2 * theta.var(axis=0) * acceptance)
-        turned = math.acos(max(1 - jumps.min(), -1.0))
-        asked = math.acos(_WANTED_CORRELATION) / turned
-        change = np.clip(asked, *_LENGTH_CHANGE_RANGE) ** _LENGTH_CHANGE_POWER
-        self._length_in_sds = float(np.clip(self._length_in_sds * change, *_LENGTH_RANGE))
-        self._set_length()
-
-    def _set_length(self) -> None:
-        self._transition.length = self._length_in_sds * self._widest_sd
-        self._transition.tuner.largest = _LONGEST_STEP * self._widest_sd
+        if self.learns_length and (turn := slowest_turn(theta)):
+            turned = math.acos(max(1 - turn / rates.mean(), -1.0))
+            # A window measures this noisily, so only its root is taken.
+            stretch = math.sqrt(math.acos(_WANTED_CORRELATION) / turned)
+            quarters = np.clip(self.length * stretch / QUARTER_TURN, *_LENGTH_RANGE)
+            self.length = float(QUARTER_TURN * quarters)
 
     def tuning(self) -> dict[str, Any]:
-        step_size = self._options.step_size or float(self._transition.tuner.sizes[0])
-        usual = min(self._transition.length / step_size, self._transition.most_steps)
-        n_steps = self._options.n_steps or usual
-        return {"step_size": step_size, "trajectory_length": float(step_size * n_steps)}
+        move = self._transition
+        n_steps = move.fixed_n_steps or min(move.length / self.step_size, move.most_steps)
+        return {"step_size": self.step_size, "trajectory_length": float(self.step_size * n_steps)}

@@ -1,7 +1,7 @@
-"""Random-walk steps of very mixed sizes, along one axis at a time, with u fixed.
+"""Random-walk steps of very mixed sizes, along one axis at a time, with u fixed: `hops`.
 
-A rugged posterior has corners too narrow for the tuned step size, and walls of zero density that
-no trajectory crosses. These steps cost no gradient, and get into the one and over the other.
+A rugged posterior has parts too narrow for the tuned step size, and walls of zero density that no
+trajectory crosses. These steps cost no gradient, and get into the one and over the other.
 """
 
 import math

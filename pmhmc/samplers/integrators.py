@@ -26,6 +26,7 @@ class Phase(Struct):
     step_size: float = 0.0
     # The part of the log acceptance ratio that is not the change in H.
     log_correction: float = 0.0
+    is_refused: bool = False  # whether the path is rejected whatever its error
 
 
 @inline
@@ -70,6 +71,7 @@ def kick_and_drift(phase: Phase, kick: float, drift: float) -> None:
 def strang(phase: Phase, n_steps: int) -> float:
     """The paper's splitting, A(h/2) B(h) A(h/2), with neighbouring half steps merged."""
     h, evaluate = phase.step_size, phase.state.target.evaluate
+    phase.state.has_gradient = False
     kick_and_drift(phase, 0.0, h / 2)
     for step in range(1, n_steps + 1):
         if not math.isfinite(call(evaluate, GRADIENT)):
@@ -99,4 +101,5 @@ def exponential(phase: Phase, n_steps: int) -> float:
         if not math.isfinite(log_density):
             return math.nan
     kick_and_drift(phase, h / 2, 0.0)
+    state.has_gradient = True
     return log_density

@@ -52,7 +52,7 @@ def pm_hmc(parts: Assembly, options: known.HamiltonianOptions) -> Chain:
 
 
 def marginal_hmc(parts: Assembly, options: known.HamiltonianOptions) -> Chain:
-    return _hamiltonian(parts, options, parts.marginal(), _integrator(options))
+    return _hamiltonian(parts, options, parts.likelihood(), _integrator(options))
 
 
 def pm_nose_hoover(parts: Assembly, options: known.NoseHooverOptions) -> Chain:
@@ -80,7 +80,7 @@ def correlated_pm_mh(parts: Assembly, options: known.CorrelatedOptions) -> Chain
 
 def _theta_move(state: State, options: known.BlockOptions) -> Move:
     if options.theta_update == "hmc":
-        return HamiltonianMove(state, options, _integrator(options), moves_u=False)
+        return HamiltonianMove(state, options, _integrator(options), n_lanes=0)
     if options.theta_update == "slice":
         return SliceOfTheta(state, options.scale)
     return RandomWalk(state, options.scale, one_at_a_time=options.theta_update == "one_at_a_time")

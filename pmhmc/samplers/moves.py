@@ -24,7 +24,10 @@ _SMALLEST_STEP, _LARGEST_STEP = 1e-12, 1e12
 
 
 class State(Struct):
-    """The fields from `accepted` on describe the latest move of theta."""
+    """The fields from `accepted` on describe the latest move of theta.
+
+    `diverging` and `n_steps` gather over all the trajectories of a draw.
+    """
 
     target: Target
     stream: Lanes1

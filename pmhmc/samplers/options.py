@@ -39,7 +39,7 @@ class Options(BaseModel):
         """Whether nothing is given that describes the paper's trajectories."""
         return not self.model_dump(exclude_defaults=True, exclude={"target_acceptance"})
 
-    def for_rival_latent_modes(self, n_parameters: int) -> Self:
+    def for_multimodal_groups(self, n_parameters: int) -> Self:
         return self
 
 
@@ -68,7 +68,7 @@ class TrajectoryOptions(Options):
     def needs_gradients(self) -> bool:
         return True
 
-    def for_rival_latent_modes(self, n_parameters: int) -> Self:
+    def for_multimodal_groups(self, n_parameters: int) -> Self:
         """Near a zero of the density no step is small enough, so a high rate costs too much."""
         if self.step_size:
             return self

@@ -1,6 +1,7 @@
-"""Fresh u for every group, each kept or not by its own Metropolis test.
+"""Moves of u alone, with theta held.
 
-Given theta the groups are independent, so the rate does not fall as their number grows.
+Given the rest the groups are independent, so each is offered a fresh u with a Metropolis test of
+its own: a blockwise pseudo-marginal update (Tran et al., 2016). Any other u makes a trajectory.
 """
 
 import numpy as np
@@ -10,13 +11,19 @@ from pmhmc.numerics.elementary import log
 from pmhmc.numerics.lanes import lane_sum, lane_zeros, less, spread, where
 from pmhmc.numerics.random import normal_filler, uniform_lanes
 from pmhmc.numerics.routines import Bound, Routine, call
-from pmhmc.numerics.structs import Lanes1, Struct
+from pmhmc.numerics.structs import Integers, Lanes1, Struct
 from pmhmc.numerics.vector import WIDTH
-from pmhmc.samplers.moves import State, copy
+from pmhmc.samplers.hamiltonian import QUARTER_TURN, HamiltonianMove
+from pmhmc.samplers.integrators import exponential
+from pmhmc.samplers.moves import Move, State, copy
+from pmhmc.samplers.options import TrajectoryOptions
 
 
 class _Refresh(Struct):
     state: State
+    trajectory: Bound
+    has_other_u: bool
+    is_theta_held: Integers
     u: Lanes1
     draw_u: Bound
     estimates: Lanes1
@@ -29,6 +36,12 @@ def _refresh(move: _Refresh, is_evaluated: int) -> float:
     """`is_evaluated` says that the last evaluation was at the chain's position."""
     state, estimates, saved_u = move.state, move.estimates, move.saved_u
     u = move.u
+    if move.has_other_u:
+        move.is_theta_held[0] = 1
+        call(move.trajectory, 0)
+        move.is_theta_held[0], state.has_gradient, is_evaluated = 0, False, state.accepted
+    if not u.size:
+        return 0.0
     if not is_evaluated:
         call(state.target.evaluate, VALUE)
     copy(estimates, move.saved_estimates)
@@ -47,16 +60,26 @@ def _refresh(move: _Refresh, is_evaluated: int) -> float:
     return 0.0
 
 
-def bind_refresh(state: State, likelihood: Likelihood) -> Bound:
-    estimates = likelihood.group_log_estimates
-    estimates = lane_zeros(0) if estimates is None else estimates
-    u = likelihood.group_u.reshape(-1, WIDTH)
-    refresh = _Refresh(
-        state=state,
-        u=u,
-        draw_u=normal_filler(state.stream, u),
-        estimates=estimates,
-        saved_estimates=lane_zeros(len(estimates)),
-        saved_u=lane_zeros(len(u)),
-    )
-    return _refresh.bind(refresh)
+class Refresh(Move):
+    """Without `with_others`, only the groups' u moves."""
+
+    def __init__(
+        self, state: State, likelihood: Likelihood, step_size: float, with_others: bool = True
+    ) -> None:
+        n_lanes, estimates = len(likelihood.other_u) * with_others, likelihood.group_log_estimates
+        estimates = lane_zeros(0) if estimates is None else estimates
+        u = likelihood.group_u.reshape(-1, WIDTH)
+        self.trajectory = HamiltonianMove(state, TrajectoryOptions(), exponential, n_lanes, False)
+        self.trajectory.length, self.trajectory.step_size = QUARTER_TURN, step_size
+        refresh = _Refresh(
+            state=state,
+            trajectory=self.trajectory.step,
+            has_other_u=n_lanes > 0,
+            is_theta_held=likelihood.is_theta_held,
+            u=u,
+            draw_u=normal_filler(state.stream, u),
+            estimates=estimates,
+            saved_estimates=lane_zeros(len(estimates)),
+            saved_u=lane_zeros(len(u)),
+        )
+        super().__init__(_refresh.bind(refresh))

@@ -1,1 +1,1 @@
-"""All that warm-up decides: modes, sites, particles, charts, and the blend of moves."""
+"""All that warm-up decides: modes, sites, particles, maps, and the blend of moves."""

@@ -2,19 +2,17 @@
 
 import numpy as np
 
-from pmhmc.estimators.prober import probe_groups
+from pmhmc.estimators.prober import Prober, probe_groups
 from pmhmc.estimators.proposals import FixedLaw, Lattice, Refitted
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.parameters.scalars import to_theta
 from pmhmc.samplers.assembly import Assembly
-from pmhmc.samplers.atlas import Atlas, Region, Student, Territory
 from pmhmc.samplers.blend import Schedule
-from pmhmc.samplers.charts import Chart
-from pmhmc.samplers.jumps import survey_points
-from pmhmc.samplers.methods import pm_hmc
-from pmhmc.samplers.options import HamiltonianOptions
+from pmhmc.samplers.mixture import Basin, MappedStudent, Mixture, Region, visit_points
+from pmhmc.samplers.triangular_map import TriangularMap
 from pmhmc.tuning.initial import initial_values
 from pmhmc.tuning.settings import Settings
+from pmhmc.tuning.weighted_draws import evaluate_batch
 
 # The generated code and the settings' shapes for which this process has done so.
 _DONE: set[tuple] = set()
@@ -23,11 +21,11 @@ _DONE: set[tuple] = set()
 def _any_schedule(theta: np.ndarray) -> Schedule:
     root = np.eye(len(theta))
     region = Region(
-        Territory(theta, root, 0.0),
-        Chart.linear(theta, root, 0),
-        (Student(1.0, 1, root.diagonal()),),
+        Basin(theta, root, 0.0),
+        TriangularMap.linear(theta, root, 0),
+        (MappedStudent(1.0, 1, root.diagonal()),),
     )
-    return Schedule(Atlas((region,)), step_size=1.0, length=1.0, u_speed=1.0, target_acceptance=0.5)
+    return Schedule(Mixture((region,)))
 
 
 def compile_routines(model: Model, settings: Settings) -> None:
@@ -37,16 +35,18 @@ def compile_routines(model: Model, settings: Settings) -> None:
     code = model.estimators.generated if isinstance(model, FormulaModel) else None
     model.report(np.zeros((0, len(model.parameters))))
     moves = method.sampler or (method, repr(options))
-    if (key := (type(model), code, moves, fixed, settings.particles)) in _DONE:
+    has_terms = isinstance(model, FormulaModel) and bool(model.estimators.terms)
+    if (key := (type(model), code, has_terms, moves, fixed, settings.particles)) in _DONE:
         return
     theta = to_theta(model.parameters, initial_values(model, settings.init))
     parts = Assembly(model, model.parameters, fixed, 1, theta, np.random.default_rng(0))
     parts.exact_likelihood = lambda: model.closed_form_likelihood() or model.likelihood(None, 1)
     if method.can_blend and options.leaves_all_to_tuning:
         parts.schedule = _any_schedule(theta)
-        survey_points.compile()
+        evaluate_batch.compile()
+        visit_points.compile()
     else:
-        options = options.for_rival_latent_modes(len(theta))
+        options = options.for_multimodal_groups(len(theta))
     method.build(parts, options).run(0)
     if isinstance(model, FormulaModel):
         estimators, parts.schedule = model.estimators, None
@@ -54,6 +54,5 @@ def compile_routines(model: Model, settings: Settings) -> None:
         probe_groups.compile()
         if settings.particles != "independent" or not model.is_log_concave:
             model.likelihood(Lattice(None, 1.0), 1)
-        if settings.n_particles == "auto" and estimators.dimension > 1:
-            pm_hmc(parts, HamiltonianOptions())
+        Prober(estimators).fit_effects(model.parameters, initial_values(model, {}), None)
     _DONE.add(key)

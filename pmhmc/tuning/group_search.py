@@ -8,15 +8,19 @@ Arrays here are (group, component, start, dimension), less the axes that they do
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pmhmc.estimators.blocks import Layout
 from pmhmc.estimators.group_peaks import Peaks, climb
+from pmhmc.estimators.matrices import inverse, normalised, times
+from pmhmc.estimators.nodes import balanced_points
 from pmhmc.estimators.prober import Prober
-from pmhmc.estimators.proposals import OuterSites
-from pmhmc.tuning.matrices import inverse, normalised, times
-from pmhmc.tuning.nodes import balanced_points
+from pmhmc.estimators.target import EVALUATIONS
+
+if TYPE_CHECKING:
+    from pmhmc.estimators.effects.row_sites import EffectsFit
 
 _WIDENED_LAW_POWER = 0.01
 # A rival counts if it has e^-8 of the best mode's mass, behind a dip this many nats deep.
@@ -26,7 +30,7 @@ _MOST_STARTS = 48
 
 
 @dataclass(frozen=True)
-class Rivals:
+class Covering:
     """For the marked groups and components, a normal law that covers all their modes."""
 
     marks: np.ndarray
@@ -36,16 +40,19 @@ class Rivals:
 
 @dataclass(frozen=True)
 class GroupModes:
-    """Each group's best mode, with the likelihood's curvature there."""
+    """Each group's best mode, with the likelihood's curvature there, at these `values`."""
 
+    values: np.ndarray
     modes: np.ndarray
     curvatures: np.ndarray
-    rivals: Rivals | None = None
-    outer: tuple[OuterSites, ...] = ()  # the sites of any further factors
+    covering: Covering | None = None
+    effects: "EffectsFit | None" = None  # the fit of those without particles
 
     @classmethod
-    def reached_by(cls, peaks: Peaks, layout: Layout) -> "GroupModes":
-        return cls(layout.unpack_groups(peaks.modes), layout.unpack_groups(peaks.curvatures))
+    def reached_by(cls, peaks: Peaks, layout: Layout, values: np.ndarray) -> "GroupModes":
+        return cls(
+            values, layout.unpack_groups(peaks.modes), layout.unpack_groups(peaks.curvatures)
+        )
 
 
 def _whitened_starts(dimension: int) -> np.ndarray:
@@ -55,9 +62,15 @@ def _whitened_starts(dimension: int) -> np.ndarray:
     return np.vstack([np.zeros(dimension), 1.7 * directions])
 
 
-def _climbs(peaks: Peaks, means: np.ndarray, scales: np.ndarray) -> list[np.ndarray]:
+def _climbs(
+    peaks: Peaks, prober: Prober, means: np.ndarray, scales: np.ndarray
+) -> list[np.ndarray]:
     """Return the heights, modes and curvatures that each climb reached, in lanes."""
-    run, found = climb.bind(peaks), []
+    found = []
+
+    def run() -> None:
+        climb.bind(peaks)()
+        prober.tally[EVALUATIONS] += peaks.evaluations[0]
 
     def climb_and_note() -> None:
         run()
@@ -87,11 +100,11 @@ def _covering(modes: np.ndarray, precisions: np.ndarray, log_masses: np.ndarray)
     return means, np.einsum("ms,msab->mab", weights, spreads)
 
 
-def search_groups(peaks: Peaks, prober: Prober, layout: Layout, values: np.ndarray) -> GroupModes:
+def search_groups(peaks: Peaks, prober: Prober, values: np.ndarray) -> GroupModes:
     """Climb from the peaks' present starts, and from many more."""
-    peaks.law.values[:] = values
+    peaks.law.values[:], layout = values, prober.estimators.layout
     means, scales, law_precisions = prober.law_at(values)
-    heights, modes, curvatures = map(layout.unpack_groups, _climbs(peaks, means, scales))
+    heights, modes, curvatures = map(layout.unpack_groups, _climbs(peaks, prober, means, scales))
     precisions = curvatures + law_precisions[:, None]
     log_masses = heights - 0.5 * np.linalg.slogdet(precisions)[1]
     log_masses[~np.isfinite(log_masses)] = -np.inf
@@ -106,6 +119,6 @@ def search_groups(peaks: Peaks, prober: Prober, layout: Layout, values: np.ndarr
         lowest = prober.log_posteriors(values, path)[0].min(axis=2)
         is_rival[:, :, start] &= lowest < lower_end - _VALLEY_DEPTH
     if not (marks := is_rival.any(axis=2)).any():
-        return GroupModes(modes[best], curvatures[best])
+        return GroupModes(values, modes[best], curvatures[best])
     covering = _covering(modes[marks], precisions[marks], log_masses[marks])
-    return GroupModes(modes[best], curvatures[best], Rivals(marks, *covering))
+    return GroupModes(values, modes[best], curvatures[best], Covering(marks, *covering))

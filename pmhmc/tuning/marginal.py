@@ -6,13 +6,11 @@ from functools import partial
 import numpy as np
 
 from pmhmc.errors import InputError
+from pmhmc.estimators.nodes import gauss_hermite
 from pmhmc.estimators.proposals import Base
-from pmhmc.estimators.target import Likelihood, build_target
+from pmhmc.estimators.target import VALUE, Likelihood, count_value
 from pmhmc.models.base import FormulaModel
-from pmhmc.parameters.scalars import Parameter
-from pmhmc.tuning.nodes import gauss_hermite
 from pmhmc.tuning.noise import Point
-from pmhmc.tuning.objective import value_at
 
 _ORDERS, _MOST_NODES = (3, 5, 8, 12, 18, 27, 40, 60, 90, 135, 200), 6000
 # The error allowed in a difference of log likelihoods across the posterior.
@@ -20,26 +18,18 @@ _TOLERANCE = 0.005
 
 
 def exact_likelihood(
-    model: FormulaModel,
-    parameters: Sequence[Parameter],
-    sites: Base,
-    points: Sequence[Point],
-    tally: np.ndarray,
+    model: FormulaModel, sites: Base, points: Sequence[Point], tally: np.ndarray
 ) -> Callable[[], Likelihood]:
     """Return a maker of likelihoods, with the fewest nodes that a finer rule agrees with."""
     if model.closed_form_likelihood() is not None:
         return model.closed_form_likelihood  # type: ignore[return-value]
     estimators, coarser = model.estimators, None
-    for order in _ORDERS:
-        if order**estimators.dimension > _MOST_NODES:
-            break
-        make = partial(estimators.quadrature, sites, *gauss_hermite(order, estimators.dimension))
-        target, heights = (
-            build_target(parameters, likelihood := make(), tally),
-            np.zeros(len(points)),
-        )
-        for index, (theta, likelihood.region[0]) in enumerate(points):
-            heights[index] = value_at(target, theta)
+    for order in (order for order in _ORDERS if order**model.dimension <= _MOST_NODES):
+        make = partial(estimators.quadrature, sites, *gauss_hermite(order, model.dimension))
+        likelihood, heights = make(), np.zeros(len(points))
+        for index, (likelihood.values[:], likelihood.region[0]) in enumerate(points):
+            heights[index] = likelihood.estimate(VALUE)
+            count_value(tally, likelihood)
         if coarser is not None and np.ptp(heights - coarser[1]) < _TOLERANCE:
             return coarser[0]
         coarser = make, heights

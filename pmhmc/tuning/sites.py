@@ -7,42 +7,19 @@ way that mean moves. Any site leaves the estimator unbiased; a poor one only cos
 Arrays here are (group, component, point, dimension), less the axes that they do not need.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pmhmc.estimators.latent import LatentEstimators
+from pmhmc.estimators.features import FASTEST_POWER, Features
+from pmhmc.estimators.matrices import apply, finite, inverse, normalised, root, times
+from pmhmc.estimators.nodes import balanced_points
 from pmhmc.estimators.prober import Prober
-from pmhmc.estimators.proposals import Features, Sites
-from pmhmc.parameters.scalars import Parameter
+from pmhmc.estimators.proposals import Sites
 from pmhmc.tuning.group_search import GroupModes
-from pmhmc.tuning.matrices import apply, finite, inverse, normalised, root, times
-from pmhmc.tuning.nodes import balanced_points
 
-# A site follows a scale of the law only if its log has a posterior sd below this.
-_STEADY_SD = 0.4
-_NUDGE = 1e-5
 # Where the posterior is too far from normal for a regression, the points close in by this factor.
 _CLOSE_IN = 0.01
-# A site's power is like a noise precision, whose log moves twice as fast as that of its sd.
-_FASTEST_POWER = 2.5
-
-
-def features_to_follow(
-    estimators: LatentEstimators, parameters: Sequence[Parameter], sds: np.ndarray
-) -> Features:
-    """List the rows' own parameters, and then the law's that are known well enough to follow."""
-
-    def is_steady(j: int) -> bool:
-        prior = parameters[j].prior
-        return prior.lower == -np.inf or (sds[j] < _STEADY_SD and not prior.has_flat_tails)
-
-    own = estimators.scalar_positions.tolist()
-    positions = own + [j for j in estimators.law_positions if j not in own and is_steady(j)]
-    priors = [parameters[j].prior for j in positions]
-    floors = [prior.lower if prior.upper == np.inf else -np.inf for prior in priors]
-    return Features(np.array(positions, np.int64), np.array(floors, float))
 
 
 class _Regression(NamedTuple):
@@ -83,20 +60,9 @@ def _concave_part(curvatures: np.ndarray, law_scales: np.ndarray) -> np.ndarray:
     return directions * np.clip(sizes, 0.0, 1e14)[..., None, :] @ directions.mT
 
 
-def _nudged(values: np.ndarray, position: int, floor: float, sd: float) -> tuple:
-    """Return values with one feature a little larger, and by how much."""
-    nudged, is_logged = values.copy(), floor > -np.inf
-    if is_logged:
-        nudged[position] = floor + (values[position] - floor) * np.exp(_NUDGE)
-        return nudged, _NUDGE
-    nudged[position] += max(10 * _NUDGE * sd, 1e-12 * abs(values[position]))
-    return nudged, nudged[position] - values[position]
-
-
-def fit_sites(
-    prober: Prober, values: np.ndarray, sds: np.ndarray, groups: GroupModes, features: Features
-) -> Sites:
+def fit_sites(prober: Prober, sds: np.ndarray, groups: GroupModes, features: Features) -> Sites:
     """`sds` are the posterior's, for the features."""
+    values = groups.values
     estimators, (law_means, law_scales, law_precisions) = prober.estimators, prober.law_at(values)
     dimension, modes = estimators.dimension, groups.modes[:, :, None]
     covariances = inverse(law_precisions + _concave_part(groups.curvatures, law_scales))
@@ -105,7 +71,7 @@ def fit_sites(
     points, log_source = modes + offsets, -0.5 * np.sum(noise**2, axis=1)
     log_posteriors, slopes = prober.log_posteriors(values, points)
     fit = _regress(points, log_posteriors - log_source, slopes)
-    if (is_odd := (fit.effective_points < 2 * dimension + 1) | bool(groups.rivals)).any():
+    if (is_odd := (fit.effective_points < 2 * dimension + 1) | bool(groups.covering)).any():
         points = np.where(is_odd[..., None, None], modes + _CLOSE_IN * offsets, points)
         log_source = np.where(is_odd[..., None], 0.0, log_source)
         log_posteriors, slopes = prober.log_posteriors(values, points)
@@ -113,19 +79,21 @@ def fit_sites(
     curvatures = _concave_part(fit.curvature, law_scales)
     shifts, coefficients = fit.shift(curvatures), fit.coefficients
 
-    has_rivals = groups.rivals.marks if groups.rivals else np.zeros(shifts.shape[:2], bool)
+    has_multimodal_groups = (
+        groups.covering.marks if groups.covering else np.zeros(shifts.shape[:2], bool)
+    )
     information = np.sum(covariances * fit.curvature, axis=(2, 3))
-    can_scale = (information > 1e-8) & ~has_rivals
+    can_scale = (information > 1e-8) & ~has_multimodal_groups
     responses = np.zeros((*shifts.shape, len(features.positions)))
     power_responses = np.zeros((*shifts.shape[:2], len(estimators.scalar_positions)))
     for j, (position, floor) in enumerate(zip(features.positions, features.floors, strict=True)):
-        nudged, nudge = _nudged(values, position, floor, sds[position])
+        nudged, nudge = features.nudged(values, j, sds[position])
         power = np.ones((*shifts.shape[:2], 1))
         if j < power_responses.shape[2]:
             new_posteriors, new_slopes = prober.log_posteriors(nudged, points)
             moved = _regress(points, new_posteriors - log_source, new_slopes)
             rates = np.log(np.sum(covariances * moved.curvature, axis=(2, 3)) / information) / nudge
-            fastest = _FASTEST_POWER if floor > -np.inf else 1 / sds[position]
+            fastest = FASTEST_POWER if floor > -np.inf else 1 / sds[position]
             power_responses[..., j] = np.clip(finite(rates), -fastest, fastest) * can_scale
             power = np.exp(power_responses[..., j, None] * nudge)
             shift = moved.shift(curvatures * power[..., None])
@@ -135,20 +103,20 @@ def fit_sites(
             shift = np.sum(weights * (slopes + times(points, curvatures)), axis=2)
         responses[..., j] = finite((shift / power - shifts) / nudge)
 
-    if groups.rivals:
+    if groups.covering:
         # A site that covers all of a group's modes moves as the best of them does.
-        components = np.nonzero(has_rivals)[1]
+        components = np.nonzero(has_multimodal_groups)[1]
         precisions = law_precisions[components]
         wide = _concave_part(
-            inverse(groups.rivals.covariances) - precisions, law_scales[components]
+            inverse(groups.covering.covariances) - precisions, law_scales[components]
         )
-        weakening = (precisions + wide) @ inverse(precisions + curvatures[has_rivals])
-        curvatures[has_rivals] = wide
-        shifts[has_rivals] = apply(precisions + wide, groups.rivals.means)
-        shifts[has_rivals] -= apply(precisions, law_means[components])
-        responses[has_rivals] = weakening @ responses[has_rivals]
-        responses[has_rivals, :, power_responses.shape[2] :] = 0.0
-        coefficients[has_rivals] = coefficients[has_rivals] @ weakening.mT
+        weakening = (precisions + wide) @ inverse(precisions + curvatures[has_multimodal_groups])
+        curvatures[has_multimodal_groups] = wide
+        shifts[has_multimodal_groups] = apply(precisions + wide, groups.covering.means)
+        shifts[has_multimodal_groups] -= apply(precisions, law_means[components])
+        responses[has_multimodal_groups] = weakening @ responses[has_multimodal_groups]
+        responses[has_multimodal_groups, :, power_responses.shape[2] :] = 0.0
+        coefficients[has_multimodal_groups] = coefficients[has_multimodal_groups] @ weakening.mT
 
     row_responses, at_anchor = prober.sum_row_slopes(values, points, finite(coefficients))
     return Sites(
@@ -160,4 +128,5 @@ def fit_sites(
         row_responses=row_responses,
         features=features,
         anchor=features.at(values),
+        joint=groups.effects and groups.effects.site,
     )

@@ -5,14 +5,19 @@ longer changes. No one step size suits both. So the chain moves on a scale whose
 width at the cliff, and the prior's sd far out on the plateau. The posterior is unchanged.
 """
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pmhmc.parameters.scalars import Parameter, Stretch
-from pmhmc.tuning.modes import Mode
+from pmhmc.samplers.mechanisms import uses
+from pmhmc.tuning.climbing import Mode
 from pmhmc.tuning.objective import Objective
+from pmhmc.tuning.plan import Context, Plan
+
+logger = logging.getLogger(__name__)
 
 # Where the log density is probed, on each side of the mode.
 _DISTANCES_IN_SDS = np.geomspace(0.1, 60, 36)
@@ -37,12 +42,14 @@ def _distances(objective: Objective, theta: np.ndarray, direction: np.ndarray) -
     return np.interp([_EDGE_DROP, _FOOT_DROP], drops, [0, *_DISTANCES_IN_SDS[: len(drops) - 1]])
 
 
-def stretched(parameters: Sequence[Parameter], objective: Objective, mode: Mode) -> list[Parameter]:
+def _stretched(
+    parameters: Sequence[Parameter], objective: Objective, mode: Mode
+) -> list[Parameter]:
     """Return the parameters, with stretches where they need them."""
     theta, result = mode.theta, []
     for j, parameter in enumerate(parameters):
         if parameter.prior.has_flat_tails:
-            sd = np.sqrt(mode.covariance[j, j])
+            sd = mode.sds[j]
             axis = sd * np.eye(len(theta))[j]
             sides = {sign: sd * _distances(objective, theta, sign * axis) for sign in (-1, 1)}
             steep = min(sides, key=lambda sign: sides[sign].sum())
@@ -56,3 +63,32 @@ def stretched(parameters: Sequence[Parameter], objective: Objective, mode: Mode)
             parameter = replace(parameter, stretch=stretch)
         result.append(parameter)
     return result
+
+
+def _carried(parameters: Sequence[Parameter], mode: Mode) -> Mode:
+    """Return a mode on the stretched scales."""
+    theta, slopes = mode.theta.copy(), np.ones(len(parameters))
+    for j, stretch in enumerate(parameter.stretch for parameter in parameters):
+        if stretch:
+            theta[j] = stretch.backward(theta[j])
+            slopes[j] = stretch.derivative(theta[j])
+    return replace(
+        mode,
+        theta=theta,
+        height=mode.height + np.log(np.abs(slopes)).sum(),
+        basis=mode.basis / slopes[:, None],
+        minor_modes=[_carried(parameters, each) for each in mode.minor_modes],
+    )
+
+
+def stretch_scales(plan: Plan, context: Context) -> Plan:
+    names = [each.name for each in plan.parameters if each.prior.has_flat_tails]
+    is_unwanted = plan.options.keeps_plain_scales or "covariance" in plan.settings.withheld
+    if not names or is_unwanted or not uses("stretched scales"):
+        return plan
+    assert plan.objective is not None
+    plan.objective.return_to(plan.modes[0].groups)
+    parameters = _stretched(plan.parameters, plan.objective, plan.modes[0])
+    logger.info("Scales: stretched for %s, whose priors are very wide.", ", ".join(names))
+    modes = [_carried(parameters, mode) for mode in plan.modes]
+    return replace(plan, parameters=parameters, modes=modes)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pmhmc.samplers.budget import Limit
-from pmhmc.samplers.chain import Chain, OnBlock
+from pmhmc.samplers.chain import Chain, OnBlock, Trace
 
 # The first window finds the typical set, and the last settles the step size.
 _WINDOW_ENDS = (0.08, 0.2, 0.4, 0.7, 1.0)
@@ -52,8 +52,8 @@ def tune_in_windows(
     covariance: np.ndarray,
     on_block: OnBlock | None,
     limit: Limit,
-) -> None:
-    """Tune the chain from a guess at the posterior's shape, and freeze it."""
+) -> Trace:
+    """Tune the chain from a guess at the posterior's shape, freeze it, and return its last window."""
     move, earlier = chain.theta_move, np.zeros((0, len(centre)))
     lengths = np.diff(np.round(np.array(_WINDOW_ENDS) * iterations), prepend=0).astype(int)
     limits = [limit.part(end) for end in _WINDOW_ENDS]
@@ -70,3 +70,4 @@ def tune_in_windows(
             covariance = blended_covariance(covariance, recent)
             chain.set_shape(recent.mean(axis=0), covariance)
     chain.state.adapting = False
+    return trace

@@ -7,6 +7,7 @@ from pmhmc.models.base import FormulaModel, Model
 
 # Starting up, storing and diagnosing, shared out over the draws of a run of the usual length.
 FOR_EACH_DRAW = 6000.0
+USUAL_DRAWS = 4000
 # A gradient, in values.
 GRADIENT = 1.7
 _PYTHON_CALL, _PYTHON_PARTICLE = 20_000.0, 20.0
@@ -22,4 +23,10 @@ def evaluation(model: Model, n_particles: int, is_refitted: bool = False) -> flo
     rows = model.n_rows * max(estimators.n_predictors, 1)
     for_each_particle = 0.8 * rows * estimators.dimension + 3 * latents
     shared = rows * (1 + 0.4 * estimators.coefficients_per_row)
+    shared += estimators.transport_work
     return shared + estimators.n_components * (6 * latents + n_particles * for_each_particle)
+
+
+def of_a_particle(model: Model) -> float:
+    """Return the cost of one counted evaluation, among many in a value."""
+    return evaluation(model, 16) / 16

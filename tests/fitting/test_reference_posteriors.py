@@ -50,8 +50,6 @@ def test_a_thin_tail_towards_no_frailty_traps_no_chain():
         assert found["ess_tail"].min() > 900
 
 
-# The pattern's zeros are walls, at which about one trajectory in 3,000 diverges. Jumps cross them.
-@pytest.mark.filterwarnings(r"ignore:[1-9] of \d{3,} trajectories diverged")
 def test_diffraction_visits_both_regimes(outside_data, references):
     fit, _, errors = fit_against_reference(
         "diffraction", outside_data, references, seed=1, draws=3000

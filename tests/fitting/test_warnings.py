@@ -73,7 +73,7 @@ def test_few_effective_draws_are_mended_by_the_advised_lengths(model):
     sample(model, **advised(message))
 
 
-def test_few_particles_among_rival_latent_modes():
+def test_few_particles_among_multimodal_groups():
     model = stored_case("flip_flop")
     message, _ = warned("several modes", model, n_particles=2, draws=50)
     assert 'n_particles="auto"' in message
@@ -84,7 +84,7 @@ WITHOUT_JUMPS = pytest.mark.parametrize("options", [{"method": "pm_mh"}, {"step_
 
 
 @WITHOUT_JUMPS
-def test_a_method_without_jumps_names_the_rival_modes(options):
+def test_a_method_without_jumps_names_the_other_modes(options):
     message, fit = warned("2 modes", Squared(SQUARES), **options)
     assert (draws_of(fit, ["root"]) > 0).all()
     assert re.search(r"root = [12]\.\d+.*100% of the draws.*root = -[12].* 0% of the", message)

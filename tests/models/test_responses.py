@@ -10,7 +10,7 @@ from pmhmc.estimators.target import GRADIENT, build_target, new_tally
 from pmhmc.fitting.results import scalar_draws
 from pmhmc.models import GLMM
 from pmhmc.parameters.scalars import to_theta
-from pmhmc.tuning.nodes import gauss_hermite
+from pmhmc.estimators.nodes import gauss_hermite
 from tests.support import assert_mean_and_sd, importance_moments, panel
 
 pytestmark = pytest.mark.filterwarnings("error::pmhmc.DataWarning")

@@ -31,7 +31,7 @@ def small_chain(schedule=None, proposal=None, **options):
         (None, {"integrator": "exponential", "step_size": 1.0, "n_steps": 2, "hops": 1}),
         ({"step_size": 1.0}, {}),
         ({"jumps": 0.5, "refreshes": 0.3}, {}),
-        ({"jumps": 0.5, "corner": -np.inf}, {}),
+        ({"jumps": 0.5, "local_level": -np.inf}, {}),
     ],
 )
 def test_a_gradient_that_is_kept_is_that_of_the_position(schedule, options):
@@ -79,9 +79,9 @@ class Stiff(EstimatorModel):
     ("count", "schedule"),
     [
         (60_000, {"step_size": 0.4, "length": 0.4}),
-        (10_000, {"trajectories": 0.0, "jumps": 1.0, "corner": 3.0}),
+        (10_000, {"trajectories": 0.0, "jumps": 1.0, "local_level": 3.0}),
     ],
-    ids=["repeated trajectories", "corners"],
+    ids=["repeated trajectories", "local moves"],
 )
 def test_one_draw_from_the_exact_posterior_leads_to_another(count, schedule):
     model, rng, centre = Stiff(), np.random.default_rng(0), np.array([0.0, 0.001])
@@ -103,7 +103,7 @@ def test_one_draw_from_the_exact_posterior_leads_to_another(count, schedule):
         earlier, work = measures(), parts.tally[0]
         chain.theta_move.step()
         # Repeats are reversible by themselves, and leaving out the rest sharpens the test.
-        if "corner" in schedule or parts.tally[0] - work > 5:
+        if "local_level" in schedule or parts.tally[0] - work > 5:
             changes.append(measures() - earlier)
     changes = np.array(changes)
     assert changes.any(axis=1).sum() > 30, "the rare path moved too rarely to tell"

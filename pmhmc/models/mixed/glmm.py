@@ -10,8 +10,7 @@ from pmhmc.data import FormulaDesign, Grouping, Table, build_design, formula_wor
 from pmhmc.data.variables import has_learnt_numbers
 from pmhmc.docstrings import listing
 from pmhmc.errors import InputError, suggest
-from pmhmc.estimators.crossing import OuterFactor
-from pmhmc.estimators.generated import generate
+from pmhmc.estimators.effects.terms import Term
 from pmhmc.models.base import FormulaModel, LatentDraws, Priors
 from pmhmc.models.declarations import Declarations
 from pmhmc.models.families import FAMILIES, Family, family_named
@@ -30,7 +29,7 @@ from pmhmc.models.mixed.simulated import simulated_design
 from pmhmc.models.mixed.thresholds import declare_thresholds
 from pmhmc.models.prediction import LatentFactor, Observed, RowsToPredict
 from pmhmc.models.simulation import NEEDS_A_SOURCE
-from pmhmc.symbolic.expressions import Component, Formulas, latent, predictor
+from pmhmc.symbolic.expressions import Component, Formulas, predictor
 
 _ROWS_IN_A_BATCH = 32
 
@@ -226,19 +225,11 @@ class GLMM(FormulaModel):
     def response_law(self) -> str:
         return f"{self.family.name}, {self.family.link.name} link"
 
-    def _outer_factors(self) -> list[OuterFactor]:
-        factors, first = [], len(self.parameters)
-        for effects in self._in_order[:-1]:
-            codes, n_levels = effects.grouping.codes, len(effects.grouping.labels)
-            generated = generate(Formulas((effects.law,), latent(0)), 0, 0)
-            factors.append(OuterFactor(codes, n_levels, effects.columns, generated, first))
-            first += factors[-1].positions.size
-        return factors
-
-    @property
-    def inner_design(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The predictors' design, and the groups' codes and covariates as sampled."""
-        return self._design, self._group_codes, self._in_order[-1].columns
+    def _terms(self) -> tuple[list[Term], Term | None]:
+        if len(self._in_order) < 2:
+            return [], None
+        *others, own = (each.term() for each in self._in_order)
+        return others, own
 
     def latent_factors(self) -> list[LatentFactor]:
         return [

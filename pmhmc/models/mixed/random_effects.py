@@ -6,6 +6,7 @@ The sampler's latent variables multiply orthogonalised covariates. Results are m
 import numpy as np
 
 from pmhmc.data import Grouping
+from pmhmc.estimators.effects.terms import Term, independent_levels
 from pmhmc.models.base import LatentDraws
 from pmhmc.models.declarations import Declarations, root_mean_squares, unit_information_sds
 from pmhmc.models.inverses import Cells
@@ -96,6 +97,10 @@ class RandomEffects:
         declarations.restate(
             "corr", [rows[a] @ rows[b] / sds[a] / sds[b] for a, b in self.grouping.pairs]
         )
+
+    def term(self) -> Term:
+        grouping = self.grouping
+        return independent_levels(grouping.codes, len(grouping.labels), self.columns, self.law)
 
     def report(self, x: np.ndarray) -> LatentDraws:
         """`x` is (draw, level, dimension)."""

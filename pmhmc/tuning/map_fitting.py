@@ -1,26 +1,20 @@
-"""Fitting a chart, and a mixture in its z, to weighted draws.
+"""Fitting a map, and a mixture in its z, to weighted draws.
 
 Every part is shrunk towards a normal law with a given mean and covariance, by as much as its
 estimate could be noise. With few draws, or many coordinates, little changes.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
-from pmhmc.samplers.charts import KNOTS, Chart, features_of
-from pmhmc.tuning.matrices import normalised
+from pmhmc.estimators.matrices import normalised
+from pmhmc.samplers.triangular_map import KNOTS, TriangularMap, features_of
+from pmhmc.tuning.students import Sample
 
 _SCORING_STEPS = 3
 FLATTEST_SPLINE = 0.15
-
-
-@dataclass(frozen=True)
-class Sample:
-    points: np.ndarray
-    weights: np.ndarray  # add up to 1
-    size: float  # the effective number of points
 
 
 def _kept_share(sum_of_squares: np.ndarray | float, expected_by_chance: float) -> np.ndarray:
@@ -110,12 +104,12 @@ def _splines(y: np.ndarray, sample: Sample, is_standard: np.ndarray) -> tuple:
     return fitted[:, 0], np.maximum(fitted[:, 1:], FLATTEST_SPLINE * sd[:, None])
 
 
-def fit_chart(guess: Chart, sample: Sample) -> Chart:
+def fit_map(guess: TriangularMap, sample: Sample) -> TriangularMap:
     """Keep the order of the axes of `guess`, and shrink towards its centre and matrix."""
     size, n_scales, x = len(guess.centre), guess.n_scales, guess.straightened(sample.points)
     mean, root = _moments(x, sample)
-    chart = Chart.linear(guess.centre + guess.matrix @ mean, guess.matrix @ root, n_scales)
-    x = chart.straightened(sample.points)
+    fitted = TriangularMap.linear(guess.centre + guess.matrix @ mean, guess.matrix @ root, n_scales)
+    x = fitted.straightened(sample.points)
     features, y = features_of(x[:, :n_scales]), x.copy()
     for j in range(1, min(n_scales + 1, size)):
         columns = slice(j, j + 1 if j < n_scales else size)
@@ -123,7 +117,7 @@ def fit_chart(guess: Chart, sample: Sample) -> Chart:
         means, log_scales, y[:, columns] = _conditional_laws(
             x[:, columns], features[:, : 2 * j], sample, chance
         )
-        chart.means[columns, : 2 * j + 1], chart.log_scales[columns, : 2 * j] = means, log_scales
-    is_standard = np.abs(np.hstack([chart.means, chart.log_scales])).sum(axis=1) == 0
+        fitted.means[columns, : 2 * j + 1], fitted.log_scales[columns, : 2 * j] = means, log_scales
+    is_standard = np.abs(np.hstack([fitted.means, fitted.log_scales])).sum(axis=1) == 0
     medians, slopes = _splines(y, sample, is_standard)
-    return replace(chart, medians=medians, slopes=slopes)
+    return replace(fitted, medians=medians, slopes=slopes)

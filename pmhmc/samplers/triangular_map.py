@@ -1,7 +1,7 @@
-"""Charts: maps from z to theta under which the posterior is nearly standard normal.
+"""Triangular transport maps from z to theta, under which the posterior is nearly standard normal.
 
-HMC in z is HMC in theta with a mass that depends on the position, and its integrator is explicit.
-Each mode of theta has a region around it, and each region a chart. A chart is triangular:
+HMC in z is HMC in theta with a mass that depends on the position, and its integrator is explicit
+(Parno and Marzouk, 2018). Each far-apart mode of theta has a region, and each region a map:
 
     y_j = g_j(z_j)                              a monotone spline, for skew and long tails
     x_j = mean_j(f) + exp(log_scale_j(f)) y_j   for curves and funnels
@@ -25,22 +25,12 @@ from pmhmc.numerics.structs import Floats, Floats2, Floats3, Struct
 # little, it rises outwards by at least this share of its middle value for each unit of z.
 KNOTS = np.linspace(-3.0, 3.0, 5)
 _LEAST_FLARE = 0.2
-# Features level off at this many sds, so that no fit is carried far beyond its draws.
-_FARTHEST = 6.0
 _FIRST_KNOT, _KNOT_SPACING, _LAST_PIECE = float(KNOTS[0]), float(KNOTS[1] - KNOTS[0]), len(KNOTS)
 
 
 def features_of(x: np.ndarray) -> np.ndarray:
     """Return (draw, feature) for (draw, scale)."""
-    near = x / np.sqrt(1 + (x / _FARTHEST) ** 2)
-    return np.stack([near, np.sqrt(1 + near**2)], axis=-1).reshape(len(x), 2 * x.shape[1])
-
-
-def feature_slopes(features: np.ndarray) -> np.ndarray:
-    """Return each feature's derivative in its x."""
-    near, hyperbola = features[:, ::2], features[:, 1::2]
-    slope = np.maximum(1 - (near / _FARTHEST) ** 2, 0.0) ** 1.5
-    return np.stack([slope, slope * near / hyperbola], axis=-1).reshape(features.shape)
+    return np.stack([x, np.sqrt(1 + x**2)], axis=-1).reshape(len(x), 2 * x.shape[1])
 
 
 def scaled_inverse(matrix: np.ndarray) -> np.ndarray:
@@ -50,7 +40,7 @@ def scaled_inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Chart:
+class TriangularMap:
     centre: np.ndarray
     matrix: np.ndarray
     means: np.ndarray  # (coordinate, a constant and the features)
@@ -59,7 +49,7 @@ class Chart:
     medians: np.ndarray  # the spline's value at 0
 
     @classmethod
-    def linear(cls, centre: np.ndarray, matrix: np.ndarray, n_scales: int) -> "Chart":
+    def linear(cls, centre: np.ndarray, matrix: np.ndarray, n_scales: int) -> "TriangularMap":
         size = len(centre)
         means, log_scales = np.zeros((size, 1 + 2 * n_scales)), np.zeros((size, 2 * n_scales))
         return cls(centre, matrix, means, log_scales, np.ones((size, len(KNOTS))), np.zeros(size))
@@ -91,7 +81,7 @@ class Chart:
         return np.stack([values[:, origins], slopes[:, origins], bends])
 
 
-class Charts(Struct):
+class Maps(Struct):
     """The routines take a region's number. A row of the pieces is a region and a coordinate."""
 
     centres: Floats2
@@ -114,12 +104,11 @@ class Charts(Struct):
     bends: Floats
     features: Floats
     grad_x: Floats
-    levellings: Floats
 
 
-def compiled_charts(charts: Sequence[Chart]) -> Charts:
-    size, matrices = len(charts[0].centre), np.array([chart.matrix for chart in charts])
-    values, slopes, bends = np.hstack([chart.pieces() for chart in charts])
+def compiled_maps(maps: Sequence[TriangularMap]) -> Maps:
+    size, matrices = len(maps[0].centre), np.array([fitted.matrix for fitted in maps])
+    values, slopes, bends = np.hstack([fitted.pieces() for fitted in maps])
     scratch = [
         "theta",
         "z",
@@ -131,35 +120,41 @@ def compiled_charts(charts: Sequence[Chart]) -> Charts:
         "slopes",
         "bends",
         "grad_x",
-        "levellings",
     ]
-    return Charts(
-        centres=np.array([chart.centre for chart in charts]),
+    return Maps(
+        centres=np.array([fitted.centre for fitted in maps]),
         columns=matrices.mT.copy(),
-        inverse_columns=np.array([chart.inverse_matrix.T for chart in charts], order="C"),
+        inverse_columns=np.array([fitted.inverse_matrix.T for fitted in maps], order="C"),
         log_determinants=np.linalg.slogdet(matrices)[1],
-        means=np.array([chart.means for chart in charts], order="C"),
-        log_scales=np.array([chart.log_scales for chart in charts], order="C"),
+        means=np.array([fitted.means for fitted in maps], order="C"),
+        log_scales=np.array([fitted.log_scales for fitted in maps], order="C"),
         piece_values=values.copy(),
         piece_slopes=slopes.copy(),
         piece_bends=bends.copy(),
-        features=np.zeros(charts[0].log_scales.shape[1]),
+        features=np.zeros(maps[0].log_scales.shape[1]),
         **dict(zip(scratch, np.zeros((len(scratch), size)), strict=True)),
     )
 
 
+def make_linear(maps: Maps, centre: np.ndarray, matrix: np.ndarray) -> None:
+    """Put a linear map in place of the only one."""
+    new = compiled_maps([TriangularMap.linear(centre, matrix, len(maps.features) // 2)])
+    for name, array in new.kept_alive.items():
+        getattr(maps, name)[:] = array
+
+
 @inline
-def _mean_and_scale(charts: Charts, region: int, j: int) -> float:
+def _mean_and_scale(maps: Maps, region: int, j: int) -> float:
     """Return x_j's mean given the earlier x, and store its scale."""
-    features = charts.features
+    features = maps.features
     if 0 < 2 * j <= features.size:
-        earlier = charts.x[j - 1] / math.sqrt(1.0 + (charts.x[j - 1] / _FARTHEST) ** 2)
+        earlier = maps.x[j - 1]
         features[2 * j - 2], features[2 * j - 1] = earlier, math.sqrt(1.0 + earlier * earlier)
-    mean, log_scale = charts.means[region, j, 0], 0.0
+    mean, log_scale = maps.means[region, j, 0], 0.0
     for f in range(min(2 * j, features.size)):
-        mean += charts.means[region, j, f + 1] * features[f]
-        log_scale += charts.log_scales[region, j, f] * features[f]
-    charts.scales[j] = math.exp(log_scale) if log_scale else 1.0
+        mean += maps.means[region, j, f + 1] * features[f]
+        log_scale += maps.log_scales[region, j, f] * features[f]
+    maps.scales[j] = math.exp(log_scale) if log_scale else 1.0
     return mean
 
 
@@ -169,77 +164,74 @@ def _origin(piece: int) -> float:
 
 
 @inline
-def _log_jacobian(charts: Charts, region: int) -> float:
-    total = charts.log_determinants[region]
-    for j in range(charts.z.size):
-        total += math.log(charts.scales[j] * charts.slopes[j])
+def _log_jacobian(maps: Maps, region: int) -> float:
+    total = maps.log_determinants[region]
+    for j in range(maps.z.size):
+        total += math.log(maps.scales[j] * maps.slopes[j])
     return total
 
 
 @Routine
-def to_theta(charts: Charts, region: int) -> float:
+def to_theta(maps: Maps, region: int) -> float:
     """Map `z` to `theta`, and return the log Jacobian."""
-    theta, size = charts.theta, charts.z.size
+    theta, size = maps.theta, maps.z.size
     for a in range(size):
-        theta[a] = charts.centres[region, a]
+        theta[a] = maps.centres[region, a]
     for j in range(size):
         row, piece = region * size + j, 0
-        while piece < _LAST_PIECE and charts.z[j] > _origin(piece + 1):
+        while piece < _LAST_PIECE and maps.z[j] > _origin(piece + 1):
             piece += 1
-        past = charts.z[j] - _origin(piece)
-        slope, bend = charts.piece_slopes[row, piece], charts.piece_bends[row, piece]
-        charts.y[j] = charts.piece_values[row, piece] + past * (slope + 0.5 * bend * past)
-        charts.slopes[j], charts.bends[j] = slope + bend * past, bend
-        mean = _mean_and_scale(charts, region, j)
-        x = charts.x[j] = mean + charts.scales[j] * charts.y[j]
+        past = maps.z[j] - _origin(piece)
+        slope, bend = maps.piece_slopes[row, piece], maps.piece_bends[row, piece]
+        maps.y[j] = maps.piece_values[row, piece] + past * (slope + 0.5 * bend * past)
+        maps.slopes[j], maps.bends[j] = slope + bend * past, bend
+        mean = _mean_and_scale(maps, region, j)
+        x = maps.x[j] = mean + maps.scales[j] * maps.y[j]
         for a in range(size):
-            theta[a] += charts.columns[region, j, a] * x
-    return _log_jacobian(charts, region)
+            theta[a] += maps.columns[region, j, a] * x
+    return _log_jacobian(maps, region)
 
 
 @Routine
-def to_z(charts: Charts, region: int) -> float:
+def to_z(maps: Maps, region: int) -> float:
     """Map `theta` to `z`, and return the log Jacobian of the other direction."""
-    x, size = charts.x, charts.z.size
+    x, size = maps.x, maps.z.size
     for j in range(size):
         x[j] = 0.0
     for a in range(size):
-        offset = charts.theta[a] - charts.centres[region, a]
+        offset = maps.theta[a] - maps.centres[region, a]
         for j in range(size):
-            x[j] += charts.inverse_columns[region, a, j] * offset
+            x[j] += maps.inverse_columns[region, a, j] * offset
     for j in range(size):
-        mean = _mean_and_scale(charts, region, j)
-        y = charts.y[j] = (x[j] - mean) / charts.scales[j]
+        mean = _mean_and_scale(maps, region, j)
+        y = maps.y[j] = (x[j] - mean) / maps.scales[j]
         row, piece = region * size + j, 0
-        while piece < _LAST_PIECE and y > charts.piece_values[row, piece + 1]:
+        while piece < _LAST_PIECE and y > maps.piece_values[row, piece + 1]:
             piece += 1
-        rise = y - charts.piece_values[row, piece]
-        slope, bend = charts.piece_slopes[row, piece], charts.piece_bends[row, piece]
-        charts.slopes[j], charts.bends[j] = math.sqrt(slope * slope + 2.0 * bend * rise), bend
-        charts.z[j] = _origin(piece) + 2.0 * rise / (slope + charts.slopes[j])
-    return _log_jacobian(charts, region)
+        rise = y - maps.piece_values[row, piece]
+        slope, bend = maps.piece_slopes[row, piece], maps.piece_bends[row, piece]
+        maps.slopes[j], maps.bends[j] = math.sqrt(slope * slope + 2.0 * bend * rise), bend
+        maps.z[j] = _origin(piece) + 2.0 * rise / (slope + maps.slopes[j])
+    return _log_jacobian(maps, region)
 
 
 @Routine
-def pull_back(charts: Charts, region: int) -> float:
+def pull_back(maps: Maps, region: int) -> float:
     """From `grad_theta` of a log density, make `grad_z` of that plus the log Jacobian."""
-    by_x, features, size = charts.grad_x, charts.features, charts.z.size
+    by_x, features, size = maps.grad_x, maps.features, maps.z.size
     for j in range(size):
         total = 0.0
         for a in range(size):
-            total += charts.columns[region, j, a] * charts.grad_theta[a]
+            total += maps.columns[region, j, a] * maps.grad_theta[a]
         by_x[j] = total
-    for i in range(features.size // 2):
-        room = 1.0 / (1.0 + (charts.x[i] / _FARTHEST) ** 2)
-        charts.levellings[i] = room * math.sqrt(room)
     for j in range(size - 1, -1, -1):
-        by_y = by_x[j] * charts.scales[j]
-        charts.grad_z[j] = by_y * charts.slopes[j] + charts.bends[j] / charts.slopes[j]
-        by_log_scale = by_y * charts.y[j] + 1.0
+        by_y = by_x[j] * maps.scales[j]
+        maps.grad_z[j] = by_y * maps.slopes[j] + maps.bends[j] / maps.slopes[j]
+        by_log_scale = by_y * maps.y[j] + 1.0
         for f in range(min(2 * j, features.size)):
-            by_feature = by_x[j] * charts.means[region, j, f + 1]
-            by_feature += by_log_scale * charts.log_scales[region, j, f]
+            by_feature = by_x[j] * maps.means[region, j, f + 1]
+            by_feature += by_log_scale * maps.log_scales[region, j, f]
             if f % 2:
                 by_feature *= features[f - 1] / features[f]
-            by_x[f // 2] += by_feature * charts.levellings[f // 2]
+            by_x[f // 2] += by_feature
     return 0.0

@@ -1,4 +1,4 @@
-"""A first chart around a mode, from curvature alone.
+"""A first fitted around a mode, from curvature alone.
 
 Where a scale is uncertain, the posterior is a funnel: with few groups, an intercept is as vague as
 the groups' sd is large. The curvature on either side of the mode shows which directions widen.
@@ -10,8 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from pmhmc.estimators.target import GRADIENT, Target
+from pmhmc.models.base import Model
 from pmhmc.parameters.scalars import Parameter
-from pmhmc.samplers.charts import Chart, features_of
+from pmhmc.samplers.mechanisms import uses
+from pmhmc.samplers.triangular_map import TriangularMap, features_of
+from pmhmc.tuning.climbing import Mode
 
 _MOST_SCALES, _MOST_FUNNELS = 12, 4
 # A log scale that is known better than this makes no funnel to speak of.
@@ -42,51 +45,65 @@ def _log_widths(target: Target, theta: np.ndarray, axes: np.ndarray) -> np.ndarr
     return directions * logs @ directions.T
 
 
-def first_chart(
-    parameters: Sequence[Parameter], mode: np.ndarray, root: np.ndarray, target: Target | None
-) -> Chart:
+def _unbounded_scales(target: Target, mode: Mode, candidates: np.ndarray) -> np.ndarray:
+    """Return the coordinates along which the curvature changes much, those where most first."""
+    changes = np.zeros(len(candidates))
+    for index, j in enumerate(candidates):
+        step = mode.basis @ mode.basis[j] / mode.sds[j]
+        sides = [_log_widths(target, mode.theta + side * step, mode.basis) for side in _SIDES]
+        changes[index] = np.abs(np.trace(sides[1] - sides[0])) + np.linalg.norm(sides[1] - sides[0])
+    return candidates[np.argsort(-changes)[: np.count_nonzero(changes > _LEAST_SD)]]
+
+
+def first_map(
+    model: Model, parameters: Sequence[Parameter], peak: Mode, target: Target | None
+) -> TriangularMap:
     """The bounded parameters are its scales. Funnels are looked for only if there is a `target`."""
-    sds = np.linalg.norm(root, axis=1)
+    mode, root, sds = peak.theta, peak.basis, peak.sds
     bounded = [j for j, p in enumerate(parameters) if p.prior.lower > -np.inf]
     bounded.sort(key=lambda j: (parameters[j].prior.upper < np.inf, -sds[j]))
+    if target and not (model.is_log_concave or model.is_tame) and len(mode) <= 2 * _MOST_SCALES:
+        others = _unbounded_scales(target, peak, np.setdiff1d(np.arange(len(mode)), bounded))
+        bounded += others[: 1 if len(others) + len(bounded) == len(mode) else 2].tolist()
     scales = np.array(bounded[:_MOST_SCALES], int)
-    chart = Chart.linear(mode, _scales_first(root, scales), len(scales))
-    rest = chart.matrix[:, len(scales) :]
+    fitted = TriangularMap.linear(mode, _scales_first(root, scales), len(scales))
+    rest = fitted.matrix[:, len(scales) :]
     funnels = [i for i, j in enumerate(scales[:_MOST_FUNNELS]) if sds[j] > _LEAST_SD]
-    if target is None or not funnels or not rest.size:
-        return chart
+    if target is None or not funnels or not rest.size or not uses("funnel probes"):
+        return fitted
 
     widths = np.array(
         [
-            [_log_widths(target, mode + side * chart.matrix[:, i], rest) for side in _SIDES]
+            [_log_widths(target, mode + side * fitted.matrix[:, i], rest) for side in _SIDES]
             for i in funnels
         ]
     )
+    widths -= _log_widths(target, mode, rest)
     axes = np.linalg.eigh(np.sum(widths @ widths, axis=(0, 1)))[1][:, ::-1]
     along_axes = np.diagonal(axes.T @ widths @ axes, axis1=2, axis2=3)
     design = features_of(_SIDES[:, None]) - features_of(np.zeros((1, 1)))
     for i, logs in zip(funnels, along_axes, strict=True):
         linear, bend = np.linalg.solve(design, logs)
         # A width may level off, but should not shrink on both sides.
-        chart.log_scales[len(scales) :, 2 * i] = linear
-        chart.log_scales[len(scales) :, 2 * i + 1] = np.clip(bend, 0, np.abs(linear))
-    chart.slopes[:] *= np.exp(-chart.log_scales[:, 1::2].sum(axis=1))[:, None]
-    return replace(chart, matrix=np.hstack([chart.matrix[:, : len(scales)], rest @ axes]))
+        fitted.log_scales[len(scales) :, 2 * i] = linear
+        fitted.log_scales[len(scales) :, 2 * i + 1] = np.clip(bend, 0, np.abs(linear))
+    fitted.slopes[:] *= np.exp(-fitted.log_scales[:, 1::2].sum(axis=1))[:, None]
+    return replace(fitted, matrix=np.hstack([fitted.matrix[:, : len(scales)], rest @ axes]))
 
 
-def recentred(chart: Chart, target: Target, rng: np.random.Generator) -> Chart:
-    """Move a nearly linear chart from the mode to the mean, where the mean gradient vanishes.
+def recentred(fitted: TriangularMap, target: Target, rng: np.random.Generator) -> TriangularMap:
+    """Move a nearly linear map from the mode to the mean, where the mean gradient vanishes.
 
     Among many coordinates, small skews add up to a shift that importance sampling cannot find.
     Opposite draws cancel the linear part of the gradient, so that a few of them show it.
     """
-    noise, slopes = rng.normal(size=(_CENTRING_PAIRS, len(chart.centre))), []
-    for target.theta[:] in chart.centre + np.vstack([noise, -noise]) @ chart.matrix.T:
+    noise, slopes = rng.normal(size=(_CENTRING_PAIRS, len(fitted.centre))), []
+    for target.theta[:] in fitted.centre + np.vstack([noise, -noise]) @ fitted.matrix.T:
         target.evaluate(GRADIENT)
-        slopes.append(target.grad_theta @ chart.matrix)
+        slopes.append(target.grad_theta @ fitted.matrix)
     pairs = np.reshape(slopes, (2, *noise.shape)).mean(axis=0)
     shift, errors = pairs.mean(axis=0), pairs.var(axis=0) / len(pairs)
     if not np.isfinite(shift).all():
-        return chart
+        return fitted
     shift *= max(1 - errors.sum() / (shift @ shift + 1e-300), 0.0)
-    return replace(chart, centre=chart.centre + chart.matrix @ np.clip(shift, -1, 1))
+    return replace(fitted, centre=fitted.centre + fitted.matrix @ np.clip(shift, -1, 1))

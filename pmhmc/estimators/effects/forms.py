@@ -1,0 +1,357 @@
+"""The two forms of the effects' Gaussian approximation, between which counted work chooses.
+
+Both start from a site exp(g't - t'Wt / 2) for each row, in the part t = Zv that all effects v add
+to its predictors. The groups' own effects are the last of v, though their particles draw them.
+
+The exact form factorises Q + Z'WZ. Where crossed factors fill that factor in, the level-by-level
+form keeps only the links between a level and the levels that it is nested in.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from pmhmc.estimators.effects import cholesky, tape
+from pmhmc.estimators.effects.cholesky import new_factor, pattern_of
+from pmhmc.estimators.effects.tape import Recording
+from pmhmc.estimators.effects.terms import Term, joined_designs
+from pmhmc.estimators.effects.transport import Elimination, JointSite, Precision
+from pmhmc.estimators.matrices import finite, inverse, root
+
+# The exact form may take this many multiply-adds for each row, and this many in any case.
+_WORK_FOR_A_ROW, _WORK_IN_ANY_CASE = 40, 500_000
+_ANY_WORK = 2**62
+_SOLVER_TOLERANCE, _MOST_ITERATIONS = 1e-4, 300
+_MOST_STRETCHED = 16
+
+
+def _minimum_degree(links: Any) -> np.ndarray:
+    """Return an order of elimination for a symmetric pattern."""
+    degrees = np.diff(links.indptr)
+    # Rows that are nearly full go last in any case, and would make the search quadratic.
+    is_full = degrees > 10 * np.sqrt(len(degrees))
+    rest, full = np.flatnonzero(~is_full), np.flatnonzero(is_full)
+    if len(rest) > 1:
+        dominant = sparse.csc_array((links[rest][:, rest] != 0) + sparse.diags_array(1e3 + rest))
+        # SuperLU gives its ordering only with a factorisation, so it is told to drop everything.
+        found = linalg.spilu(
+            dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}
+        )
+        rest = rest[np.argsort(found.perm_c)]
+    return np.r_[rest, full]
+
+
+class System:
+    """All terms' effects together, the groups' `own` last."""
+
+    def __init__(
+        self, terms: Sequence[Term], own: Term | None, n_parameters: int, n_rows: int
+    ) -> None:
+        self.terms, self.own, self.n_rows = tuple(terms), own, n_rows
+        every = (*terms, own) if own else tuple(terms)
+        self.edges = np.cumsum([0, *(term.size for term in every)])
+        self.size, self.n_drawn = self.edges[-1], self.edges[len(terms)]
+        design = joined_designs(every)
+        self.predictors, places = np.unique(design.predictors, return_inverse=True)
+        cells, shape = design.rows * len(self.predictors) + places, n_rows * len(self.predictors)
+        self.design = sparse.csr_array(
+            (design.numbers, (cells, design.positions)), (shape, self.size)
+        )
+        self.transposed = self.design.T.tocsr()
+
+        self._recording = recording = Recording(n_parameters)
+        parts = [
+            (
+                p.rows + first,
+                p.columns + first,
+                p.numbers,
+                np.full(len(p.rows), recording.place_of(p.formula)),
+            )
+            for term, first in zip(every, self.edges, strict=False)
+            for p in term.parts
+        ]
+        self.precision = Precision(*map(np.concatenate, zip(*parts, strict=True)))
+        self._log_determinant = recording.place_of(sum(term.log_determinant for term in terms))
+        self._tape = recording.new_tape()
+
+    def prior_entries(self, values: np.ndarray) -> np.ndarray:
+        """Return the entries of `precision` at the parameters' values."""
+        self._tape.results[: len(values)] = values
+        tape.play.bind(self._tape)()
+        return self.precision.numbers * self._tape.results[self.precision.results]
+
+    def prior_times(self, entries: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        rows, columns = self.precision[:2]
+        lower = np.bincount(rows, entries * vector[columns], self.size)
+        return lower + np.bincount(columns, entries * vector[rows] * (rows != columns), self.size)
+
+    def by_row(self, effects: np.ndarray) -> np.ndarray:
+        """Return Zv as (row, predictor)."""
+        return (self.design @ effects).reshape(self.n_rows, -1)
+
+    def elimination(self, links: Any, n_leading: int, most_work: int) -> Elimination | None:
+        """Order the first effects, given A's pattern. The last `n_leading` of them are to lead."""
+        size, drawn = links.shape[0], slice(self.n_drawn)
+        precision = Precision(*(each[self.precision.rows < size] for each in self.precision))
+        prior = sparse.csr_array((np.ones(len(precision.rows)), precision[:2]), links.shape)
+        links = (abs(links) + prior + prior.T).tocsr()
+        between = links[self.n_drawn :, drawn]
+        if np.sum(np.diff(between.indptr) ** 2.0) / 2 > most_work:
+            return None
+        trailing = _minimum_degree((links[drawn, drawn] + between.T @ between).tocsr())
+        effects = np.r_[self.n_drawn : size, trailing]
+        column_of = np.argsort(effects)
+        pattern = pattern_of(*(column_of[each] for each in links.tocoo().coords), size, most_work)
+        if pattern is None:
+            return None
+        rows, columns = column_of[precision.rows], column_of[precision.columns]
+        order = np.argsort(rows, kind="stable")
+        by_column = Precision(*(each[order] for each in (rows, columns, *precision[2:])))
+        return Elimination(
+            effects, n_leading, pattern, by_column, self._recording, self._log_determinant
+        )
+
+    @cached_property
+    def flat_site(self) -> JointSite:
+        elimination = self.elimination(sparse.csr_array((self.n_drawn,) * 2), 0, _ANY_WORK)
+        assert elimination is not None
+        return JointSite.flat(elimination)
+
+    @cached_property
+    def form(self) -> "Form":
+        touched = sparse.kron(sparse.eye_array(self.n_rows), np.ones((1, len(self.predictors))))
+        touched = touched @ abs(self.design)
+        most_work = max(_WORK_FOR_A_ROW * self.n_rows, _WORK_IN_ANY_CASE)
+        exact = self.elimination(touched.T @ touched, self.size - self.n_drawn, most_work)
+        return ExactForm(self, exact) if exact else LevelByLevelForm(self)
+
+
+class Approximation(ABC):
+    """A normal law of all effects with precision Q + Z'WZ."""
+
+    @abstractmethod
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Multiply (vector, effect) by the covariance."""
+
+    @abstractmethod
+    def row_variances(self) -> np.ndarray:
+        """Return the variance of each row's t, as (row, predictor)."""
+
+    @abstractmethod
+    def carried(self, site: JointSite, is_final: bool) -> JointSite:
+        """Complete a site whose shifts and responses are by effect, and which lacks its A."""
+
+
+class Form(ABC):
+    system: System
+    elimination: Elimination
+
+    @abstractmethod
+    def given(self, prior: np.ndarray, weights: np.ndarray) -> Approximation:
+        """`prior` is from `prior_entries`, and `weights` is W, as (row, predictor, predictor)."""
+
+
+class ExactForm(Form):
+    def __init__(self, system: System, elimination: Elimination) -> None:
+        self.system, self.elimination = system, elimination
+        design, count = system.design.tocoo(), len(system.predictors)
+        column_of, (rows, predictors) = np.argsort(elimination.effects), divmod(design.row, count)
+        # Each ordered pair of a row's entries adds to one entry of A, from one entry of W.
+        starts = system.design.indptr[::count]
+        lengths = np.diff(starts)[rows]
+        firsts = np.repeat(np.arange(len(rows)), lengths)
+        seconds = np.arange(len(firsts)) + np.repeat(starts[rows + 1] - np.cumsum(lengths), lengths)
+        columns = column_of[design.col]
+        firsts, seconds = (each[columns[firsts] >= columns[seconds]] for each in (firsts, seconds))
+        places = elimination.pattern.places(columns[firsts], columns[seconds])
+        cells = design.row[firsts] * count + predictors[seconds]
+        self.pairs = sparse.csr_array(
+            (design.data[firsts] * design.data[seconds], (places, cells)),
+            (len(elimination.pattern.rows), system.n_rows * count**2),
+        )
+        self.transposed_pairs = self.pairs.T
+        self.prior_places = elimination.pattern.places(*column_of[list(system.precision[:2])])
+
+    def given(self, prior: np.ndarray, weights: np.ndarray) -> Approximation:
+        return _Factorised(self, prior, weights)
+
+
+class _Factorised(Approximation):
+    def __init__(self, form: ExactForm, prior: np.ndarray, weights: np.ndarray) -> None:
+        self._form, self._factor = form, new_factor(form.elimination.pattern)
+        self._curvatures, self._shape = form.pairs @ weights.ravel(), weights.shape
+        entries = self._factor.entries
+        entries[:] = self._curvatures + np.bincount(form.prior_places, prior, len(entries))
+        cholesky.factorise.bind(self._factor)()
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        effects, factor, solved = self._form.elimination.effects, self._factor, np.empty_like(right)
+        for given, out in zip(right, solved, strict=True):
+            factor.vector[:] = given[effects]
+            cholesky.solve_lower.bind(factor)()
+            cholesky.solve_upper.bind(factor)()
+            out[effects] = factor.vector
+        return solved
+
+    def row_variances(self) -> np.ndarray:
+        """They are the derivatives of log |P| in W."""
+        factor, diagonal = self._factor, self._factor.starts[:-1]
+        factor.adjoints[:] = 0.0
+        factor.adjoints[diagonal] = 2 * factor.entries[diagonal]
+        cholesky.pull_back_factor.bind(factor)()
+        by_weight = (self._form.transposed_pairs @ factor.adjoints).reshape(self._shape)
+        return np.diagonal(by_weight, axis1=1, axis2=2)
+
+    def carried(self, site: JointSite, is_final: bool) -> JointSite:
+        effects = site.elimination.effects
+        return replace(
+            site,
+            curvatures=self._curvatures,
+            shifts=site.shifts[effects],
+            responses=np.ascontiguousarray(site.responses[:, effects]),
+        )
+
+
+def _is_nested(finer: Term, coarser: Term) -> bool:
+    if finer.levels is None or coarser.levels is None:
+        return False
+    parents = np.zeros(finer.levels.max() + 1, np.int64)
+    parents[finer.levels] = coarser.levels
+    return np.array_equal(parents[finer.levels], coarser.levels)
+
+
+def _block_diagonal(blocks: np.ndarray) -> Any:
+    places = np.arange(len(blocks) + 1)
+    return sparse.bsr_array((blocks, places[:-1], places)).tocsr()
+
+
+class LevelByLevelForm(Form):
+    """Each term joins the finest term that is nested in it, and the families so made are unlinked.
+
+    The groups' own effects are integrated out as if a group had a copy for each finest level that
+    it meets. That keeps A positive semidefinite, and gives those levels their true curvature.
+    """
+
+    def __init__(self, system: System) -> None:
+        assert system.own is not None and system.own.levels is not None
+        self.system, self.families, terms = system, [], system.terms
+        by_size, groups = np.argsort([-term.size for term in terms]), system.own.levels
+        heads = [
+            next(j for j in by_size if j == k or _is_nested(terms[j], terms[k]))
+            for k in range(len(terms))
+        ]
+        own, dimension = (
+            system.design[:, system.n_drawn :].tocoo(),
+            system.own.size // (groups.max() + 1),
+        )
+        rows, links = own.row // len(system.predictors), 0
+        for head in set(heads):
+            is_member = np.repeat(np.equal(heads, head), np.diff(system.edges)[: len(terms)])
+            design = system.design[:, : system.n_drawn] @ sparse.diags_array(1.0 * is_member)
+            keys = terms[head].levels * (groups.max() + 1) + groups
+            _, firsts, copies = np.unique(keys, return_index=True, return_inverse=True)
+            columns = copies[rows] * dimension + own.col % dimension
+            shape = (own.shape[0], len(firsts) * dimension)
+            copied = sparse.csr_array((own.data, (own.row, columns)), shape)
+            self.families.append((design, copied, groups[firsts]))
+            shared = abs(design).T @ abs(copied)
+            links += abs(design).T @ abs(design) + shared @ shared.T
+        elimination = system.elimination(links, 0, _ANY_WORK)
+        assert elimination is not None
+        self.elimination, self.dimension = elimination, dimension
+
+    def given(self, prior: np.ndarray, weights: np.ndarray) -> Approximation:
+        return _Iterated(self, prior, weights)
+
+
+class _Iterated(Approximation):
+    """Conjugate gradients stand in for the factor, in time linear in rows plus levels."""
+
+    def __init__(self, form: LevelByLevelForm, prior: np.ndarray, weights: np.ndarray) -> None:
+        self._form, system = form, form.system
+        lower = sparse.csr_array((prior, system.precision[:2]), (system.size,) * 2)
+        self._prior, self._weights = lower + sparse.tril(lower, -1).T, _block_diagonal(weights)
+        self._whole = (self._prior + system.transposed @ (self._weights @ system.design)).tocsr()
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        scales = self._whole.diagonal()[:, None] ** -0.5
+        sizes = np.linalg.norm(scales * right.T, axis=0) + 1e-300
+        scaled = scales * right.T / sizes
+
+        def times(flat: np.ndarray) -> np.ndarray:
+            return (scales * (self._whole @ (scales * flat.reshape(scaled.shape)))).ravel()
+
+        every = linalg.LinearOperator((scaled.size,) * 2, times, dtype=float)
+        solved, _ = linalg.cg(
+            every, scaled.ravel(), rtol=_SOLVER_TOLERANCE, maxiter=_MOST_ITERATIONS
+        )
+        return (scales * solved.reshape(scaled.shape) * sizes).T
+
+    def row_variances(self) -> np.ndarray:
+        system = self._form.system
+        return (system.design**2 @ (1 / self._whole.diagonal())).reshape(system.n_rows, -1)
+
+    def carried(self, site: JointSite, is_final: bool) -> JointSite:
+        """The site gets the exact form's mean, and that mean's first-order moves."""
+        form, first = self._form, self._form.system.n_drawn
+        own = self._whole[first:, first:].tobsr((form.dimension,) * 2).data
+        roots, thinned = root(inverse(own)), 0
+        for design, copied, groups in form.families:
+            weighted = design.T @ self._weights
+            explained = weighted @ copied @ _block_diagonal(roots[groups])
+            thinned += weighted @ design - explained @ explained.T
+        effects, pattern = site.elimination.effects, site.elimination.pattern
+        [mean], growths = self.solve(site.shifts[None]), (site.shares * site.rates)[:, None]
+        moves = self.solve(site.responses + growths * (self._prior @ mean))
+        prior = self._prior[:first, :first]
+        responses = moves[:, :first] @ (prior + thinned) - growths * (prior @ mean[:first])
+
+        def on_pattern(matrix: Any) -> np.ndarray:
+            lower = sparse.tril(matrix.tocsr()[effects][:, effects], format="coo")
+            places = pattern.places(lower.row.astype(np.int64), lower.col.astype(np.int64))
+            return np.bincount(places, lower.data, len(pattern.rows))
+
+        site = replace(
+            site,
+            curvatures=on_pattern(thinned),
+            shifts=((prior + thinned) @ mean[:first])[effects],
+            responses=np.ascontiguousarray(responses[:, effects]),
+        )
+        if not is_final or first <= 2:
+            return site
+        explained = self._whole[:first, first:] @ _block_diagonal(roots)
+        return self._stretched(site, on_pattern(prior + thinned), explained)
+
+    def _stretched(self, site: JointSite, entries: np.ndarray, explained: Any) -> JointSite:
+        """Widen the few directions, such as a factor's common shift, that other terms absorb."""
+        effects, factor = site.elimination.effects, new_factor(site.elimination.pattern)
+        direct, explained = self._whole[effects][:, effects], explained.tocsr()[effects]
+        factor.entries[:], transposed = entries, explained.T.tocsr()
+        if not np.isfinite(cholesky.factorise.bind(factor)()):
+            return site
+
+        def whitened(vector: np.ndarray) -> np.ndarray:
+            factor.vector[:] = vector
+            cholesky.solve_upper.bind(factor)()
+            factor.vector[:] = direct @ factor.vector - explained @ (transposed @ factor.vector)
+            cholesky.solve_lower.bind(factor)()
+            return vector - factor.vector
+
+        size = len(effects)
+        shortfalls, directions = linalg.eigsh(
+            linalg.LinearOperator((size, size), whitened, dtype=float),
+            min(_MOST_STRETCHED, size - 2),
+            which="LA",
+            v0=np.random.default_rng(0).normal(size=size),
+            tol=0.1,
+        )
+        stretches = finite((1 - shortfalls) ** -0.5)
+        return replace(
+            site, directions=directions.T[stretches > 1], stretches=stretches[stretches > 1]
+        )

@@ -1,0 +1,159 @@
+"""Fitting each row's Gaussian site, and from those the transport's.
+
+A row's slope and curvature are averaged over the approximation's own marginal for its predictors.
+That is Gaussian variational inference (Opper and Archambeau, 2009), and is several times less
+noisy than the curvature at the mode. Gaussian rows get their exact likelihood.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pmhmc.estimators.effects.forms import System
+from pmhmc.estimators.effects.transport import JointSite
+from pmhmc.estimators.features import FASTEST_POWER, NUDGE, Features
+from pmhmc.estimators.matrices import apply, finite, positive_part
+from pmhmc.estimators.nodes import gauss_hermite
+from pmhmc.parameters.scalars import Parameter
+
+_ORDERS = {1: 5, 2: 3}  # of the rule, by the number of predictors that have effects
+_MOST_STEPS, _MOST_SHRINKS = 30, 12
+# Twice the gain, in nats, that a last step may leave, and the change in a log sd that it may make.
+_SETTLED, _SETTLED_LOG_SD = 0.05, 0.1
+
+# From values, and additions to the predictors as (node, row, predictor), to the log likelihood at
+# each node and the rows' slopes in their predictors.
+RowSlopes = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class EffectsFit:
+    """`sds` is (row, predictor). A later fit can start from this one."""
+
+    site: JointSite
+    mean: np.ndarray
+    sds: np.ndarray
+
+
+class _Averages(NamedTuple):
+    log_likelihood: float
+    slopes: np.ndarray
+    weights: np.ndarray  # minus the curvatures
+
+
+class RowSites:
+    """`design` is (row, predictor, coefficient), and `own` the positions of the rows' scalars."""
+
+    def __init__(
+        self,
+        system: System,
+        row_slopes: RowSlopes,
+        design: np.ndarray,
+        parameters: Sequence[Parameter],
+        own: Sequence[int],
+    ) -> None:
+        self._system, self._row_slopes, self._design = system, row_slopes, design
+        self._parameters, count = parameters, len(system.predictors)
+        self._nodes, self._node_weights = gauss_hermite(_ORDERS.get(count, 2), count)
+        coefficients = Features(np.arange(size := design.shape[2]), np.full(size, -np.inf))
+        scalars = Features.of(parameters, own)
+        self._features = Features(
+            *map(np.append, vars(coefficients).values(), vars(scalars).values())
+        )
+
+    def _averages(
+        self, values: np.ndarray, mean: np.ndarray, sds: np.ndarray, nudged: int | None = None
+    ) -> _Averages:
+        """By Stein's lemma the mean curvature is a regression of the slopes on the nodes."""
+        system, nodes = self._system, self._nodes
+        additions = np.zeros((len(nodes), *self._design.shape[:2]))
+        additions[..., system.predictors] = system.by_row(mean) + nodes[:, None] * sds
+        if nudged is not None:
+            additions[..., nudged] += NUDGE
+        logs, slopes = self._row_slopes(values, additions)
+        slopes = finite(slopes[..., system.predictors])
+        bends = (
+            np.einsum("ka,krb->rab", self._node_weights[:, None] * nodes, slopes) / sds[..., None]
+        )
+        weights = positive_part(finite(-(bends + bends.mT) / 2))
+        return _Averages(
+            self._node_weights @ logs, np.tensordot(self._node_weights, slopes, 1), weights
+        )
+
+    def fit(self, values: np.ndarray, start: EffectsFit | None, is_final: bool) -> EffectsFit:
+        """Alternate a Newton step of the mean with a fixed-point step of the sds."""
+        system, prior = self._system, self._system.prior_entries(values)
+        if start:
+            mean, sds = start.mean, start.sds
+        else:
+            mean, nothing = (
+                np.zeros(system.size),
+                np.zeros((system.n_rows, *[len(system.predictors)] * 2)),
+            )
+            sds = 0.01 * np.sqrt(system.form.given(prior, nothing).row_variances())
+            sds = np.fmax(sds, NUDGE * np.nanmax(sds))
+        at = self._averages(values, mean, sds)
+        for _ in range(_MOST_STEPS):
+            approximation, pulls = (
+                system.form.given(prior, at.weights),
+                system.prior_times(prior, mean),
+            )
+            gradient = system.transposed @ at.slopes.ravel() - pulls
+            [step] = finite(approximation.solve(gradient[None]))
+            changes = finite(np.log(approximation.row_variances() / sds**2) / 2)
+            if step @ gradient < _SETTLED and np.abs(changes).max() < _SETTLED_LOG_SD:
+                break
+            for _ in range(_MOST_SHRINKS if step @ gradient > _SETTLED else 0):
+                fall = step @ (pulls + system.prior_times(prior, step) / 2)
+                if (
+                    self._averages(values, mean + step, sds).log_likelihood - fall
+                    > at.log_likelihood
+                ):
+                    break
+                step /= 3
+            # Sds that grow at once can overshoot, since a curvature may rise steeply with them.
+            mean, sds = mean + step, sds * np.exp(np.minimum(changes, 0.5 * changes + 0.05))
+            at = self._averages(values, mean, sds)
+        else:
+            approximation = system.form.given(prior, at.weights)
+        site = self._site(values, mean, sds, at)
+        return EffectsFit(approximation.carried(site, is_final), mean, sds)
+
+    def _site(
+        self, values: np.ndarray, mean: np.ndarray, sds: np.ndarray, at: _Averages
+    ) -> JointSite:
+        """Find how the slopes, and the log of the total weight, move with each feature."""
+        system, design, features = self._system, self._design, self._features
+        n_coefficients, total = design.shape[2], np.einsum("raa->", at.weights) + 1e-300
+        by_predictor = np.zeros((*at.slopes.shape, design.shape[1]))
+        by_predictor[..., system.predictors] = -at.weights
+        growths = np.zeros(len(features.positions))
+        for other in np.setdiff1d(np.arange(design.shape[1]), system.predictors):
+            moved = self._averages(values, mean, sds, other)
+            by_predictor[..., other] = (moved.slopes - at.slopes) / NUDGE
+            rises = np.einsum("raa->r", moved.weights - at.weights) / NUDGE
+            growths[:n_coefficients] += rises @ design[:, other] / total
+        responses = np.zeros((system.size, len(growths)))
+        by_coefficient = (by_predictor @ design).reshape(at.slopes.size, n_coefficients)
+        responses[:, :n_coefficients] = system.transposed @ by_coefficient
+        for j in range(n_coefficients, len(growths)):
+            nudged, nudge = features.nudged(
+                values, j, self._parameters[features.positions[j]].scale
+            )
+            moved = self._averages(nudged, mean, sds)
+            responses[:, j] = system.transposed @ (moved.slopes - at.slopes).ravel() / nudge
+            growth = finite(np.log(np.einsum("raa->", moved.weights) / total)) / nudge
+            growths[j] = np.clip(growth, -FASTEST_POWER, FASTEST_POWER)
+        responses -= np.outer(system.transposed @ at.slopes.ravel(), growths)
+        shares = np.where(np.isfinite(features.floors), np.clip(np.abs(growths), NUDGE, 1.0), 1.0)
+        return replace(
+            JointSite.flat(system.form.elimination),
+            shifts=system.transposed @ (at.slopes + apply(at.weights, system.by_row(mean))).ravel(),
+            responses=finite(responses.T),
+            features=features,
+            anchor=features.at(values),
+            shares=shares,
+            rates=growths / shares,
+        )

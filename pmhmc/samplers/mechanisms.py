@@ -1,0 +1,57 @@
+"""The parts of the default sampler that can be switched off, to measure what each one buys."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+MECHANISMS = {
+    "extreme scales": "Climbs that start with the scales held large, and small.",
+    "prior starts": "Climbs that start from draws of the prior.",
+    "scan": "A scan of the coordinate on which many modes differ.",
+    "necks": "A variational fit in place of a climb into a funnel's neck.",
+    "regions": "Sites and a map of its own for each far-apart mode.",
+    "minor modes": "A component for each minor mode within a region.",
+    "thin tails": "A component for a scale's thin tail towards zero.",
+    "following sites": "Sites that follow the latent law's parameters.",
+    "refitted sites": "Sites found anew at every evaluation.",
+    "stretched scales": "A stretch of logs and logits with very wide priors.",
+    "lattices": "Particles on a lattice.",
+    "tempered groups": "Weaker sites for groups with several modes.",
+    "rewidening": "A search for the lattice's width.",
+    "race": "Pilot runs among estimators, the non-centred form among them.",
+    "tail particles": "More particles where the posterior's tails need them.",
+    "funnel probes": "A first map from the curvature on both sides of the mode.",
+    "recentring": "A shift from the mode to the mean, among many parameters.",
+    "jumps": "Independence Metropolis-Hastings, and the rounds that fit its proposal.",
+    "moment fits": "A map from the moments of the draws.",
+    "polishing": "A map fitted to the posterior's density, and not only to its draws.",
+    "further components": "Components where the map falls short.",
+    "tail components": "A component beyond each end of each scale.",
+    "further rounds": "More rounds for a posterior that surprised.",
+    "more jumps": "More jumps a draw for a posterior that surprised.",
+    "local moves": "Local moves where the mixture falls short.",
+    "delayed rejection": "A repeat of a divergent trajectory with shorter steps.",
+    "short steps": "Rare trajectories with short steps.",
+    "careful acceptance": "A higher acceptance rate where trajectories fail outright.",
+    "second run": "A second, longer run if the first mixes poorly.",
+}
+
+_switched_off: set[str] = {"moment fits"}
+# The mechanisms that have had a say since this was last cleared.
+consulted: set[str] = set()
+
+
+def uses(name: str) -> bool:
+    """Ask this only where the answer matters."""
+    assert name in MECHANISMS, name
+    consulted.add(name)
+    return name not in _switched_off
+
+
+@contextmanager
+def without(*names: str) -> Iterator[None]:
+    """Switch mechanisms off, in all threads."""
+    _switched_off.update(names)
+    try:
+        yield
+    finally:
+        _switched_off.difference_update(names)

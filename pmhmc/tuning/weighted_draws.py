@@ -1,0 +1,154 @@
+"""Adaptive multiple importance sampling (Cornuet et al., 2012), and what it says of a proposal.
+
+Every draw is weighed against the mixture of all the rounds' proposals.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmhmc.estimators.matrices import normalised
+from pmhmc.estimators.target import VALUE, Likelihood
+from pmhmc.numerics.routines import Bound, Routine, call
+from pmhmc.numerics.structs import Floats, Floats2, Integers, Struct
+from pmhmc.samplers.chain import in_blocks
+from pmhmc.samplers.mixture import (
+    VOID,
+    CompiledMixture,
+    Mixture,
+    compiled_mixture,
+    drawn_from,
+    looked_up,
+)
+from pmhmc.samplers.moves import State, copy
+from pmhmc.tuning.plan import Context
+
+# Fewer effective draws than this cannot judge a proposal.
+_FEWEST_TO_JUDGE = 60
+TAIL = 0.06
+
+
+class _Batch(Struct):
+    """Log densities are relative to that at `centre`, where u is renewed now and then.
+
+    With u drawn given theta at the centre, each such ratio is unbiased.
+    """
+
+    state: State
+    region: Integers
+    centre: Floats
+    refresh: Bound
+    between_refreshes: int
+    theta: Floats2
+    regions: Integers
+    log_densities: Floats
+    done: int = 0
+
+
+@Routine
+def evaluate_batch(batch: _Batch, count: int) -> float:
+    state, target = batch.state, batch.state.target
+    for n in range(batch.done, batch.done + count):
+        if (n + 1) % batch.between_refreshes == 0:
+            batch.region[0], state.has_gradient = 0, False
+            copy(batch.centre, target.theta)
+            call(batch.refresh, False)
+        if batch.regions[n] != VOID:
+            batch.region[0] = batch.regions[n]
+            for a in range(target.theta.size):
+                target.theta[a] = batch.theta[n, a]
+            batch.log_densities[n] = call(target.evaluate, VALUE) - state.log_density
+    batch.done += count
+    return count
+
+
+def effective_size(weights: np.ndarray) -> float:
+    return float(1 / (weights @ weights))
+
+
+def _chances(weights: np.ndarray, log_ratios: np.ndarray) -> np.ndarray:
+    """Return the chance that a jump from each draw is accepted.
+
+    From a draw with ratio r = posterior / proposal, it is the posterior mean of min(1 / r', 1 / r).
+    """
+    order, chances = np.argsort(log_ratios), np.empty(len(weights))
+    weights, inverses = weights[order], np.exp(np.clip(-log_ratios[order], -300, 300))
+    above = np.cumsum((weights * inverses)[::-1])[::-1]
+    chances[order] = above + (np.cumsum(weights) - weights) * inverses
+    return np.clip(chances, 1e-300, 1.0)
+
+
+def _tails(theta: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return weights, as (draw, tail), for each coordinate's two tails."""
+    order, levels = np.argsort(theta, axis=0), np.empty(theta.shape)
+    np.put_along_axis(levels, order, np.cumsum(weights[order], axis=0), axis=0)
+    tails = weights[:, None] * np.hstack([levels - weights[:, None] < TAIL, levels > 1 - TAIL])
+    return tails / tails.sum(axis=0)
+
+
+class Verdict(NamedTuple):
+    """`progress` is the share of an independent draw that a jump makes: 1 for a perfect proposal.
+
+    It is the harmonic mean of the chance of acceptance, in the tail where that is least.
+    """
+
+    progress: float
+    log_ratios: np.ndarray  # posterior over proposal, at the draws
+
+
+class WeightedDraws:
+    """`state` stands at the heaviest mode, where `refresh` renews its u after so many draws."""
+
+    def __init__(
+        self, state: State, likelihood: Likelihood, refresh: Bound, between: int, context: Context
+    ) -> None:
+        self._likelihood, self._context, centre = likelihood, context, state.target.theta.copy()
+        self._fixed = {"state": state, "region": likelihood.region, "centre": centre}
+        self._fixed |= {"refresh": refresh, "between_refreshes": between}
+        self._stream, self._rounds = state.stream, list[tuple[CompiledMixture, int]]()
+        self.theta, self.regions = np.zeros((0, len(centre))), np.zeros(0, np.int64)
+        self.log_densities, self.log_sources, self.weights = np.zeros((3, 0))
+        self.drawn = 0
+
+    def draw(self, mixture: Mixture, count: int) -> None:
+        """Add a round, which the limit may cut short."""
+        compiled, limit = compiled_mixture(mixture, self._stream), self._context.limit
+        new, heights = drawn_from(compiled, count), np.full(count, -np.inf)
+        batch = _Batch(**self._fixed, theta=new.theta, regions=new.regions, log_densities=heights)
+        cost = self._likelihood.n_particles + self._likelihood.extra_evaluations[0]
+        count = int(np.clip(limit.evaluations_left / cost, 1, count))
+        for _ in in_blocks(evaluate_batch.bind(batch), count, deadline=limit.deadline, fewest=1):
+            self._context.on_block(0)
+        self._likelihood.raise_errors()
+        kept, log_count = np.isfinite(heights), math.log(batch.done)
+        theta, log_sources = new.theta[kept], new.log_densities[kept] + log_count
+        for earlier, size in self._rounds:
+            older = looked_up(earlier, theta).log_densities + math.log(size)
+            log_sources = np.logaddexp(log_sources, np.fmax(older, -np.inf))
+        newer = np.fmax(looked_up(compiled, self.theta).log_densities + log_count, -np.inf)
+        self.log_sources = np.concatenate([np.logaddexp(self.log_sources, newer), log_sources])
+        self.theta = np.concatenate([self.theta, theta])
+        self.regions = np.concatenate([self.regions, new.regions[kept]])
+        self.log_densities = np.concatenate([self.log_densities, heights[kept]])
+        self._rounds.append((compiled, batch.done))
+        self.drawn += batch.done
+        if len(self.theta):
+            self.weights = normalised(self.log_weights)
+            self._tails = _tails(self.theta, self.weights)
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        return self.log_densities - self.log_sources
+
+    @property
+    def log_evidence(self) -> float:
+        """Relative to the density at the centre."""
+        return float(np.logaddexp.reduce(self.log_weights))
+
+    def judge(self, mixture: Mixture) -> Verdict:
+        log_proposals = looked_up(compiled_mixture(mixture, self._stream), self.theta).log_densities
+        log_ratios = np.fmin(self.log_densities - self.log_evidence - log_proposals, np.inf)
+        waits = (1 / _chances(self.weights, log_ratios)) @ self._tails
+        is_sure = effective_size(self.weights) >= _FEWEST_TO_JUDGE
+        return Verdict(is_sure / float(waits.max()), log_ratios)
