@@ -13,6 +13,7 @@ import xarray as xr
 from pmhmc.errors import InputError
 from pmhmc.grid.store.folder import CELL_DIMS, CELL_NUMBERS
 from pmhmc.grid.store.judging import judgements
+from pmhmc.stores import require_own_codecs
 
 FORMAT_VERSIONS = (1, 2, 3)
 DATA_SEED = "data_seed"
@@ -39,6 +40,7 @@ RANKINGS = {
 class Cube:
     def __init__(self, path: Path) -> None:
         self.path = Path(path)
+        require_own_codecs(self.path)
         try:
             root = xr.open_zarr(self.path, chunks=None)
         except (OSError, KeyError, ValueError) as error:

@@ -12,6 +12,7 @@ from scipy import stats
 
 from pmhmc.report.style import COLOURS, INK, label_log_axis, render, tint
 from pmhmc.report.text import for_markdown, for_spreadsheet, one_line, shorten
+from pmhmc.stores import require_own_codecs
 
 _TITLES = {
     "trajectory_error": "largest distance from the ideal path",
@@ -98,6 +99,7 @@ def _draw(studies: dict[str, xr.Dataset]) -> Figure:
 
 
 def read_studies(store: Path) -> dict[str, xr.Dataset]:
+    require_own_codecs(store)
     tree = xr.open_datatree(store, engine="zarr")
     return {label: tree[label].to_dataset().load() for label in sorted(tree.children)}
 
