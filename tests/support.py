@@ -8,11 +8,10 @@ import pandas as pd
 from scipy import optimize, stats
 from scipy.special import expit, softmax
 
-from pmhmc.estimators.target import new_tally
 from pmhmc.fitting import diagnostics
 from pmhmc.numerics.vector import WIDTH
-from pmhmc.tuning.modes import find_modes
 from pmhmc.samplers.budget import Limit
+from pmhmc.tuning.modes import find_modes
 from pmhmc.tuning.plan import Context
 from pmhmc.tuning.proposal import fit_proposal
 from pmhmc.tuning.settings import resolve_settings

@@ -48,7 +48,8 @@ def log_likelihood(
     model : Model
         The model that was fitted. A `GLMM` with at most one factor, or a `LatentModel`, can also be
         built on other rows, to score groups that were held out; but not if its formulas take
-        numbers from the rows, as `scale`, `poly` and `bs` do.
+        numbers from the rows, as `scale`, `poly` and `bs` do. Its fixed factors need the fit's
+        levels.
     fit : xarray.DataTree
         The result of `sample`, fresh or reopened from disk.
     by : str, optional

@@ -1,6 +1,7 @@
 """A model together with a fit's draws, and the random effects that go with each draw."""
 
 import hashlib
+import json
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -15,8 +16,18 @@ from pmhmc.fitting.results import SAMPLE, scalar_draws
 from pmhmc.models.base import FormulaModel, Model
 
 _STREAMS = ("joint effects", "latents", "likelihoods", "evidence")
-# The effects without particles can take longer to draw than a fit does, so a model's last ones are kept.
+# Effects without particles can take longer to draw than a fit does, so the last ones are kept.
 _LAST_DRAWN: WeakKeyDictionary[Model, tuple[int, np.ndarray]] = WeakKeyDictionary()
+
+
+def _require_same_references(model: Model, fitted: dict[str, str]) -> None:
+    for factor, level in model.reference_levels.items():
+        if fitted.get(factor, level) != level:
+            raise InputError(
+                f"The reference level of {factor} is {fitted[factor]!r} in the fit, and {level!r} "
+                "in the model, so their coefficients mean different things. Score rows that have "
+                "the fit's levels."
+            )
 
 
 def _reported_draws(model: Model, fit: Any, needs_same_data: bool) -> dict[str, np.ndarray]:
@@ -41,6 +52,8 @@ def _reported_draws(model: Model, fit: Any, needs_same_data: bool) -> dict[str, 
             f"{mismatch}it was made from other data. Build the model from the fitted table; new "
             "rows go in the argument 'data' of predict."
         )
+    if not needs_same_data:
+        _require_same_references(model, json.loads(fit.attrs.get("reference_levels", "{}")))
     return {name: draws[..., j] for j, name in enumerate(names) if name in model.parameter_names}
 
 

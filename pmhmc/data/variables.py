@@ -106,6 +106,11 @@ def has_learnt_numbers(learnt: Learnt) -> bool:
     return any(sort == "call" for sort, _ in learnt)
 
 
+def reference_levels(learnt: Learnt) -> dict[str, str]:
+    """Return each factor's, which the names of its contrasts do not tell."""
+    return {text: level for (sort, text), level in learnt.items() if sort == "reference"}
+
+
 class Variables:
     """Evaluates the nodes of one formula on a table that has no missing values.
 
@@ -127,7 +132,9 @@ class Variables:
     def predictor(self, node: Node) -> np.ndarray | Factor:
         """Return a factor, a column of numbers, or the several columns of a basis."""
         if show(node) not in self._predictors:
-            self._predictors[show(node)] = self._predictor(node)
+            found = self._predictors[show(node)] = self._predictor(node)
+            if isinstance(found, Factor):
+                self._learn("reference", node, lambda: str(found.levels[0]))
         return self._predictors[show(node)]
 
     def _predictor(self, node: Node) -> np.ndarray | Factor:

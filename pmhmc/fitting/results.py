@@ -1,5 +1,6 @@
 """Chains' results as a tree in ArviZ's schema, and its summary."""
 
+import json
 import re
 from collections.abc import Container
 from typing import TYPE_CHECKING, Any
@@ -83,7 +84,11 @@ def build_tree(
     }
     if results and all(result.latents for result in results):
         groups["latent"] = _latent_group([result.latents for result in results], sample)
-    of_model = {"response_law": model.response_law, "data_fingerprint": model.data_fingerprint}
+    of_model = {
+        "response_law": model.response_law,
+        "data_fingerprint": model.data_fingerprint,
+        "reference_levels": json.dumps(model.reference_levels),
+    }
     root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, **attributes, **of_model})
     return xr.DataTree(root, {name: xr.DataTree(group) for name, group in groups.items()})
 

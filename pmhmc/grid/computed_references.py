@@ -190,9 +190,7 @@ def _run_error(model: Model, draws: np.ndarray) -> dict[str, float]:
 
 
 def _by_exact_draws(model: Model) -> Reference | None:
-    if (draw := getattr(model, "exact_draws", None)) is None:
-        return None
-    if (draws := draw(_EXACT_DRAWS, np.random.default_rng(0))) is None:
+    if (draws := model.exact_draws(_EXACT_DRAWS, np.random.default_rng(0))) is None:
         return None
     draws, shape = np.asarray(draws, float), (_EXACT_DRAWS, len(model.parameter_names))
     if draws.shape != shape or not np.isfinite(draws).all():

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
+from pmhmc.estimators.nodes import gauss_hermite
 from pmhmc.estimators.prober import Prober
 from pmhmc.estimators.target import GRADIENT, VALUE, build_target, new_tally
 from pmhmc.models.gaussian import Gaussian
@@ -19,7 +20,6 @@ from pmhmc.samplers.hamiltonian import HamiltonianMove
 from pmhmc.samplers.integrators import strang
 from pmhmc.samplers.moves import State
 from pmhmc.samplers.options import HamiltonianOptions
-from pmhmc.estimators.nodes import gauss_hermite
 
 
 @dataclass(frozen=True)

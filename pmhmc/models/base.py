@@ -51,6 +51,8 @@ class Model(ABC):
     is_plain = False
     # Whether its parameters mean the same in the same model of other rows.
     suits_other_rows = False
+    # If so, they still depend on the level that each factor's contrasts start from.
+    reference_levels: Mapping[str, str] = {}
 
     def _declare(self, declarations: Declarations, n_groups: int, n_rows: int) -> None:
         declarations.check_all_priors_used()
@@ -93,6 +95,10 @@ class Model(ABC):
 
     def exact_moments(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the posterior means and sds of the reported scalars, if they are known."""
+        return None
+
+    def exact_draws(self, count: int, rng: np.random.Generator) -> np.ndarray | None:
+        """Return independent draws of the posterior as (draw, reported scalar), if it has a way."""
         return None
 
     @cached_property

@@ -111,6 +111,19 @@ def test_groups_that_were_held_out_are_scored_unless_their_coding_would_differ(d
         pmhmc.log_likelihood(GLMM(data[:36], model.formula, "poisson"), fit)
 
 
+def test_held_out_rows_with_another_reference_level_are_refused(data):
+    def labelled(rows, first):
+        return rows.assign(f=np.where(rows.x > 0, "treated", first))
+
+    model, fit = with_fit(labelled(data, "control"), "y ~ f + (1 | g)", "poisson")
+    alike = GLMM(labelled(data[:36], "control"), model.formula, "poisson")
+    assert pmhmc.log_likelihood(alike, fit).sizes["group"] == 3
+    unlike = GLMM(labelled(data[:36], "placebo"), model.formula, "poisson")
+    assert unlike.parameter_names == model.parameter_names
+    with pytest.raises(pmhmc.InputError, match="of f is 'control' in the fit, and 'placebo'"):
+        pmhmc.log_likelihood(unlike, fit)
+
+
 def test_unreliable_groups_are_named(data):
     alone = data.assign(x=(data.g == 7) * 1.0)  # without that group, beta[x] has only its prior
     with pytest.warns(pmhmc.SamplingWarning, match=r"'m'.* levels of g \('7'\).* Pareto"):

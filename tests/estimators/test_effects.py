@@ -107,9 +107,10 @@ def test_the_level_by_level_form_is_unbiased_and_has_the_exact_mean(formula, req
         likelihood.values[:] = values + 0.1 * (np.arange(len(values)) < 2)
     truth, _ = (likelihood.estimate(VALUE) for likelihood in pair)
     np.testing.assert_allclose(*(each.workspace.rows.values for each in pair), atol=2e-3)
-    ratios = []
-    for pair[1].u[:] in rng.normal(size=(3000, *pair[1].u.shape)):
-        ratios.append(np.exp(pair[1].estimate(VALUE) - truth))
+    ratios, noisy = [], pair[1]
+    for u in rng.normal(size=(3000, *noisy.u.shape)):
+        noisy.u[:] = u
+        ratios.append(np.exp(noisy.estimate(VALUE) - truth))
     assert 0 < np.var(np.log(ratios)) < 1
     assert_mean(np.array(ratios)[None, :, None], 1.0)
 

@@ -12,12 +12,12 @@ from scipy.special import logsumexp
 
 from pmhmc import models
 from pmhmc.estimators.lattice import usual_widening
+from pmhmc.estimators.nodes import gauss_hermite
 from pmhmc.estimators.proposals import FixedLaw, Lattice
 from pmhmc.estimators.target import GRADIENT, VALUE
 from pmhmc.numerics.random import new_stream, normal_filler
 from pmhmc.numerics.vector import WIDTH
 from pmhmc.parameters.scalars import to_values
-from pmhmc.estimators.nodes import gauss_hermite
 from tests.estimators.cases import CASES, PANEL, case
 from tests.support import STANDARD_ERRORS, fitted_sites, lopsided, mode_and_sites, panel
 

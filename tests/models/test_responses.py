@@ -6,11 +6,11 @@ import pytest
 from scipy.special import log_expit, logsumexp, ndtr
 
 import pmhmc
+from pmhmc.estimators.nodes import gauss_hermite
 from pmhmc.estimators.target import GRADIENT, build_target, new_tally
 from pmhmc.fitting.results import scalar_draws
 from pmhmc.models import GLMM
 from pmhmc.parameters.scalars import to_theta
-from pmhmc.estimators.nodes import gauss_hermite
 from tests.support import assert_mean_and_sd, importance_moments, panel
 
 pytestmark = pytest.mark.filterwarnings("error::pmhmc.DataWarning")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pmhmc.data import FormulaDesign, Grouping, Table, build_design, formula_words, read_table
-from pmhmc.data.variables import has_learnt_numbers
+from pmhmc.data.variables import has_learnt_numbers, reference_levels
 from pmhmc.docstrings import listing
 from pmhmc.errors import InputError, suggest
 from pmhmc.estimators.effects.terms import Term
@@ -141,6 +141,7 @@ class GLMM(FormulaModel):
         self.has_further_factors, self.has_latents = len(self._effects) > 1, bool(self._effects)
         is_coded_alike = not has_learnt_numbers(self.design.coding.learnt)
         self.suits_other_rows = is_coded_alike and not self.has_further_factors
+        self.reference_levels = reference_levels(self.design.coding.learnt)
         identity = [formula_words(formula), family, *read]
         if self.family.link is not FAMILIES[family].link or self.own_formulas:
             words = {name: formula_words(text) for name, text in self.own_formulas.items()}

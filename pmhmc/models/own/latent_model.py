@@ -17,7 +17,7 @@ from pmhmc.data import (
     linear_design,
     read_table,
 )
-from pmhmc.data.variables import Variables, has_learnt_numbers
+from pmhmc.data.variables import Variables, has_learnt_numbers, reference_levels
 from pmhmc.errors import InputError, suggest
 from pmhmc.models.arguments import numbers_or_answers
 from pmhmc.models.base import FormulaModel, Priors
@@ -200,7 +200,9 @@ class LatentModel(FormulaModel):
             groups=table.groups(self.group) if self.group else None,
             latent_names=[f"x{d}" for d in range(dimension)] if dimension > 1 else None,
         )
-        self.suits_other_rows = not any(has_learnt_numbers(c[1]) for c in self._codings.values())
+        learnt = {key: item for _, each in self._codings.values() for key, item in each.items()}
+        self.suits_other_rows = not has_learnt_numbers(learnt)
+        self.reference_levels = reference_levels(learnt)
         self._row_name, self._positions, self._used = table.row_name, table.positions, used
         self.estimators  # noqa: B018 (formulas that cannot be compiled should fail here)
 
