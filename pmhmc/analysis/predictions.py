@@ -172,9 +172,10 @@ def predict(
         New rows, which need no response; by default the fitted rows. They get the fit's own
         levels, centres and knots. Without a column of trials, a binomial row has one.
     kind : str, default "mean"
-        "mean" is the response's expected value, and "response" a simulated response, without
-        censoring. Mixed models also have "linear", the linear predictor, and for ordered levels
-        "probabilities". Ordered levels count as their own numbers, or else as 1, 2, ...
+        "mean" is the response's expected value, and "response" a simulated response. Both respect
+        truncation, where the data have the bounds' columns, and neither is censored. Mixed models
+        also have "linear", the linear predictor, and for ordered levels "probabilities". Ordered
+        levels count as their own numbers, or else as 1, 2, ...
     groups : str, default "fitted"
         "fitted" uses each level's own random effects, and draws new ones for a level that the fit
         did not see. "new" draws new ones for every level. "zero" puts them at their mean.

@@ -13,12 +13,13 @@ from pmhmc.data.table import Table
 from pmhmc.errors import InputError
 
 if TYPE_CHECKING:
+    from pmhmc.data.censoring import Censoring, Truncation
     from pmhmc.data.coding import CodedTerms, Coding
     from pmhmc.data.terms import Formula
     from pmhmc.data.variables import Learnt
 
 ResponseKind = Literal[
-    "binary", "binomial", "count", "real", "positive", "unit", "ordinal", "survival"
+    "binary", "binomial", "count", "real", "positive", "unit", "ordinal", "survival", "nonnegative"
 ]
 
 # The functions below import the formula machinery when called, because it loads part of SciPy.
@@ -62,11 +63,13 @@ class Response:
     name: str
     y: np.ndarray  # for ordered levels, the number of levels below the row's
     trials: np.ndarray | None = None  # the largest possible y, where there is one
-    events: np.ndarray | None = None  # 0 where a time is censored
+    events: np.ndarray | None = None  # 0 where y is censored
     weights: np.ndarray | None = None  # how many rows each counts as
     levels: list[str] = field(default_factory=list)
     scores: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the levels' numbers
     is_proportion: bool = False  # whether the user gave y / trials
+    censoring: "Censoring | None" = None
+    truncation: "Truncation | None" = None
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,7 @@ def build_design(
     for the left side.
     """
     from pmhmc.data import grouping
+    from pmhmc.data.censoring import LeftSide
     from pmhmc.data.coding import CodedTerms, Coding
     from pmhmc.data.response import evaluate_response, require_response, trials_node
     from pmhmc.data.syntax import columns_in
@@ -110,8 +114,8 @@ def build_design(
     require_response(parsed)
     left, factors = parsed.response, grouping.grouping_factors(parsed)
     others = {name: _own_terms(name, terms, table, parsed) for name, terms in (own or {}).items()}
-    if not reads_response:
-        parsed.response = None
+    parts = LeftSide.of(left, formula)
+    parsed.response = parts.in_every_row(reads_response)
     # Thresholds take the intercept's place, so factors are coded as if it were there.
     parsed.fixed.intercept |= response == "ordinal"
     used = [name for each in (parsed, *others.values()) for name in each.columns()]
@@ -120,8 +124,7 @@ def build_design(
 
     variables = Variables(table, formula)
     observed = Response(columns_in(left)[0], np.zeros(len(table)), weights=counts)
-    if reads_response:
-        observed = evaluate_response(left, response, variables, observed)
+    observed = evaluate_response(parts, response, variables, observed, reads_response)
     groupings = [
         grouping.evaluate_grouping(parsed, each, variables, len(factors) == 1) for each in factors
     ]

@@ -15,16 +15,12 @@ _ADVICE = {
     **dict.fromkeys(("ns", "rcs"), "For a regression spline write bs(x, df=5)."),
     **dict.fromkeys(("bf", "lmer", "glmer"), "Give the formula alone: 'y ~ x + (1 | g)'."),
     **dict.fromkeys(("mvbind", "mvbf"), "A model has one response. Fit each on its own."),
-    "cens": "For right-censored times write Surv(time, event) ~ ... with the family weibull.",
     "weights": "Name their column in the argument 'weights'.",
     **dict.fromkeys(
         ("frailty", "cluster"), "For a normal frailty on the log of time write (1 | group)."
     ),
     "strata": "For a shape in each stratum, give 'shape' a formula of its own.",
-    **dict.fromkeys(
-        ("trunc", "se", "me", "mi"),
-        "Truncation and measurement error need a LatentModel of your own.",
-    ),
+    **dict.fromkeys(("se", "me", "mi"), "Measurement error needs a LatentModel of your own."),
     **dict.fromkeys(
         ("ar", "ma", "arma", "cosy", "unstr"),
         "Rows are independent given their group's effects, as in (1 + time | g).",

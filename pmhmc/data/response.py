@@ -4,6 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmhmc.data.censoring import (
+    RANGES,
+    Censoring,
+    LeftSide,
+    Truncation,
+    evaluate_censoring,
+    require_within,
+)
 from pmhmc.data.design import Response
 from pmhmc.data.grammar import Binary, Token
 from pmhmc.data.numerals import snap_to_whole
@@ -28,12 +36,14 @@ _DECIMALS = range(2, 7)
 
 
 def require_response(formula: Formula) -> None:
-    response = formula.response
+    response = LeftSide.of(formula.response, formula.text).value
     if response is None or not columns_in(response):
         raise formula_error(formula.text, "the response is missing. Write 'y ~ x + (1 | group)'.")
     if getattr(response, "operator", None) and response.operator.kind in ("PIPE", "COLON"):
         raise formula_error(
-            formula.text, f"{show(response)} is no response. For trials, {_BINOMIAL}"
+            formula.text,
+            f"{show(response)} is no response. A bar takes cens() and trunc(). For trials, "
+            f"{_BINOMIAL}",
         )
     if any((show(response),) in part.terms for part in (formula.fixed, *formula.random)):
         raise formula_error(
@@ -41,28 +51,48 @@ def require_response(formula: Formula) -> None:
         )
 
 
-def evaluate_response(node: Node, kind: str, variables: Variables, blank: Response) -> Response:
-    """Fill in a `blank` that has the name and the weights."""
-    function = function_of(node)
-    if function in PAIRS:
-        if kind != "binomial":
-            raise formula_error(variables.formula, f"{show(node)} needs the family binomial.")
+def evaluate_response(
+    left: LeftSide, kind: str, variables: Variables, blank: Response, reads_values: bool
+) -> Response:
+    """Fill in a `blank` that has the name and the weights. Bounds are read in any case."""
+    survival = left.value if function_of(left.value) == "Surv" else None
+    if (addition := left.cens or left.trunc or survival) and kind not in RANGES:
+        raise formula_error(
+            variables.formula,
+            f"{show(addition)} needs a continuous family: gaussian, student_t, log_normal, gamma, "
+            "weibull or beta. For counts above 0 alone, or censored ones, write a LatentModel.",
+        )
+    if function_of(left.value) in PAIRS and kind != "binomial":
+        raise formula_error(variables.formula, f"{show(left.value)} needs the family binomial.")
+    if survival and left.cens:
+        raise formula_error(variables.formula, "write Surv() or cens(), not both.")
+    truncation = left.trunc and Truncation.evaluate(left.trunc, kind, variables)
+    blank = replace(blank, truncation=truncation)
+    if not reads_values:
+        return blank
+    if kind not in RANGES:
+        return _discrete(left.value, kind, variables, blank)
+    if left.cens:
+        known = evaluate_censoring(left, kind, variables)
+    else:
+        known = _right_censored(left.value, kind, variables)
+    if truncation:
+        require_within(truncation, known, left, variables)
+    is_exact = known.low == known.high
+    events = 1.0 * is_exact if survival or left.cens or kind == "survival" else None
+    return replace(blank, y=known.y, events=events, censoring=None if is_exact.all() else known)
+
+
+def _discrete(node: Node, kind: str, variables: Variables, blank: Response) -> Response:
+    """Read a response of which at least some values have a chance above 0."""
+    if function_of(node) in PAIRS:
         successes, trials = _successes_and_trials(node, variables)
         return replace(blank, y=successes, trials=trials)
-    if function == "Surv" and kind != "survival":
-        raise formula_error(variables.formula, f"{show(node)} needs the family weibull.")
     match kind:
-        case "real":
-            return replace(blank, y=variables.numbers(node))
         case "count":
             return replace(blank, y=_counts(node, variables))
-        case "positive":
-            return replace(blank, y=_positive(node, variables))
-        case "unit":
-            return replace(blank, y=_inside_unit(node, variables))
-        case "survival":
-            times, events = _times_and_events(node, variables)
-            return replace(blank, y=times, events=events)
+        case "nonnegative":
+            return replace(blank, y=_nonnegative(node, variables))
         case "ordinal":
             ranks, levels, scores = ordered_levels(node, variables)
             return replace(
@@ -111,21 +141,35 @@ def _inside_unit(node: Node, variables: Variables) -> np.ndarray:
     return values
 
 
-def _times_and_events(node: Node, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
+def _nonnegative(node: Node, variables: Variables) -> np.ndarray:
+    values = variables.numbers(node)
+    if (wrong := values < 0).any():
+        raise variables.reject(node, wrong, "is below 0. Correct it, or change the family.")
+    if not values.any():
+        raise formula_error(variables.formula, f"{show(node)} is 0 in every row.")
+    return values
+
+
+def _right_censored(node: Node, kind: str, variables: Variables) -> Censoring:
+    """Read `Surv(time, event)`, or a bare response, which has no censoring."""
     arguments = {"time": node, "event": None}
     if function_of(node) == "Surv":
         arguments = variables.bind(node, lambda time, event=None: None)
-    times, event = _positive(arguments["time"], variables), arguments["event"]
+    time, event = arguments.values()
+    if kind == "real":
+        times = variables.numbers(time)
+    else:
+        times = (_inside_unit if kind == "unit" else _positive)(time, variables)
     if event is None:
-        return times, np.ones(len(times))
+        return Censoring(times, times)
     cure = (
         "1 marks an event and 0 a time that is right-censored. For another coding, name the "
-        f"event: Surv({show(arguments['time'])}, {show(event)} == 2)."
+        f"event: Surv({show(time)}, {show(event)} == 2)."
     )
     events = _binary(event, variables, cure)
     if not events.any():
         raise formula_error(variables.formula, f"no row has an event. {cure}")
-    return times, events
+    return Censoring(times, np.where(events, times, np.inf))
 
 
 def _proportions(node: Node, variables: Variables, blank: Response) -> Response:

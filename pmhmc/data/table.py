@@ -2,7 +2,8 @@
 
 import datetime
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -78,6 +79,18 @@ class Table:
     def select(self, keep: np.ndarray) -> "Table":
         return replace(self, _rows=self._rows[keep])
 
+    @contextmanager
+    def only(self, keep: np.ndarray, columns: Iterable[str]) -> Iterator["Table"]:
+        """Select the rows that need these columns of numbers. In `as_read` the others have NaN."""
+        names = [self._names[self._position(name)] for name in columns]
+        part = replace(self, _rows=self._rows[keep], _readings={})
+        yield part
+        for name in names:
+            numbers = np.full(len(self), np.nan)
+            numbers[keep] = part.numbers(name) if len(part) else []
+            if name not in {self.resolve(read) for read, _ in self._readings}:
+                self._readings[name, "numbers"] = numbers
+
     @property
     def positions(self) -> np.ndarray:
         """Where the rows in use stand among those that were read, counting from 0."""
@@ -127,8 +140,9 @@ class Table:
     def _as_read(self, name: str) -> Any:
         numbers, labels = (self._readings.get((name, sort)) for sort in ("numbers", "labels"))
         if labels is None:
-            first = self.select(np.arange(1)).column(name)
-            return np.asarray(numbers, bool) if first.is_logical else numbers
+            has_gaps = np.isnan(np.asarray(numbers)).any()
+            is_logical = not has_gaps and self.select(np.arange(1)).column(name).is_logical
+            return np.asarray(numbers, bool) if is_logical else numbers
         labelled = pd.Categorical.from_codes(self._readings[name, "codes"], list(labels))
         is_new_data = self.resolve(name) in self._fitted
         if not is_new_data and (stated := self.stated_order(name)):

@@ -262,6 +262,8 @@ class Variables:
         name = show(node.callee).removeprefix("np.")
         if name in _FACTOR_FUNCTIONS:
             raise formula_error(self.formula, f"{show(node)} stands where a number is needed.")
+        if name in ("cens", "trunc"):
+            raise formula_error(self.formula, f"{name}() follows a bar: y | {show(node)} ~ ...")
         function = _FUNCTIONS.get(name) or _LEARNERS.get(name)
         if function is None:
             hint = suggest(name, [*_FUNCTIONS, *_LEARNERS, *_FACTOR_FUNCTIONS])

@@ -26,6 +26,7 @@ from pmhmc.numerics import cache
 C_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_int64)
 BOUND_TYPE = types.UniTuple(types.int64, 2)
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @dataclass(frozen=True)
@@ -99,8 +100,12 @@ class Routine:
 
 def inline(function: Callable) -> Callable[..., Any]:
     """Compile a helper into each routine that calls it."""
-    wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, **wrappers, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_NO_WRAPPERS, **_OPTIONS)(function)
+
+
+def subroutine(function: Callable) -> Callable[..., Any]:
+    """Compile a helper that is too long to be copied to each of its calls."""
+    return numba.njit(**_NO_WRAPPERS, **_OPTIONS)(function)
 
 
 def _call(typing_context: Any, bound: Any, argument: Any) -> Any:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pmhmc.errors import InputError
 from pmhmc.plots.bins import MOST_BARS, bins_of_counts, bins_of_numbers, histogram
+from pmhmc.plots.censoring import censored_side
 from pmhmc.plots.fitted import Fitted
 from pmhmc.plots.panels import BLUE, HEIGHT, Panel, Section, add_legend, interval, label
 from pmhmc.plots.replicates import Replicates
@@ -89,8 +90,9 @@ class _Checks:
 
     def panels(self) -> Iterator[Panel]:
         kind = self.data.kind
-        if kind == "survival":
-            yield from self._survival()
+        side = censored_side(self.fitted.design.response) if self.fitted.design else 0
+        if side or kind == "survival":
+            yield from self._survival(side or 1)
             return
         if kind == "ordinal":
             yield self._levels()
@@ -101,6 +103,8 @@ class _Checks:
             yield self._proportions()
         elif kind not in ("binary", "binomial"):
             yield from self._distribution()
+            if kind == "nonnegative":
+                yield from self._zeros()
         others = [*self._calibration(), *self._groups()]
         yield from others
         if kind in ("binary", "binomial") and not others:
@@ -178,47 +182,54 @@ class _Checks:
 
     def _distribution(self) -> Iterator[Panel]:
         data = self.data
-        is_logged = data.kind == "positive" and data.observed.max() > _SKEWED * np.median(
-            data.observed
-        )
+        shown = data.observed[data.observed > 0] if data.kind == "nonnegative" else data.observed
+        is_positive = data.kind in ("positive", "nonnegative")
+        is_logged = is_positive and shown.max() > _SKEWED * np.median(shown)
         name = f"log10 of {data.name}" if is_logged else data.name
 
         def transform(y: np.ndarray) -> np.ndarray:
             return np.log10(np.maximum(y, _TINY)) if is_logged else y
 
-        edges, names = bins_of_numbers(transform(data.observed))
+        edges, names = bins_of_numbers(transform(shown))
         compared = self._compared(lambda y: histogram(edges, data.weights, transform(y)))
         caption = "The outer bars hold all beyond them."
+        caption += " The first holds the zeros too." * (data.kind == "nonnegative")
         yield self._bars("Histogram", caption, names, compared, (name, "rows"))
 
-        low, high = np.quantile(transform(data.observed), [0.002, 0.998], method="nearest")
+        low, high = np.quantile(transform(shown), [0.002, 0.998], method="nearest")
         at = np.linspace(low - 0.05 * (high - low), high + 0.05 * (high - low), _POINTS_ON_A_CURVE)
         shares = data.weights / data.weights.sum()
         compared = self._compared(lambda y: histogram(at, shares, transform(y)).cumsum()[:-1])
         draw = partial(_draw_curves, at, *compared, (name, "share of rows at or below"))
         yield Panel("Cumulative distribution", draw, height=_HEIGHT)
 
-    def _survival(self) -> Iterator[Panel]:
-        data, times = self.data, self.data.simulated
-        rng = np.random.default_rng(0)
-        ends = censoring_times(data.observed, data.events, data.weights, len(times), rng)
-        parts = {"Kaplan-Meier curve": np.ones(len(data.observed), bool)}
+    def _survival(self, side: int) -> Iterator[Panel]:
+        """Censoring on the left, the `side` -1, is that on the right of the mirrored response."""
+        data, rng = self.data, np.random.default_rng(0)
+        observed, times = side * data.observed, side * data.simulated
+        ends = censoring_times(observed, data.events, data.weights, len(times), rng)
+        parts = {"Kaplan-Meier curve": np.ones(len(observed), bool)}
+        is_of_times = data.kind == "survival" and side > 0
         bins = self._bins_of_fixed_part(2)
         if bins.max() == 1:
-            parts["Rows with the shorter predicted times"] = bins == 0
-            parts["Rows with the longer predicted times"] = bins == 1
+            low, high = ("shorter", "longer") if is_of_times else ("lower", "higher")
+            what = "predicted times" if is_of_times else "predictions"
+            parts[f"Rows with the {low} {what}"] = bins == 0
+            parts[f"Rows with the {high} {what}"] = bins == 1
+        share = "without an event" if is_of_times else "above" if side > 0 else "below"
         for title, rows in parts.items():
-            at = np.linspace(0, data.observed[rows].max(), _POINTS_ON_A_CURVE)
+            start = 0 if is_of_times else observed[rows].min()
+            at = np.linspace(start, observed[rows].max(), _POINTS_ON_A_CURVE)
             curves = [
                 kaplan_meier(np.minimum(t, end), t <= end, data.weights[rows], at)
                 for t, end in zip(times[:, rows], ends[:, rows], strict=True)
             ]
-            curve = kaplan_meier(data.observed[rows], data.events[rows], data.weights[rows], at)
-            labels = (data.name, "share without an event")
-            caption = "Simulated times are censored as the observed ones were."
+            curve = kaplan_meier(observed[rows], data.events[rows], data.weights[rows], at)
+            labels = (data.name, f"share {share}")
+            caption = "Simulated values are censored as the observed ones were."
             if not rows.all():
                 caption = f"{data.weights[rows].sum():,.0f} rows, by the predictors alone."
-            draw = partial(_draw_curves, at, curve, np.array(curves), labels)
+            draw = partial(_draw_curves, side * at, curve, np.array(curves), labels)
             yield Panel(title, draw, caption, _HEIGHT)
 
     def _bins_of_fixed_part(self, most: int) -> np.ndarray:

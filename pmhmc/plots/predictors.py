@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from pmhmc.data import read_table
 from pmhmc.errors import InputError
 from pmhmc.models import GLMM
+from pmhmc.plots.censoring import truncation_notes
 from pmhmc.plots.fitted import Fitted, chosen
 from pmhmc.plots.panels import (
     HEIGHT,
@@ -186,7 +187,7 @@ class _Effects:
             notes.append(f"The random effects are at {where}, so this is a typical group.")
             if not (isinstance(model, GLMM) and model.family.link.name == "identity"):
                 notes[-1] += " The average over all groups can be quite different."
-        return notes
+        return notes + truncation_notes(self.design.response)
 
 
 def predictor_panels(

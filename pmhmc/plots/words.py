@@ -8,6 +8,7 @@ from pmhmc.models import GLMM
 from pmhmc.models.base import Model
 from pmhmc.models.declarations import StatedPrior
 from pmhmc.parameters.laws import parse_law
+from pmhmc.plots.censoring import limits_in_words
 from pmhmc.plots.fitted import Fitted
 
 _MOST_NAMES = 6
@@ -31,6 +32,7 @@ _LAWS = {
 _RESPONSES = {
     "binary": "the chance that the response is 1, yes or true",
     "binomial": "the chance of a success in one trial",
+    "nonnegative": "the median of the rows above 0",
 }
 _RATIOS = {"logit": "the odds", "cloglog": "the hazard, −log(1 − chance),"}
 _LINK_NAMES = {"cloglog": "complementary log-log"}
@@ -43,6 +45,9 @@ _OWN_PARAMETERS = {
     "df": "The degrees of freedom. Small values mean outliers; above 30, the law is nearly normal.",
     "dispersion": "The counts' variance is mean + mean² / dispersion: Poisson, if it is large.",
     "zero_inflated zero": "The chance of a structural 0, on top of the zeros that the counts give.",
+    "nbinom1 dispersion": "The counts' variance is mean (1 + dispersion): Poisson, if it is small.",
+    "hurdle_log_normal sigma": "The sd of a positive row's log about the linear predictor.",
+    "hurdle_log_normal zero": "The chance of a 0. All other rows are log-normal.",
     "hurdle zero": "The chance of a 0. All other rows are counts above 0.",
     "precision": "A share varies between rows with variance mean (1 − mean) / (1 + precision).",
     "gamma shape": "The variance is mean² / shape.",
@@ -71,7 +76,7 @@ def _link(model: GLMM) -> str:
             "higher levels."
         )
     target = _RESPONSES.get(family.response, f"the {family.predicted.name}")
-    if any(each.name == "zero" for each in family.own):
+    if family.response == "count" and any(each.name == "zero" for each in family.own):
         target = "the mean of the plain counts, before zeros are added or removed"
     if link == "identity":
         return f"The linear predictor is {target}, so a coefficient is a change in it."
@@ -116,11 +121,8 @@ def _data(model: GLMM) -> list[Line]:
         scores = response.scores
         text = f"From lowest to highest. In a mean, they count as {scores[0]:g} to {scores[-1]:g}."
         lines.append(Line("Levels", text, " < ".join(response.levels)))
-    if response.events is not None:
-        events = int(response.events.sum())
-        text = f"{events:,} rows end in an event, and {model.n_rows - events:,} are right-censored."
-        lines.append(Line("Events", text))
-    return lines
+    limits = limits_in_words(response, is_of_times=model.family.response == "survival")
+    return lines + [Line(*line) for line in limits]
 
 
 def _random_effects(model: GLMM) -> list[Line]:

@@ -24,6 +24,7 @@ import math
 from pmhmc.estimators.law import Law
 from pmhmc.estimators.rows import Rows
 from pmhmc.numerics.elementary import *
+from pmhmc.numerics.incomplete import log_beta_between, log_gamma_between, log_student_between
 from pmhmc.numerics.lanes import *
 from pmhmc.numerics.routines import Routine
 """

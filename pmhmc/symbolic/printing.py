@@ -20,6 +20,7 @@ _NAMES = {
     **{name: name for name in ("exp", "log", "log1p", "expm1", "erf", "erfc", "atan")},
     **{name: name for name in ("normal_cdf", "log_normal_cdf", "log_normal_cdf_slope")},
     **{name: name for name in ("log_rising", "digamma_difference")},
+    **{name: name for name in ("log_gamma_between", "log_beta_between", "log_student_between")},
     **{name: name for name in ("absolute", "sincos", "maximum", "less", "where")},
 }
 _FOLDS = {

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import sympy
 from sympy.codegen.cfunctions import log1p
 
-from pmhmc.symbolic import cancellation, formulas, large_counts, tails
+from pmhmc.symbolic import cancellation, formulas, large_counts, tails, zeros
 from pmhmc.symbolic.expressions import Expression
 
 _FUNCTIONS: dict[str, Callable[..., Expression]] = {
@@ -32,6 +32,11 @@ _FUNCTIONS: dict[str, Callable[..., Expression]] = {
     "log_cloglog": tails.LogCloglog,
     "log_softplus": tails.LogSoftplus,
     "log_normal_between": tails.LogNormalBetween,
+    "log_gamma_between": tails.log_gamma_between,
+    "log_beta_between": tails.log_beta_between,
+    "log_student_between": tails.log_student_between,
+    "log_divisor": tails.LogDivisor,
+    "absorbing": zeros.Absorbing,
     "is_zero": formulas.is_zero,
     "large_poisson": large_counts.poisson,
     "large_binomial": large_counts.binomial,

@@ -27,7 +27,8 @@ def test_a_seed_gives_one_problem(problems):
 def test_problems_span_the_range(problems):
     groups = [each.design.n_groups for each in problems]
     assert min(groups) in (3, 4) and 1000 < max(groups) <= 2000
-    assert {each.family for each in problems} == set(FAMILIES) == set(families.FAMILIES)
+    assert {each.family for each in problems} == set(FAMILIES)
+    assert set(families.FAMILIES) - set(FAMILIES) == {"nbinom1", "hurdle_log_normal"}
     variants = ("probit", "cloglog", "formulas", "weights count", "weights n", "zero 0;", "df inf")
     for feature in (
         "(x | g)",

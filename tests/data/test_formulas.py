@@ -271,7 +271,7 @@ def test_a_real_fraction_is_no_count(value):
         ("y ~ (x | p | g)", r"Write \(x \| g\)"),
         ("y ~ (1 | gr(g, by = a))", "groups' column alone"),
         ("y | trials(n) ~ (1 | g)", r"prop\(successes, trials\)"),
-        ("y | cens(n) ~ (1 | g)", "Surv"),
+        ("y | cens(n) ~ (1 | g)", "no kind of censoring"),
         ("y ~ s(x, k = 5) + (1 | g)", r"bs\(x, df=5\)"),
         ("y ~ b %in% a + (1 | g)", "write a:b"),
         ("y ~ I(x > 1 & z > 0) + (1 | g)", "multiply"),

@@ -28,6 +28,7 @@ RESPONSES = {
     "count": (0, 1, 2, 40),
     "real": (-30.0, 0.3),
     "positive": (1e-5, 0.7, 900.0),
+    "nonnegative": (0.0, 1e-5, 0.7, 900.0),
     "survival": (1e-5, 0.7, 900.0),
     "unit": (1e-9, 0.3, 1 - 1e-9),
 }
@@ -110,6 +111,8 @@ def test_the_density_the_mean_and_the_simulator_agree(name, link):
         widths = 25 * step * y * (1 - y)
     elif family.response in ("positive", "survival"):
         y, widths = np.exp(14 * grid), 14 * step * np.exp(14 * grid)
+    elif family.response == "nonnegative":
+        y, widths = np.r_[0, np.exp(14 * grid)], np.r_[1, 14 * step * np.exp(14 * grid)]
     else:
         top = 200 if family.response == "count" else max(RESPONSES[family.response])
         y, widths = np.arange(top + 1.0), 1.0

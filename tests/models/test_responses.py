@@ -179,7 +179,7 @@ def test_each_option_changes_the_fingerprint():
         ("time", "gamma", {"link": "inverse"}, "Choose from: log"),
         ("level", "gamma", {}, "is not above 0"),
         ("y", "beta", {}, "strictly between 0 and 1"),
-        ("Surv(time, y)", "gaussian", {}, "needs the family weibull"),
+        ("Surv(time, y)", "poisson", {}, "needs a continuous family"),
         ("Surv(time, y + 1)", "weibull", {}, "name the event"),
         ("Surv(time, 0 * y)", "weibull", {}, "no row has an event"),
         ("Surv(time, time, y)", "weibull", {}, r"The form is Surv\(time, event\)"),

@@ -43,6 +43,14 @@ def negative_binomial(y, eta, dispersion, **_):
     return ways + y * log(exp(eta) / total) + dispersion * log(dispersion / total)
 
 
+def nbinom1(y, eta, dispersion, **_):
+    return negative_binomial(y, eta, exp(eta) / dispersion)
+
+
+def hurdle_log_normal(y, eta, sigma, zero, **_):
+    return log((1 - zero) * mpmath.npdf(log(y), eta, sigma) / y if y else zero)
+
+
 def zero_inflated(plain):
     def log_density(y, eta, zero, **own):
         return log(zero * (y == 0) + (1 - zero) * exp(plain(y, eta, **own)))
@@ -79,6 +87,33 @@ def weibull(y, eta, shape, event, **_):
     return event * log(hazard) - (y / exp(eta)) ** shape
 
 
+def gamma_tails(x, shape):
+    return tuple(mpmath.gammainc(shape, *ends, regularized=True) for ends in ((0, x), (x,)))
+
+
+def beta_tails(x, a, b):
+    return tuple(mpmath.betainc(*ab, 0, end, True) for ab, end in (((a, b), x), ((b, a), 1 - x)))
+
+
+def student_tails(z, df):
+    tail = mpmath.betainc(df / 2, 0.5, 0, df / (df + z**2), True) / 2
+    return (tail, 1 - tail) if z < 0 else (1 - tail, tail)
+
+
+def log_between(at_low, at_high):
+    """Take the lower and upper tail at each end."""
+    return log(at_high[0] - at_low[0] if at_high[0] < at_low[1] else at_low[1] - at_high[1])
+
+
+_PROBIT, _LOGIT, _CLOGLOG = map(distribution_function, ("probit", "logit", "cloglog"))
+TAILS = {
+    "gaussian": lambda y, eta, sigma: _PROBIT((y - eta) / sigma),
+    "student_t": lambda y, eta, sigma, df: student_tails((y - eta) / sigma, df),
+    "log_normal": lambda y, eta, sigma: _PROBIT((log(y) - eta) / sigma),
+    "gamma": lambda y, eta, shape: gamma_tails(y * shape / exp(eta), shape),
+    "beta": lambda y, eta, precision: beta_tails(y, *(precision * p for p in _LOGIT(eta))),
+    "weibull": lambda y, eta, shape: _CLOGLOG(shape * (log(y) - eta)),
+}
 LOG_DENSITIES = {
     "bernoulli": lambda y, eta, F, **_: binomial(y, eta, F, 1),
     "binomial": binomial,
@@ -93,6 +128,8 @@ LOG_DENSITIES = {
     "gaussian": lambda y, eta, sigma, **_: log(mpmath.npdf(y, eta, sigma)),
     "student_t": student_t,
     "log_normal": lambda y, eta, sigma, **_: log(mpmath.npdf(log(y), eta, sigma) / y),
+    "nbinom1": nbinom1,
+    "hurdle_log_normal": hurdle_log_normal,
     "gamma": gamma,
     "beta": beta,
     "weibull": weibull,

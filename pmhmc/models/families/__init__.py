@@ -13,8 +13,8 @@ __all__ = ["FAMILIES", "Family", "Row", "family_named"]
 
 # Near in spelling to a family here, but other laws, so "did you mean" would mislead.
 _OTHER_LAWS = re.compile(
-    r"nb1|nbinom1|negbin1|quasi|trunc|inverse|^(gen|com)pois|multinomial|ordbeta|betaprime"
-    r"|(zeroinflated|hurdle|^zi|zeroone).*(beta|gamma|normal)|zeroinflatedbinomial"
+    r"quasi|trunc|inverse|^(gen|com)pois|multinomial|ordbeta|betaprime"
+    r"|(zeroinflated|hurdle|^zi|zeroone).*(beta|gamma|(?<!log)normal|1$)|zeroinflatedbinomial"
 )
 
 
@@ -24,7 +24,9 @@ def family_named(name: object, link: object = None) -> Family:
         return FAMILIES[name].with_link(link)
     plain = re.sub(r"[^a-z0-9]", "", str(name).lower())
     advice = suggest(name, FAMILIES)
-    if _OTHER_LAWS.search(plain):
+    if re.search("cens|tobit|trunc.*(normal|gauss)", plain):
+        advice = "Give the plain family, and write y | cens(c) ~ ... or y | trunc(lb=0) ~ ..."
+    elif _OTHER_LAWS.search(plain):
         advice = f"Write it as a LatentModel, or choose from: {', '.join(FAMILIES)}."
     elif re.search("probit|cloglog|link", plain):
         advice = "Give the family alone, such as 'bernoulli', and its link in 'link'."

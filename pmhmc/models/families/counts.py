@@ -10,16 +10,20 @@ from pmhmc.symbolic.expressions import (
     exp,
     is_zero,
     log,
+    log1p,
     log_cloglog,
     log_gamma,
+    log_rising,
     log_softplus,
     softplus,
 )
 
 # NumPy refuses means beyond 9e18. From here on, a count is its mean to seven digits.
 _LARGEST_DRAWN_MEAN = 1e15
+# Keeps a negative binomial law's size above 0 where its mean underflows.
+_LEAST_SIZE = 1e-200
 
-_ZERO = Own("zero", LOGIT, lambda _: "beta(1, 1)", lambda _: 0.25)
+ZERO = Own("zero", LOGIT, lambda _: "beta(1, 1)", lambda _: 0.25)
 
 
 def _pooled_rate(link: Link, rows: Row, offset: Any) -> float:
@@ -146,6 +150,33 @@ class NegativeBinomial(_Plain):
         return 1 + _poisson_variates(rate * maximum(law.mean - spent, 0.0), rng)
 
 
+@register
+class LinearNegativeBinomial(_Counts):
+    """Counts with variance mean (1 + `dispersion`)."""
+
+    name, other_names, is_tame = "nbinom1", "nb1 negbin1 negbinom1 negativebinomial1", True
+    own = (
+        Own("dispersion", LOG, lambda _: "log_normal(0, 2.5)", lambda _: 1.0, is_row_noise=True),
+    )
+
+    def _size(self, law: Any) -> Any:
+        return law.mean.value / law.dispersion.value + _LEAST_SIZE
+
+    def log_density(self, row: Row, law: Any) -> Any:
+        y, size = row.y, self._size(law)
+        ways = log_rising(size, y) - log_gamma(y + 1)
+        return ways + y * law.dispersion.log - (y + size) * log1p(law.dispersion.value)
+
+    def log_density_of_large_counts(self, row: Row, law: Any) -> Any:
+        return apply("large_negative_binomial", row.y, self._size(law), law.dispersion.log)
+
+    def mean(self, row: Row, law: Any) -> Any:
+        return law.mean
+
+    def simulate(self, row: Row, law: Any, rng: Any) -> Any:
+        return _poisson_variates(rng.gamma(law.mean / law.dispersion, law.dispersion), rng)
+
+
 class _WithZeros(_Counts):
     """Zeros have a chance of their own. The formula predicts the mean of the plain `counts`."""
 
@@ -207,7 +238,7 @@ class ZeroInflatedPoisson(_ZeroInflated):
     """Poisson counts, or with the chance `zero` a structural 0."""
 
     name, other_names = "zero_inflated_poisson", "zip zipoisson"
-    counts, own = Poisson(), (_ZERO,)
+    counts, own = Poisson(), (ZERO,)
 
 
 @register
@@ -216,7 +247,7 @@ class ZeroInflatedNegativeBinomial(_ZeroInflated):
 
     name = "zero_inflated_negative_binomial"
     other_names = "zinb zinb2 zinegbin zinbinom2 zeroinflatednegbinomial"
-    counts, own = NegativeBinomial(), (*NegativeBinomial.own, _ZERO)
+    counts, own = NegativeBinomial(), (*NegativeBinomial.own, ZERO)
 
 
 @register
@@ -224,7 +255,7 @@ class HurdlePoisson(_Hurdle):
     """0 with the chance `zero`, and else a Poisson count that is above 0."""
 
     name, other_names = "hurdle_poisson", "truncatedpoisson"
-    counts, own, is_log_concave = Poisson(), (_ZERO,), True
+    counts, own, is_log_concave = Poisson(), (ZERO,), True
 
 
 @register
@@ -232,4 +263,4 @@ class HurdleNegativeBinomial(_Hurdle):
     """0 with the chance `zero`, and else a negative binomial count that is above 0."""
 
     name, other_names = "hurdle_negative_binomial", "hurdlenegbinomial hurdlenb truncatednbinom2"
-    counts, own = NegativeBinomial(), (*NegativeBinomial.own, _ZERO)
+    counts, own = NegativeBinomial(), (*NegativeBinomial.own, ZERO)

@@ -22,7 +22,7 @@ class Row(NamedTuple):
 
     y: Any = None
     trials: Any = 1  # the largest possible y, where there is one
-    event: Any = 1  # 0 if y is only a lower bound
+    event: Any = 1  # 0 if y is censored
     weight: Any = 1
 
     @classmethod
@@ -143,13 +143,21 @@ class Family(ABC):
         """Mark the rows that rule out a very low predictor, and a very high one. None is all."""
         return None
 
+    def telling(self, rows: Row) -> Row:
+        """Return the rows for starts and units, with weight 0 where they say nothing of eta."""
+        return rows
+
     def law_at(self, eta: Any, own: dict[str, Any]) -> Any:
         """Return the `law` of arrays."""
         return SimpleNamespace(eta=eta, **{self.predicted.name: self.link.value_at(eta)}, **own)
 
+    def law_of(self, eta: Any, own: dict[str, Forms]) -> Any:
+        """Return the `law` of formulas."""
+        return SimpleNamespace(eta=eta, **{self.predicted.name: self.link.forms(eta)}, **own)
+
     def formula(self, row: Row, eta: Any, own: dict[str, Forms], observed: Row) -> Any:
         """Return the quickest form of the log density that is accurate on the `observed` rows."""
-        law = SimpleNamespace(eta=eta, **{self.predicted.name: self.link.forms(eta)}, **own)
+        law = self.law_of(eta, own)
         if max(observed.y.max(), observed.trials.max()) > LARGEST_ORDINARY_COUNT:
             return self.log_density_of_large_counts(row, law)
         return self.log_density(row, law)

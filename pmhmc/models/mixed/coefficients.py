@@ -9,6 +9,7 @@ from pmhmc.data import FormulaDesign, Linear
 from pmhmc.models.declarations import Declarations, root_mean_squares
 from pmhmc.models.families import Family, Row
 from pmhmc.models.families.family import Own
+from pmhmc.models.mixed.censored import rows_for_units
 from pmhmc.parameters.scalars import JointNormal
 
 # Default priors have this many times the sd that the information in a single row would leave.
@@ -47,8 +48,9 @@ class _Coefficients:
         self._weighted = matrix if (emphasis == 1).all() else matrix * emphasis
         self._sizes = root_mean_squares(self._weighted)
 
-    def fitting(self, target: np.ndarray) -> np.ndarray:
-        solution = np.linalg.lstsq(self._weighted / self._sizes, target * self._emphasis)[0]
+    def fitting(self, target: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        matrix, target = self._weighted[rows] / self._sizes, (target * self._emphasis)[rows]
+        solution = np.linalg.lstsq(matrix, target)[0]
         return solution / self._sizes
 
     def giving(self, constant: float) -> np.ndarray:
@@ -82,13 +84,14 @@ def declare_coefficients(
     declarations: Declarations, design: FormulaDesign, family: Family
 ) -> float:
     """Declare beta, and return the size of a notable change in the linear predictor."""
-    rows, emphasis = Row.observed_in(design.response), row_emphasis(design)
+    (rows, shrinkage), emphasis = rows_for_units(design.response, family), row_emphasis(design)
     coefficients, unit = _Coefficients(design.fixed, emphasis), family.link.unit
     centres = starts = coefficients.giving(family.predicted.start(family.link, rows, design.offset))
     if family.is_additive:
         target = family.link.predictor_at(rows.y) - design.offset
-        spread = root_mean_squares((target - design.fixed @ centres) * emphasis[:, 0])
-        unit, starts = max(float(spread), family.least_unit), coefficients.fitting(target)
+        misses = (target - design.fixed @ centres) * np.sqrt(rows.weight / rows.weight.mean())
+        unit = max(float(root_mean_squares(misses)) / shrinkage, family.least_unit)
+        starts = coefficients.fitting(target, rows.weight > 0)
     names = design.fixed_names[family.response == "ordinal" :]  # thresholds replace the intercept
     coefficients.declare(declarations, "", names, centres, starts, unit, PRIOR_WIDTH)
     return unit

@@ -16,6 +16,7 @@ from pmhmc.models.declarations import Declarations
 from pmhmc.models.families import FAMILIES, Family, family_named
 from pmhmc.models.families.links import Forms
 from pmhmc.models.inverses import Cells
+from pmhmc.models.mixed.censored import concavity
 from pmhmc.models.mixed.coefficients import (
     declare_coefficients,
     declare_own_coefficients,
@@ -68,7 +69,8 @@ class GLMM(FormulaModel):
         A row for each observation. A file is CSV, xlsx, parquet, feather, Stata, SPSS or SAS.
     formula : str
         In lme4's notation, such as "y ~ dose * time + (1 + time | patient)" or
-        "y ~ x + (1 | school/pupil) + (1 | item)".
+        "y ~ x + (1 | school/pupil) + (1 | item)". A continuous response may be censored or
+        truncated as in brms: "y | cens(c, upper) + trunc(lb=0) ~ x".
     family : str
         The law of the response:
 
@@ -131,8 +133,8 @@ class GLMM(FormulaModel):
             raise InputError(f"The model glmm needs the argument {lacking!r}.")
         self.formula, self.family = formula, family_named(family, link)
         self.own_formulas = _own_formulas(formulas, self.family)
-        self.is_log_concave, self.is_tame = self.family.is_log_concave, self.family.is_tame
         self.design, read = self._read(data, weights, simulate)
+        self.is_log_concave, self.is_tame = concavity(self.design.response, self.family)
         declarations = Declarations(priors)
         predictors = self._declare_parameters(declarations)
         if not declarations.parameters:
@@ -208,7 +210,7 @@ class GLMM(FormulaModel):
         self._define(
             declarations,
             Formulas((law,), row_log_density(self.family, design, covariates, self._own)),
-            row_columns(design, covariates),
+            row_columns(design, self.family, covariates),
             identity=identity,
             design=predictors,
             groups=(grouping.codes, grouping.labels),

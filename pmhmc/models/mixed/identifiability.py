@@ -10,10 +10,12 @@ import numpy as np
 from scipy.special import logsumexp, xlogy
 
 from pmhmc.data import FormulaDesign, Grouping
+from pmhmc.data.censoring import RANGES
 from pmhmc.data.syntax import show
 from pmhmc.errors import DataWarning
 from pmhmc.models.declarations import Declarations, root_mean_squares
 from pmhmc.models.families import Family, Row
+from pmhmc.models.mixed.censored import censored_sides
 from pmhmc.models.mixed.separation import unbounded_coefficients
 from pmhmc.parameters.scalars import Density, Parameter, Prior
 
@@ -26,7 +28,8 @@ _MOST_NAMES = 8
 _ZERO = 1e-10
 _CAUSES = {
     "count": "pick out rows whose counts are all 0",
-    "survival": "pick out rows that are all censored",
+    "nonnegative": "pick out rows that are all 0",
+    **dict.fromkeys(RANGES, "pick out rows that are all censored"),
 }
 
 
@@ -187,7 +190,7 @@ def _separations(
         return [p for p in declarations.parameters if p.name.startswith(f"{variable}[")]
 
     rows, matrix = Row.observed_in(design.response), design.fixed
-    if sides := family.bounds(rows):
+    if sides := censored_sides(design.response) or family.bounds(rows):
         if family.response == "ordinal":
             matrix, sides = _against_thresholds(design, rows)
         cause = _CAUSES.get(family.response, "predict some rows perfectly")

@@ -138,7 +138,7 @@ class MixtureGLMM(FormulaModel):
         self._define(
             declarations,
             Formulas(law, row_log_density(_FAMILY, design, grouping.covariates, {})),
-            row_columns(design, grouping.covariates),
+            row_columns(design, _FAMILY, grouping.covariates),
             identity=[formula_words(formula), *read()],
             design=fixed[:, None, :],
             groups=(grouping.codes, grouping.labels),

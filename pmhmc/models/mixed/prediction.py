@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmhmc.data import FormulaDesign, Linear, Response, Table
+from pmhmc.data.censoring import Truncation
 from pmhmc.models.families import Family, Row
 from pmhmc.models.families.categories import Ordinal
 from pmhmc.models.families.family import Own
+from pmhmc.models.mixed.censored import bounds_of, limits_beside, mean_of_rows, simulate_rows
 from pmhmc.models.prediction import Membership, Observed, RowsToPredict, Theta
 
 _DISCRETE = ("binary", "binomial", "count", "ordinal")
@@ -32,7 +34,8 @@ def observed_in(design: FormulaDesign, family: Family) -> Observed:
         positions=design.frame.index.to_numpy(),
         response=response.name,
         values=_as_given(response, rows.y, rows.trials),
-        beside={name: values for name, values in beside.items() if (values != 1).any()},
+        beside={name: values for name, values in beside.items() if (values != 1).any()}
+        | limits_beside(response, family),
         is_discrete=family.response in _DISCRETE,
         successes=rows.y if response.is_proportion else None,
         repeats=rows.weight * rows.trials if is_tabulated else rows.weight,
@@ -47,6 +50,7 @@ class MixedRows(RowsToPredict):
     own: dict[str, Linear]
     covariates: list[np.ndarray]  # of each factor's latent variables
     trials: np.ndarray | int
+    bounds: Truncation | None
 
     def _value_of(self, own: Own, theta: Theta) -> np.ndarray:
         if own.name not in self.own:
@@ -66,11 +70,12 @@ class MixedRows(RowsToPredict):
             own["threshold"] = theta["threshold"][:, None]
         law, row = family.law_at(eta, own), Row(trials=self.trials)
         if kind == "response":
-            return _as_given(self.response, family.simulate(row, law, rng), self.trials)
+            drawn = simulate_rows(family, row, self.bounds, law, rng)
+            return _as_given(self.response, drawn, self.trials)
         if isinstance(family, Ordinal):
             chances = family.probabilities(law)
             return chances if kind == "probabilities" else chances @ self.response.scores
-        return family.mean(Row() if self.response.is_proportion else row, law)
+        return mean_of_rows(family, Row() if self.response.is_proportion else row, self.bounds, law)
 
 
 def _predictor(linear: Linear, theta: Theta, name: str) -> np.ndarray:
@@ -118,4 +123,5 @@ def mixed_rows(
         own=own,
         covariates=[covariates[place] @ basis for place, basis in bases],
         trials=1 if trials is None else trials,
+        bounds=bounds_of(design, table, is_complete),
     )

@@ -5,10 +5,11 @@ import numpy as np
 from pmhmc.data import FormulaDesign
 from pmhmc.models.families import Family, Row
 from pmhmc.models.families.links import Forms
+from pmhmc.models.mixed.censored import end_columns, limited_log_density
 from pmhmc.symbolic.expressions import Expression, column, latent, predictor
 
-# The columns hold the fields of a `Row`, the offset of each predictor, and the covariates of the
-# groups' latent variables.
+# The columns hold the fields of a `Row`, the offset of each predictor, the covariates of the
+# groups' latent variables, and any ends of censoring and truncation.
 _ROW = Row(*map(column, range(len(Row._fields))))
 
 
@@ -16,8 +17,11 @@ def _offsets(design: FormulaDesign) -> list[np.ndarray]:
     return [design.offset, *(linear.offset for linear in design.own.values())]
 
 
-def row_columns(design: FormulaDesign, covariates: np.ndarray) -> np.ndarray:
-    return np.column_stack([*Row.observed_in(design.response), *_offsets(design), covariates])
+def row_columns(design: FormulaDesign, family: Family, covariates: np.ndarray) -> np.ndarray:
+    ends = end_columns(design.response, family)
+    return np.column_stack(
+        [*Row.observed_in(design.response), *_offsets(design), covariates, *ends]
+    )
 
 
 def own_predictor(design: FormulaDesign, name: str) -> Expression:
@@ -37,7 +41,8 @@ def row_log_density(
     for d, covariate in enumerate(covariates.T):
         eta += latent(d) * (1 if (covariate == 1).all() else column(first_slope + d))
     observed = Row.observed_in(design.response)
-    log_density = family.formula(_ROW, eta, own, observed)
+    first_end = first_slope + covariates.shape[1]
+    log_density = limited_log_density(design.response, family, _ROW, eta, own, first_end)
     return log_density if (observed.weight == 1).all() else _ROW.weight * log_density
 
 

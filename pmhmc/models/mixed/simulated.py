@@ -11,6 +11,7 @@ from pmhmc.data.design import columns_by_role
 from pmhmc.errors import InputError
 from pmhmc.models.families import Family, Row
 from pmhmc.models.families.links import Link
+from pmhmc.models.mixed.censored import simulate_rows
 from pmhmc.models.mixed.thresholds import threshold_labels
 from pmhmc.models.simulation import Simulation, Truth
 
@@ -89,7 +90,8 @@ def _responses(design: FormulaDesign, family: Family, simulation: Simulation) ->
         effects = rng.normal(size=(len(grouping.labels), len(root))) @ root.T
         eta += np.sum(grouping.covariates * effects[grouping.codes], axis=1)
     with np.errstate(all="ignore"):
-        drawn = family.simulate(Row.observed_in(design.response), family.law_at(eta, own), rng)
+        rows, bounds = Row.observed_in(design.response), design.response.truncation
+        drawn = simulate_rows(family, rows, bounds, family.law_at(eta, own), rng)
     is_positive = family.response in ("positive", "survival")
     if not np.isfinite(drawn).all() or (is_positive and drawn.min() <= 0):
         raise InputError(
