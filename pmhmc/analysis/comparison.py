@@ -16,7 +16,7 @@ from pmhmc.analysis.posterior import Posterior
 from pmhmc.errors import DataWarning, InputError, SamplingWarning, suggest
 from pmhmc.fitting import diagnostics
 from pmhmc.models.base import FormulaModel
-from pmhmc.models.prediction import Observed
+from pmhmc.models.prediction import ROW, Observed
 
 _MOST_NAMED = 5
 _FEWEST_DRAWS = 25  # a fifth of them make the five to which a Pareto tail is fitted
@@ -30,9 +30,14 @@ class _Unit(NamedTuple):
     name: str
     labels: list
     codes: np.ndarray
+    # Whether its parts are independent, so that a sum of their log likelihoods is one too.
+    can_be_joined: bool = True
+    is_rows: bool = False
 
     def parts_holding(self, finer: "_Unit") -> np.ndarray | None:
         """Return the part that holds each of the finer one's, or None if one straddles two."""
+        if not finer.can_be_joined and len(finer.labels) > len(self.labels):
+            return None
         parts = np.zeros(len(finer.labels), int)
         parts[finer.codes] = self.codes
         return parts if (parts[finer.codes] == self.codes).all() else None
@@ -47,15 +52,17 @@ class _LeftOut(NamedTuple):
     conditioned_on: str
 
 
-def _units(model: FormulaModel) -> list[_Unit]:
-    """List those by which a model's likelihood can be taken apart, its own groups first."""
-    units = [_Unit(each.name, each.labels, each.codes) for each in model.latent_factors()[::-1]]
-    return units or [_Unit("row", model.observed().positions.tolist(), np.arange(model.n_rows))]
+def _units(model: FormulaModel, with_rows: bool) -> list[_Unit]:
+    """List those by which a model's likelihood can be taken apart, its usual one first."""
+    units = [
+        _Unit(*each[:3], can_be_joined=bool(each.law)) for each in model.latent_factors()[::-1]
+    ]
+    rows = model.rows_factor() if with_rows or not units else None
+    return units + ([_Unit(*rows[:3], is_rows=True)] if rows else [])
 
 
-def _common_unit(models: list[FormulaModel], by: str | None) -> _Unit | None:
-    """Prefer the finest unit that is made of every model's own groups."""
-    units = [_units(model) for model in models]
+def _common_unit(units: list[list[_Unit]], by: str | None) -> _Unit | None:
+    """Prefer the finest unit that is made of every model's usual one."""
     candidates = sorted((unit for own in units for unit in own), key=lambda u: -len(u.labels))
     if by is not None:
         if by not in (names := [unit.name for unit in candidates]):
@@ -111,7 +118,7 @@ def _require_same_rows(observed: dict[Any, Observed]) -> None:
 
 def _repeats(unit: _Unit, models: list[FormulaModel]) -> np.ndarray:
     """Return how many observations each part stands for. Just one of them is left out."""
-    if any(model.has_latents for model in models):  # then the parts are whole groups
+    if not unit.is_rows:
         return np.ones(len(unit.labels))
     first, *others = (model.observed() for model in models)
     is_agreed = all(np.array_equal(first.repeats, each.repeats) for each in others)  # type: ignore[arg-type]
@@ -128,13 +135,15 @@ def _has_a_tail(logs: np.ndarray, efficiency: float) -> np.ndarray:
     return np.ptp(lowest, axis=0) > _LEAST_SPREAD
 
 
-def _cross_validate(label: Any, posterior: Posterior, unit: _Unit, repeats: np.ndarray) -> _LeftOut:
+def _cross_validate(
+    label: Any, posterior: Posterior, units: list[_Unit], unit: _Unit, repeats: np.ndarray
+) -> _LeftOut:
     from arviz_stats import loo
 
-    own = [each for each in _units(posterior.model) if unit.parts_holding(each) is not None]
+    own = [each for each in units if unit.parts_holding(each) is not None]
     # Where it can, it takes a factor that is the unit, so that the unit's own effects are left out.
     finer = min(own, key=lambda each: len(each.labels))
-    logs = by_group(posterior, finer.name if posterior.model.has_latents else None)
+    logs = by_group(posterior, finer.name)
     summed = np.zeros((*posterior.shape, len(unit.labels)))
     np.add.at(summed.T, np.asarray(unit.parts_holding(finer)), logs.values.T)
     summed /= repeats
@@ -166,7 +175,9 @@ def _cross_validate(label: Any, posterior: Posterior, unit: _Unit, repeats: np.n
     return _LeftOut(elpd, within_sample - elpd, len(unreliable), logs.attrs["conditioned_on"])
 
 
-def _cross_validation(posteriors: dict[Any, Posterior], unit: _Unit) -> pd.DataFrame:
+def _cross_validation(
+    posteriors: dict[Any, Posterior], units: list[list[_Unit]], unit: _Unit
+) -> pd.DataFrame:
     for label, posterior in posteriors.items():
         if len(posterior) < _FEWEST_DRAWS:
             raise InputError(
@@ -180,7 +191,8 @@ def _cross_validation(posteriors: dict[Any, Posterior], unit: _Unit) -> pd.DataF
         return total, np.sqrt(repeats @ (parts - total / repeats.sum()) ** 2)
 
     results = {
-        label: _cross_validate(label, each, unit, repeats) for label, each in posteriors.items()
+        label: _cross_validate(label, each, own, unit, repeats)
+        for (label, each), own in zip(posteriors.items(), units, strict=True)
     }
     best = max((each.elpd for each in results.values()), key=repeats.dot)
     rows = [
@@ -205,14 +217,17 @@ def compare(
 
     The cross-validation is arviz-stats' Pareto-smoothed importance sampling of `log_likelihood`.
     All models leave out the same groups: those of a model without a factor, or with a finer one,
-    are joined up. The effects of any other factors are conditioned on.
+    are joined up. All other effects are conditioned on. With a series, a map or a curve, what is
+    left out is one time, area or row, given its neighbours: that tests interpolation, and not
+    forecasts.
 
     Parameters
     ----------
     fits : mapping
         `{label: (model, fit), ...}`, all fitted to the same rows in the same order.
     by : str, optional
-        The grouping factor whose levels are left out; by default the finest that suits all.
+        The factor or term whose levels are left out, or "row"; by default the finest that suits
+        all.
     progress : bool, default True
         Whether to show a bar on standard error, if the work takes over a second.
 
@@ -259,8 +274,14 @@ def compare(
             raise InputError(f"{label!r}: {error}") from None
     _require_same_rows({label: each.model.observed() for label, each in posteriors.items()})
 
-    if unit := _common_unit([each.model for each in posteriors.values()], by):
-        table = _cross_validation(posteriors, unit)
+    models = [each.model for each in posteriors.values()]
+    # Plain factors are compared on new groups. Anything else ties those together.
+    is_tied = any(
+        not f or not f.law for m in models for f in (s.factor() for s in m.every_structure)
+    )
+    units = [_units(model, with_rows=is_tied or by == ROW) for model in models]
+    if unit := _common_unit(units, by):
+        table = _cross_validation(posteriors, units, unit)
     else:
         warnings.warn(
             "No grouping of the rows suits all of these models, so there is nothing that each "

@@ -27,9 +27,9 @@ def effects_table(posterior: Posterior) -> pd.DataFrame:
     if not model.has_latents:
         raise InputError("This model has no random term, and so no random effects.")
     for draws, levels, names, factor in model.report_latents(
-        posterior.latents[-1], posterior.joint_effects
+        posterior.latents, posterior.joint_effects
     ):
-        cells = [[factor or model.latent_factors()[-1].name], levels, names]
+        cells = [[factor or model.groups_factor().name], levels, names]
         labels = pd.MultiIndex.from_product(cells, names=["factor", "level", "effect"])
         tables.append(pd.DataFrame(describe(draws.reshape(len(draws), -1)), labels))
     return pd.concat(tables).reset_index()
@@ -55,7 +55,8 @@ def effects(model: Model, fit: xr.DataTree, *, progress: bool = True) -> pd.Data
     pandas.DataFrame
         A row for each `factor`, `level` and `effect`, with the posterior `mean`, `sd` and the
         quantiles `q2.5`, `q50` and `q97.5`. A mixed model's effects are deviations from `beta`. For
-        other models they are the groups' latent variables.
+        other models they are the groups' latent variables. A series has a level for each time, and
+        a curve one for each of up to 200 values of its covariates.
 
     Raises
     ------

@@ -14,16 +14,16 @@ _WHOLE_UP_TO = 2.0**53
 
 
 def by_group(posterior: Posterior, factor: str | None = None) -> xr.DataArray:
-    names = [each.name for each in posterior.model.latent_factors()]
+    fitted = posterior.model
+    names = [each.name for each in (fitted.rows_factor(), *fitted.latent_factors()) if each]
     if factor is not None and factor not in names:
         raise InputError(f"The model has no grouping factor {factor!r}. {suggest(factor, names)}")
-    model = posterior.model.grouped_by(factor)
-    *given, left_out = [each.name for each in model.latent_factors()] or ["row"]
-    others = [posterior.joint_effects]
-    if model is not posterior.model and given:
-        others = [
-            posterior.latents[names.index(each)].reshape(len(posterior), -1) for each in given
-        ]
+    model = fitted.grouped_by(left_out := factor or names[-1])
+    given = [each.name for each in fitted.every_structure if each.name != left_out]
+    others = [posterior.joint_effects] if model is fitted else []
+    if model is not fitted and model.structures:
+        effects = fitted.effects_by_structure(posterior.latents, posterior.joint_effects)
+        others = [each.held(posterior.values, effects) for each in model.structures]
     values = np.hstack([posterior.values, *others])
     rule, title = choose_rule(model, values, FOR_LIKELIHOODS), "Integrating over the effects"
     logs = group_log_likelihoods(
@@ -38,10 +38,11 @@ def log_likelihood(
 ) -> xr.DataArray:
     """Return each group's log likelihood at each draw, with the group's effects integrated out.
 
-    Cross-validation with these says how well a new group is predicted. With several factors, the
-    groups are the levels of one, and the effects of the others are conditioned on, draw by draw.
-    Without any factor each row is a group. The built-in models include every constant; a model of
-    your own has those that its `log_density` has.
+    Cross-validation with these says how well a new group is predicted. With several terms, the
+    groups are the levels of one, and all other effects are conditioned on, draw by draw. The times
+    of an `ar1`, `ou` or `ar`, the areas of a `bym2` and the ids of a `gr` are levels too. Without
+    any levels each row is a group. The built-in models include every constant; a model of your own
+    has those that its `log_density` has.
 
     Parameters
     ----------
@@ -53,7 +54,7 @@ def log_likelihood(
     fit : xarray.DataTree
         The result of `sample`, fresh or reopened from disk.
     by : str, optional
-        The factor whose levels are the groups; by default the one with the most levels.
+        The factor or term whose levels are the groups, or "row"; by default the one with the most.
     progress : bool, default True
         Whether to show a bar on standard error, if the work takes over a second.
 

@@ -34,7 +34,7 @@ def _rules(observed: np.ndarray, row: int) -> Iterator[tuple[np.ndarray, np.ndar
 
 def _is_normalised(posterior: Posterior, row: int) -> bool:
     model = posterior.model
-    x = posterior.latents[-1][0, model.latent_factors()[-1].codes[row]]
+    x = posterior.latents[0, model.groups_factor().codes[row]]
     columns, design = model.rows_as_arrays()
     for j, observed in enumerate(columns.T):
         for nodes, weights in _rules(observed, row):

@@ -42,7 +42,7 @@ def _reported_draws(model: Model, fit: Any, needs_same_data: bool) -> dict[str, 
     mismatch = "This fit is not one of this model: "
     if lacking := [name for name in model.parameter_names if name not in names]:
         raise InputError(f"{mismatch}it lacks {lacking[0]}.")
-    own = {variable.name for variable in model.variables} | {"beta", "sd", "corr"}
+    own = {variable.name for variable in model.variables} | {"beta", "sd", "corr", "rho"}
     if extra := [n for n in names if n.split("[")[0] in own and n not in model.parameter_names]:
         raise InputError(f"{mismatch}the model has no {extra[0]}.")
     if (law := fit.attrs.get("response_law", model.response_law)) != model.response_law:
@@ -110,20 +110,19 @@ class Posterior:
         if not self.model.estimators.terms:
             return np.zeros((len(self), 0))
         if _LAST_DRAWN.get(self.model, (None,))[0] != self._digest:
-            seed, title = self.stream("joint effects"), self.title("Drawing the crossed effects")
+            seed, title = self.stream("joint effects"), self.title("Drawing the terms' effects")
             drawn = draw_joint_effects(self.model, self.values, seed, title)
             _LAST_DRAWN[self.model] = self._digest, drawn
         return _LAST_DRAWN[self.model][1]
 
     @cached_property
-    def latents(self) -> list[np.ndarray]:
-        """For each of the model's factors, its latent variables as (draw, level, dimension)."""
-        if not self.model.has_latents:
-            return []
+    def latents(self) -> np.ndarray:
+        """The groups' latent variables, as (draw, group, dimension)."""
+        if not self.model.has_groups:
+            return np.zeros((len(self), 0, 1))
         values = np.hstack([self.values, self.joint_effects])
         rule = choose_rule(self.model, values, FOR_EFFECTS)
-        x = draw_latents(rule, values, self.stream("latents"), self.title("Drawing the effects"))
-        return self.model.latents_by_factor(x, self.joint_effects)
+        return draw_latents(rule, values, self.stream("latents"), self.title("Drawing the effects"))
 
     def as_array(self, array: np.ndarray, name: str, **labels: Any) -> xr.DataArray:
         """Part the first axis into chains, and label the others."""

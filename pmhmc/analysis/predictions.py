@@ -1,7 +1,6 @@
 """`predict`: draws of the responses or their means, for the fitted rows or for new data."""
 
 import logging
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,97 +9,22 @@ import xarray as xr
 
 from pmhmc.analysis.pieces import draws_in_a_piece, in_pieces, room_for
 from pmhmc.analysis.posterior import Posterior
+from pmhmc.analysis.predicted_effects import (
+    GroupEffects,
+    StructuredEffects,
+    describe_new_levels,
+    levels_seen,
+    require_levels,
+)
 from pmhmc.data import Table, read_table
-from pmhmc.errors import DataWarning, InputError, suggest
+from pmhmc.errors import InputError, suggest
 from pmhmc.models.arguments import whole_number
-from pmhmc.models.base import FormulaModel, Model
-from pmhmc.models.prediction import LatentFactor, Membership, RowsToPredict, fitted_levels
-from pmhmc.symbolic.on_arrays import at_values
+from pmhmc.models.base import Model
+from pmhmc.models.prediction import fitted_levels
 
 GROUPS = ("fitted", "new", "zero")
 # Counting a cell of the result as this much work keeps a piece's temporaries to some megabytes.
 _WORK_FOR_A_CELL = 500
-_MOST_NAMED = 5
-
-
-def _loosely(label: object) -> str:
-    return str(label).casefold().lstrip("0")
-
-
-def _places(factor: LatentFactor, labels: list) -> np.ndarray:
-    """Return where each label stands among the fitted levels, or -1."""
-    known = {label: place for place, label in enumerate(factor.labels)}
-    if unseen := [label for label in labels if label not in known]:
-        alike = {_loosely(label): label for label in factor.labels}
-        if doubtful := next((label for label in unseen if _loosely(label) in alike), None):
-            warnings.warn(
-                f"{doubtful!r} counts as a new level of {factor.name}, although the fit has "
-                f"{alike[_loosely(doubtful)]!r}. If they are the same, spell them alike.",
-                DataWarning,
-                stacklevel=2,
-            )
-    return np.array([known.get(label, -1) for label in labels], int)
-
-
-def describe_new_levels(model: FormulaModel, rows: RowsToPredict) -> list[str]:
-    """Say for each factor how many of the rows' levels the fit did not see, if any."""
-    sentences = []
-    for factor, members in zip(model.latent_factors(), rows.memberships, strict=True):
-        labels, known = (members and members.labels) or [], set(factor.labels)
-        if unseen := [label for label in labels if label not in known]:
-            named = ", ".join(map(repr, unseen[:_MOST_NAMED])) + ", ..." * (
-                len(unseen) > _MOST_NAMED
-            )
-            sentences.append(
-                f"{len(unseen)} new level(s) of {factor.name}, among {len(labels)}, got new "
-                f"effects, since the fit did not see them: {named}."
-            )
-    return sentences
-
-
-class _Effects:
-    """One factor's latent variables for the rows to predict."""
-
-    def __init__(
-        self, posterior: Posterior, index: int, members: Membership | None, n_rows: int, groups: str
-    ) -> None:
-        factor = posterior.model.latent_factors()[index]
-        if members is None and groups == "fitted":
-            raise InputError(
-                f"The data do not say which {factor.name} each row belongs to. Add that column; or "
-                'give groups="new" for new levels, or groups="zero" for an average one.'
-            )
-        self._codes, labels = members or Membership(np.arange(n_rows), None)
-        self._places, self._is_random = np.full(self._codes.max() + 1, -1), groups != "zero"
-        if groups == "fitted" and labels is not None:
-            self._places = _places(factor, labels)
-        self.n_new_levels = int((self._places < 0).sum())
-        self._fitted = posterior.latents[index] if (self._places >= 0).any() else None
-
-        size, shape = factor.dimension, (len(posterior), len(factor.law), -1)
-        entries = [entry for part in factor.law for entry in (part.weight, *part.mean_and_scale)]
-        law = at_values(entries, posterior.values).reshape(shape)
-        self._weights, self._means = law[..., 0], law[..., 1 : 1 + size]
-        self._scales = np.zeros((*self._means.shape, size))
-        self._scales[..., *np.tril_indices(size)] = law[..., 1 + size :]
-
-    def _new(self, piece: slice, count: int, rng: np.random.Generator) -> np.ndarray:
-        weights, means, scales = self._weights[piece], self._means[piece], self._scales[piece]
-        if not self._is_random:
-            return np.einsum("sk,skd->sd", weights, means)[:, None]
-        noise = rng.standard_normal((len(means), 1, count, means.shape[2]))
-        by_component = means[:, :, None] + noise @ scales.mT
-        ends = weights.cumsum(axis=1)[:, :-1, None]
-        chosen = (rng.random((len(means), 1, count)) > ends).sum(axis=1, keepdims=True)
-        return np.take_along_axis(by_component, chosen[..., None], axis=1)[:, 0]
-
-    def by_row(self, piece: slice, rng: np.random.Generator) -> np.ndarray:
-        is_new = self._places < 0
-        by_level = np.empty((piece.stop - piece.start, len(is_new), self._means.shape[2]))
-        by_level[:, is_new] = self._new(piece, is_new.sum(), rng)
-        if self._fitted is not None:
-            by_level[:, ~is_new] = self._fitted[piece][:, self._places[~is_new]]
-        return by_level[:, self._codes]
 
 
 def predictions(
@@ -125,12 +49,17 @@ def predictions(
     if kind == "probabilities":
         labels["level"] = np.array(rows.levels, object)
     result = room_for((len(posterior), *map(len, labels.values())))
-    factors = [
-        _Effects(posterior, index, members, int(rows.is_complete.sum()), groups)
-        for index, members in enumerate(rows.memberships)
-    ]
-    if tell and groups == "fitted":
-        for sentence in describe_new_levels(model, rows):
+    seen, n_rows = (
+        levels_seen(model, rows) if groups == "fitted" else [],
+        int(rows.is_complete.sum()),
+    )
+    require_levels(seen)
+    own = [GroupEffects(posterior, members, n_rows, groups) for members in rows.memberships]
+    factors: list[GroupEffects | StructuredEffects] = [*own]
+    if model.structures:
+        factors.append(StructuredEffects(posterior, rows, groups, kind))
+    if tell:
+        for sentence in describe_new_levels(seen):
             tell(sentence)
     theta = model.split(model.unordered_report(posterior.values))
 
@@ -144,7 +73,8 @@ def predictions(
     in_pieces(fill, len(posterior), size, entropy, posterior.title("Predicting"))
     array = posterior.as_array(result, model.observed().response or "prediction", **labels)
     if groups == "fitted":
-        array.attrs["new_levels"] = sum(each.n_new_levels for each in factors)
+        others = (len(each.seen.unseen) for each in rows.extensions if each and each.seen)
+        array.attrs["new_levels"] = sum(each.n_new_levels for each in own) + sum(others)
     return array.assign_attrs(
         kind=kind, groups=groups, **{"levels": rows.levels} if rows.levels else {}
     )
@@ -175,10 +105,12 @@ def predict(
         "mean" is the response's expected value, and "response" a simulated response. Both respect
         truncation, where the data have the bounds' columns, and neither is censored. Mixed models
         also have "linear", the linear predictor, and for ordered levels "probabilities". Ordered
-        levels count as their own numbers, or else as 1, 2, ...
+        levels count as their own numbers, or else as 1, 2, ... An own parameter that has a formula,
+        such as "sigma", is a kind too.
     groups : str, default "fitted"
         "fitted" uses each level's own random effects, and draws new ones for a level that the fit
-        did not see. "new" draws new ones for every level. "zero" puts them at their mean.
+        did not see. "new" draws new ones for every level. "zero" puts them at their mean. A series
+        is forecast, or bridged, from its fitted effects. Curves keep theirs in every case.
     seed : int, optional
         The same seed gives the same new effects and responses.
     progress : bool, default True

@@ -8,7 +8,8 @@ import pandas as pd
 
 from pmhmc.analysis.effects import describe
 from pmhmc.analysis.posterior import Posterior
-from pmhmc.analysis.predictions import describe_new_levels, predictions
+from pmhmc.analysis.predicted_effects import describe_new_levels, levels_seen
+from pmhmc.analysis.predictions import predictions
 from pmhmc.cli._talking import say
 from pmhmc.data import Table, read_table
 from pmhmc.data.numerals import spell
@@ -50,7 +51,9 @@ def prediction_table(
             for count, piece in enumerate(pieces[1:], 2):
                 summarise(piece)
                 show(completed=count, total=len(pieces))
-    for sentence in describe_new_levels(posterior.model, rows) if groups == "fitted" else []:
+    for sentence in (
+        describe_new_levels(levels_seen(posterior.model, rows)) if groups == "fitted" else []
+    ):
         say(sentence)
     summary = pd.concat(summaries)
     while not own.columns.intersection(summary.columns).empty:

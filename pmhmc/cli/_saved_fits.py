@@ -23,8 +23,17 @@ if TYPE_CHECKING:
     from pmhmc.data import Table
     from pmhmc.models import GLMM
 
-TABLE = "table"
-_PARTS = {"posterior", "sample_stats", TABLE, ".zattrs", ".zgroup", ".zmetadata", ".DS_Store"}
+TABLE, MATRICES = "table", "matrices"
+_PARTS = {
+    "posterior",
+    "sample_stats",
+    TABLE,
+    MATRICES,
+    ".zattrs",
+    ".zgroup",
+    ".zmetadata",
+    ".DS_Store",
+}
 _DOT = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')|(?<![\w.])\.(?![\w.])""")  # or else what is quoted
 _TEXT_IN_A_SPEC, _MAPPINGS_IN_A_SPEC = (
     ("formula", "family", "link", "weights"),
@@ -60,6 +69,33 @@ def table_group(model: "GLMM", columns: list[str]) -> "xr.Dataset":
         arrays[f"column_{number}"] = ("row", values, facts)
     labels = {each.column: [each.cell_type, each.spellings] for each in fitted_levels(model)}
     return xr.Dataset(arrays, {"row": frame.index.to_numpy()}, {"labels": json.dumps(labels)})
+
+
+def matrices_group(files: dict[str, str]) -> "xr.Dataset":
+    """Keep each file's bytes, so that it is read again just as it was."""
+    import numpy as np
+    import xarray as xr
+
+    return xr.Dataset(
+        {
+            f"matrix_{k}": (
+                f"byte_{k}",
+                np.fromfile(Path(file).expanduser(), np.uint8),
+                {"name": name},
+            )
+            for k, (name, file) in enumerate(files.items())
+        }
+    )
+
+
+def _stored_matrices(fit: "xr.DataTree", folder: Path) -> dict[str, Path]:
+    files = {}
+    for number, array in enumerate(
+        fit[MATRICES].data_vars.values() if MATRICES in fit.children else ()
+    ):
+        files[array.attrs["name"]] = file = folder / f"matrix_{number}"
+        file.write_bytes(array.values.tobytes())
+    return files
 
 
 def _stored_rows(fit: "xr.DataTree") -> "pa.Table":
@@ -100,7 +136,9 @@ def model_of_its_rows(fit: "xr.DataTree") -> "GLMM":
         others = " + ".join(f"`{name}`" for name in table.columns if name not in response)
         for name, terms in spec["formulas"].items():
             spec["formulas"][name] = _DOT.sub(lambda found: found[1] or f"({others})", terms)
-    model, labels = pmhmc.models.GLMM(table, **spec), json.loads(facts.get("labels", "{}"))
+    with tempfile.TemporaryDirectory() as folder:
+        model = pmhmc.models.GLMM(table, **spec, matrices=_stored_matrices(fit, Path(folder)))
+    labels = json.loads(facts.get("labels", "{}"))
     for levels in fitted_levels(model):
         levels.cell_type, levels.spellings = labels.get(levels.column, (None, {}))
     return model

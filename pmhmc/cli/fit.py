@@ -55,6 +55,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="how many equal rows each row counts as; for a proportion, its trials",
     )
     add(
+        "--matrices",
+        action="append",
+        default=[],
+        metavar="NAME=FILE",
+        help="a graph, covariance or pedigree that a term names, as 'W=pairs.csv'; may be repeated",
+    )
+    add(
         "--prior",
         action="append",
         default=[],
@@ -124,7 +131,9 @@ def _fit(arguments: argparse.Namespace, warned: dict[str, type[Warning]]) -> int
 
     reading = given(arguments, READ_OPTIONS)
     table = read_table(arguments.data, **reading)
-    model = pmhmc.models.GLMM(table, **spec)
+    files = _by_name(arguments.matrices, r"\s*([\w.]+)\s*=(.+)", "--matrices", "NAME=FILE")
+    model = pmhmc.models.GLMM(table, **spec, matrices=files)
+    stored = _saved_fits.matrices_group(files) if files and out is not None else None
     if (response := model.design.response).levels and not arguments.quiet:
         say(f"the order of {response.name} is {' < '.join(response.levels)}.")
 
@@ -138,7 +147,9 @@ def _fit(arguments: argparse.Namespace, warned: dict[str, type[Warning]]) -> int
         say("interrupted before the first draw, so there is nothing to keep.")
         return EXIT_INTERRUPTED
     if not arguments.quiet:
-        whose = f" for each {model.particle_factor}" if model.has_further_factors else ""
+        whose = (
+            f" for each {model.particle_factor}" if model.structures and model.has_groups else ""
+        )
         say(
             f"{model.describe_size()}, seed {attributes['seed']}. "
             f"N = {attributes['n_particles']}{whose} ({attributes['n_particles_reason']})."
@@ -152,6 +163,8 @@ def _fit(arguments: argparse.Namespace, warned: dict[str, type[Warning]]) -> int
         if out is not None:
             fit = build_tree(model, chains, attributes)
             fit[_saved_fits.TABLE] = _saved_fits.table_group(model, table.columns)
+            if stored is not None:
+                fit[_saved_fits.MATRICES] = stored
             _saved_fits.save(fit, out)
     finally:  # a full disk must not cost the summary too
         print(format_summary(summary_of_draws(model.parameter_names, draws)), flush=True)

@@ -3,15 +3,13 @@
 from pmhmc.data.choice import ChoiceDesign, build_choice_design
 from pmhmc.data.design import (
     FormulaDesign,
-    Grouping,
-    Linear,
-    Response,
     build_design,
     formula_columns,
     formula_words,
     linear_design,
 )
 from pmhmc.data.limits import MOST_LATENT_DIMENSIONS
+from pmhmc.data.parts import Grouping, Linear, Response
 from pmhmc.data.reading import read_table
 from pmhmc.data.table import Table
 

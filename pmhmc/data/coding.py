@@ -1,16 +1,16 @@
 """A formula as the fitted rows coded it, to be applied to new data."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pmhmc.data.aliasing import estimable
-from pmhmc.data.design import Linear
 from pmhmc.data.matrices import Matrix, design_matrix
 from pmhmc.data.numerals import snap_to_whole
+from pmhmc.data.parts import Linear
 from pmhmc.data.syntax import Node, columns_in
 from pmhmc.data.table import Table, not_counts
 from pmhmc.data.terms import Formula, Predictor
@@ -83,15 +83,33 @@ class CodedFactor(NamedTuple):
     terms: list[CodedTerms]
     kept: list[int]  # of the terms' columns, leaving out any that another term repeats
 
+    @property
+    def columns(self) -> list[str]:
+        """Those of the covariates."""
+        return [name for terms in self.terms for name in terms.columns]
+
+    def grouping_columns(self, table: Table) -> list[str]:
+        """Return none unless the table has them all."""
+        names = [name for node in self.variables for name in columns_in(node)]
+        return names if all(map(table.has, names)) else []
+
+    def levels(self, variables: Variables) -> Factor | None:
+        """Return None if the data do not say who is in which."""
+        if not self.grouping_columns(variables.table):
+            return None
+        return cross([*map(variables.levels_found, self.variables)])
+
+    def covariates(self, variables: Variables) -> np.ndarray:
+        return np.hstack([terms.apply(variables).matrix for terms in self.terms])[:, self.kept]
+
 
 class NewRows(NamedTuple):
-    """The complete rows of new data. A factor is None if the data do not say who is in it."""
+    """The complete rows of new data."""
 
     is_complete: np.ndarray
+    variables: Variables
     fixed: Linear
     own: dict[str, Linear]
-    factors: list[Factor | None]
-    covariates: list[np.ndarray]
     trials: np.ndarray | None
 
 
@@ -105,38 +123,19 @@ class Coding:
 
     @property
     def covariates(self) -> list[str]:
-        """The columns in any term or offset."""
-        parts = [self.fixed, *self.own.values(), *(t for each in self.factors for t in each.terms)]
+        """The columns in any fixed term, offset or plain factor's slope."""
+        parts: list[CodedTerms | CodedFactor] = [self.fixed, *self.own.values(), *self.factors]
         return list(dict.fromkeys(name for part in parts for name in part.columns))
 
-    def apply(self, table: Table, reads_groups: bool) -> NewRows:
-        """A factor is read if the table has all its columns, and trials if it has any of theirs."""
-
-        def if_given(nodes: list[Node], quantifier: Callable[[Iterable[bool]], bool]) -> list[str]:
-            names = [name for node in nodes for name in columns_in(node)]
-            return names if quantifier(map(table.has, names)) else []
-
-        groups = [if_given(each.variables, all) if reads_groups else [] for each in self.factors]
-        counts = if_given([self.trials], any)
-        needed = [*self.covariates, *counts, *(name for each in groups for name in each)]
-        is_complete = table.predictable(needed)
+    def apply(self, table: Table, also_needed: Iterable[str] = ()) -> NewRows:
+        """Trials are read if the table has any of their columns."""
+        counts = columns_in(self.trials) * any(map(table.has, columns_in(self.trials)))
+        is_complete = table.predictable([*self.covariates, *counts, *also_needed])
         variables = Variables(table.select(is_complete), self.fixed.formula.text, self.learnt)
         trials = None
         if counts or (self.trials is not None and not columns_in(self.trials)):
             trials = snap_to_whole(variables.numbers(self.trials))
             if (wrong := not_counts(trials)).any():
                 raise variables.reject(self.trials, wrong, "is not a whole number of trials.")
-        return NewRows(
-            is_complete=is_complete,
-            fixed=self.fixed.apply(variables),
-            own={name: each.apply(variables) for name, each in self.own.items()},
-            factors=[
-                cross([*map(variables.levels_found, each.variables)]) if names else None
-                for each, names in zip(self.factors, groups, strict=True)
-            ],
-            covariates=[
-                np.hstack([terms.apply(variables).matrix for terms in each.terms])[:, each.kept]
-                for each in self.factors
-            ],
-            trials=trials,
-        )
+        own = {name: each.apply(variables) for name, each in self.own.items()}
+        return NewRows(is_complete, variables, self.fixed.apply(variables), own, trials)

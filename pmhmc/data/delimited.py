@@ -22,7 +22,7 @@ _SEPARATORS = ("\t", ";", "|", ",", SPACES)
 _SAMPLE_CHARACTERS = 1 << 20
 
 
-def read_delimited(text: str, source: str, sep: str | None) -> tuple[Grid, str]:
+def read_delimited(text: str, source: str, sep: str | None, needs_header: bool) -> tuple[Grid, str]:
     """Return the table in a text, and the separator that it has."""
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*\n', text, re.IGNORECASE):
         sep, text = sep or declared[1], text[declared.end() - 1 :]
@@ -32,8 +32,8 @@ def read_delimited(text: str, source: str, sep: str | None) -> tuple[Grid, str]:
     if sep == SPACES:
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     sample = _sample(text, sep)
-    position = placement.require_header(sample, source)
-    names = [re.sub(r"^#\s+", "", sample[position][0]), *sample[position][1:]]
+    position, names = placement.header_of(sample, source, needs_header)
+    names[0] = re.sub(r"^#\s+", "", names[0])
 
     stream = io.StringIO(text)
     for _ in islice(_records(stream, sep, source), position + 1):

@@ -2,16 +2,14 @@
 
 from pmhmc.data.grammar import Token
 
-_SMOOTH = "Penalised smooths are not supported. For a regression spline write bs(x, df=5)."
+_WITH_A_BAR = ("ar1", "ou", "ar", "us", "diag", "cs", "toep")
 _ADVICE = {
-    "gr": "Write the groups' column alone, as in (1 | g); for cor = FALSE write (x || g).",
-    "mm": "Multiple membership is not supported: each row belongs to one group, as in (1 | g).",
     "trials": "Write prop(successes, trials) ~ ... with the family binomial.",
     "rate": "Add offset(log(exposure)) to the right-hand side.",
     "mo": "Monotonic effects are not supported. Write factor(x) for an effect of each level.",
     "ifelse": "Write a comparison, as in I(x > 0), or compute the column beforehand.",
     "interaction": "Write a:b.",
-    **dict.fromkeys(("s", "te", "ti", "t2", "gp"), _SMOOTH),
+    **dict.fromkeys(("te", "ti", "t2"), "For a surface write s(scale(x), scale(z)) or gp(x, z)."),
     **dict.fromkeys(("ns", "rcs"), "For a regression spline write bs(x, df=5)."),
     **dict.fromkeys(("bf", "lmer", "glmer"), "Give the formula alone: 'y ~ x + (1 | g)'."),
     **dict.fromkeys(("mvbind", "mvbf"), "A model has one response. Fit each on its own."),
@@ -21,10 +19,10 @@ _ADVICE = {
     ),
     "strata": "For a shape in each stratum, give 'shape' a formula of its own.",
     **dict.fromkeys(("se", "me", "mi"), "Measurement error needs a LatentModel of your own."),
-    **dict.fromkeys(
-        ("ar", "ma", "arma", "cosy", "unstr"),
-        "Rows are independent given their group's effects, as in (1 + time | g).",
-    ),
+    **dict.fromkeys(("ma", "arma"), "For residuals that are autoregressive write ar(time | g)."),
+    "cosy": "Write (1 | g), or cs(0 + factor(time) | g).",
+    "unstr": "Write (0 + factor(time) | g).",
+    "car": "Write bym2(area, graph=W) or icar(area, graph=W).",
 }
 _SIGNS = {
     "%": "For b %in% a write a:b; compute a remainder or a set's membership beforehand.",
@@ -50,20 +48,15 @@ def foreign_notation(tokens: list[Token]) -> str | None:
         parts = _split_at_bars(tokens, start)
         if len(parts) == 1:
             continue
-        correlated, independent = (f"({parts[0]} {bar} {parts[-1]})" for bar in ("|", "||"))
         if name in ("I", "factor"):
             return "| is no 'or' here. Add the comparisons, as in I((x > 0) + (z > 0) > 0)."
-        if name == "diag":
-            return f"for uncorrelated effects write {independent}, without diag."
-        if name == "us":
-            return f"for correlated effects write {correlated}, without us."
-        if name:
+        if name and name not in _WITH_A_BAR:
             return (
-                f"{name}() cannot hold a random term. Effects are freely correlated, as in "
-                f"{correlated}, or uncorrelated, as in {independent}; join terms with +."
+                f"{name}() cannot hold a random term; {', '.join(_WITH_A_BAR)} can. For freely "
+                f"correlated effects write ({parts[0]} | {parts[-1]}), and join terms with +."
             )
-        if len(parts) > 2:
-            return f"a random term has one bar. Write {correlated}."
+        if len(parts) > 3:
+            return f"a random term has one bar, or two. Write ({parts[0]} | {parts[-1]})."
     return None
 
 

@@ -200,8 +200,12 @@ class Levels(list[str]):
             return False
         return isinstance(meaning, pd.Timestamp) or bool(re.match("[0-9]", text))
 
+    def readings(self, label: str) -> list[Hashable]:
+        """Return the numbers, dates or words that a label may stand for in this column."""
+        return _meanings(label, ".", self._date_orders)
+
     def _has_two_readings(self, label: str) -> bool:
-        return len(_meanings(label, ".", self._date_orders)) > 1
+        return len(self.readings(label)) > 1
 
     def _rounded_to(self, text: str) -> list[str]:
         """Return the long integers that a spreadsheet or a double would turn into this number."""

@@ -36,7 +36,7 @@ def ordered_levels(node: Node, variables: Variables) -> tuple[np.ndarray, list[s
             f"is {MOST_LEVELS}. Merge levels, or choose a family for numbers.",
         )
     if stated is None:
-        declared = _evident_order(subject, found, variables)
+        declared = evident_order(subject, found, variables)
     else:
         declared = _stated_order(subject, found, stated, variables)
     levels = [level for level in declared if level in found.levels]
@@ -146,7 +146,7 @@ def _warn_if_by_appearance(name: str, stated: list[str], found: Factor, table: T
         )
 
 
-def _evident_order(subject: Node, found: Factor, variables: Variables) -> list[str]:
+def evident_order(subject: Node, found: Factor, variables: Variables) -> list[str]:
     """Accept numbers, labels such as "grade 2" or "1 = poor", letters, and ordered categoricals."""
     name, levels, table = column_of(subject), found.levels, variables.table
     if name is None:

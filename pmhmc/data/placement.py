@@ -83,12 +83,15 @@ def find_header(rows: Sequence[Row]) -> int | None:
     return max(candidates, key=merit, default=None)
 
 
-def require_header(rows: Sequence[Row], source: str) -> int:
+def header_of(rows: Sequence[Row], source: str, is_needed: bool) -> tuple[int, list[str]]:
+    """Return its position and its names. A lacking one has empty names, above the first row."""
     position = find_header(rows)
     if position is not None:
-        return position
+        return position, list(rows[position])
     if not any(map(count_filled, rows)):
         raise InputError(f"{source} is empty. It needs a row of column names and rows of data.")
+    if not is_needed:
+        return -1, [""] * max(map(len, rows))
     raise InputError(f"{source} has no header. Put a row of column names above the data.")
 
 

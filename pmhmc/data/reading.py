@@ -60,6 +60,13 @@ def read_table(
     return table
 
 
+def read_cells(source: Any) -> Table:
+    """Read a table that may lack a header, as a matrix of numbers does. It then has no names."""
+    if isinstance(source, str | os.PathLike):
+        return _read_file(os.fspath(source), None, None, None, Conventions(), needs_header=False)
+    return read_table(source)
+
+
 def _separator(sep: object) -> str | None:
     if sep is None:
         return None
@@ -78,7 +85,12 @@ def _markers(missing: object) -> tuple[str, ...]:
 
 
 def _read_file(
-    name: str, sep: str | None, encoding: str | None, sheet: str | int | None, given: Conventions
+    name: str,
+    sep: str | None,
+    encoding: str | None,
+    sheet: str | int | None,
+    given: Conventions,
+    needs_header: bool = True,
 ) -> Table:
     content = unpack(_read_bytes(name), name)
     if content.startswith(_OLD_EXCEL):
@@ -93,10 +105,10 @@ def _read_file(
         )
     guessed = False
     if is_zip(content):
-        grid, name = read_workbook(content, name, sheet, given.decimal)
+        grid, name = read_workbook(content, name, sheet, given.decimal, needs_header)
     else:
         text, guessed = decode(content, name, encoding)
-        grid, sep = read_delimited(text, name, sep)
+        grid, sep = read_delimited(text, name, sep, needs_header)
     conventions = replace(
         given, likely_decimals=_likely_decimals(grid.proven_marks(), sep), guessed_encoding=guessed
     )

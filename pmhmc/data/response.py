@@ -12,10 +12,10 @@ from pmhmc.data.censoring import (
     evaluate_censoring,
     require_within,
 )
-from pmhmc.data.design import Response
 from pmhmc.data.grammar import Binary, Token
 from pmhmc.data.numerals import snap_to_whole
 from pmhmc.data.ordering import ordered_levels
+from pmhmc.data.parts import Response
 from pmhmc.data.syntax import (
     Node,
     column_of,

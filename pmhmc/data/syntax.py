@@ -35,6 +35,7 @@ _TOKEN = re.compile(
 )
 _BACKQUOTES = "Put `backquotes` around a column name with spaces or signs in it."
 _LONGEST_SHOWN = 300
+_MATRIX_OPTIONS = ("graph", "cov", "pedigree")  # which name a matrix, and no column
 
 
 def formula_error(formula: str, problem: str) -> InputError:
@@ -115,7 +116,7 @@ def columns_in(node: Node) -> list[str]:
         case Grouping():
             children = [node.expression]
         case Assign():
-            children = [node.value]
+            children = [] if show(node.name) in _MATRIX_OPTIONS else [node.value]
         case Call():
             children = node.args
         case _:

@@ -106,6 +106,11 @@ class Table:
         names, raw = [*self._names, plain_text(name)], [*self._raw, pd.Series(added)]
         return replace(self, _names=names, _raw=raw, _cache=dict(self._cache))
 
+    def with_distinct_names(self) -> tuple["Table", list[str]]:
+        """Call the columns that have no name by their places. Also return the old names."""
+        names = [name or f"column {place}" for place, name in enumerate(self._names, 1)]
+        return replace(self, _names=names, _cache={}), self._names
+
     def with_levels(self, fitted: Iterable[Levels]) -> "Table":
         """Return the table as new data, in which `groups` and `missing` go by a fit's levels."""
         by_column = {self.resolve(levels.column): levels for levels in fitted}

@@ -6,6 +6,7 @@ from itertools import chain
 
 from pmhmc.data.grammar import Call, Literal, Unary, Variable
 from pmhmc.data.limits import MOST_TERMS
+from pmhmc.data.notation import TERMS, as_a_bar
 from pmhmc.data.syntax import (
     Node,
     column_of,
@@ -32,14 +33,15 @@ class Predictor:
     terms: list[Term] = field(default_factory=list)
     offsets: list[Node] = field(default_factory=list)
     bars: list[Node] = field(default_factory=list)  # the (terms | group) nodes
+    calls: list[Node] = field(default_factory=list)  # the structured terms, such as ar1(t)
     mentions: dict[str, int] = field(default_factory=dict)  # the variables, numbered as they come
 
 
 class Formula:
     """A parsed formula. `variables` maps the names in its terms to their syntax trees.
 
-    A dot does not stand for the `reserved` columns, to which those of the response, the offsets
-    and the grouping factors are added.
+    A dot does not stand for the `reserved` columns, to which those of the response, the offsets,
+    the grouping factors and the structured terms are added.
     """
 
     def __init__(self, text: str, table: Table, reserved: Iterable[str] = ()) -> None:
@@ -53,9 +55,9 @@ class Formula:
         taken = columns_in(self.response)
         self._spellings = {table.resolve(name): name for name in taken}
         for sign, node in _summands(tree):
-            if operator_of(node) == "PIPE":
-                taken += columns_in(node.right)
-            elif function_of(node) == "offset" and sign > 0:
+            if operator_of(bar := as_a_bar(node)) == "PIPE":
+                taken += columns_in(bar.right)
+            elif function_of(node) in ("offset", *TERMS) and sign > 0:
                 taken += columns_in(node)
         taken = [table.resolve(name) for name in (*taken, *reserved)]
         self.reserved = taken
@@ -71,7 +73,7 @@ class Formula:
     def columns(self) -> list[str]:
         """List the columns in use, which leaves out those of subtracted terms."""
         nodes = [self.response, *self.fixed.offsets, *(bar.right for bar in self.fixed.bars)]
-        names = [name for node in nodes for name in columns_in(node)]
+        names = [name for node in (*nodes, *self.fixed.calls) for name in columns_in(node)]
         names += [name for part in (self.fixed, *self.random) for name in self.columns_of(part)]
         return list(dict.fromkeys(names))
 
@@ -82,7 +84,7 @@ class Formula:
 
     def _random_part(self, bar: Node) -> Predictor:
         part = self._predictor(bar.left)
-        if part.bars or part.offsets or not (part.intercept or part.terms):
+        if part.bars or part.calls or part.offsets or not (part.intercept or part.terms):
             raise formula_error(
                 self.text,
                 f"({show(bar)}) needs an intercept or slopes before the bar, and nothing else: "
@@ -97,8 +99,10 @@ class Formula:
         for sign, node in _summands(tree):
             if isinstance(node, Literal) and node.value in (0, 1):
                 predictor.intercept = (node.value == 1) == (sign > 0)
-            elif operator_of(node) == "PIPE" and sign > 0:
-                predictor.bars.append(node)
+            elif operator_of(bar := as_a_bar(node)) == "PIPE" and sign > 0:
+                predictor.bars.append(bar)
+            elif function_of(node) in TERMS and sign > 0:
+                predictor.calls.append(node)
             elif function_of(node) == "offset" and sign > 0:
                 offsets[show(node)] = node
             else:
@@ -148,10 +152,12 @@ class Formula:
             return self._power(node)
         if show(node) == ".":
             return self._sum((1, Variable(name)) for name in self._others)
-        if column_of(node) or (isinstance(node, Call) and function_of(node) != "offset"):
-            return [(self._register(node),)]
-        if operator == "PIPE" or function_of(node) == "offset":
+        if function_of(node) in ("s", "gp"):
+            cure = "Add it to the other terms with +. For an interaction, give it by=."
+        elif operator_of(as_a_bar(node)) == "PIPE" or function_of(node) in ("offset", *TERMS):
             cure = "Add it to the other terms with +."
+        elif column_of(node) or isinstance(node, Call):
+            return [(self._register(node),)]
         else:
             cure = "Write arithmetic inside I(), and `backquotes` around an unusual column name."
         raise formula_error(self.text, f"{show(node)} cannot stand as a term here. {cure}")

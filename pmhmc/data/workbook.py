@@ -27,7 +27,7 @@ class _Padded(_Number):
 
 
 def read_workbook(
-    content: bytes, source: str, sheet: str | int | None, decimal: str | None
+    content: bytes, source: str, sheet: str | int | None, decimal: str | None, needs_header: bool
 ) -> tuple[Grid, str]:
     """Return the table on a sheet, and the name by which messages call it."""
     import openpyxl
@@ -65,8 +65,8 @@ def read_workbook(
         )
     if len(samples) > 1:
         source = f"{source}, sheet {title!r}"
-    header = placement.require_header(rows[:SAMPLE_ROWS], source)
-    names, body = rows[header], rows[header + 1 :]
+    header, names = placement.header_of(rows[:SAMPLE_ROWS], source, needs_header)
+    body = rows[header + 1 :]
     grid = Grid(names, placement.transpose(body, len(names)), header + 2 + np.arange(len(body)))
     return _with_types(placement.tidy(grid, source), rows), source
 

@@ -1,7 +1,7 @@
 """A design matrix packed for the kernels: full columns in lanes, and the rest entry by entry."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,18 @@ class Entries(NamedTuple):
     @classmethod
     def none(cls) -> "Entries":
         return cls(*np.zeros((3, 0), np.int64), np.zeros(0))  # type: ignore[call-arg]
+
+    @classmethod
+    def joined(cls, *several: "Entries") -> "Entries":
+        return cls(*map(np.concatenate, zip(cls.none(), *several, strict=True)))
+
+    @classmethod
+    def one_a_row(cls, predictor: int, positions: np.ndarray, numbers: Any = 1.0) -> "Entries":
+        rows = np.arange(len(positions))
+        return cls(rows, np.full(len(rows), predictor), positions, np.ones(len(rows)) * numbers)
+
+    def where(self, marks: np.ndarray) -> "Entries":
+        return Entries(*(each[marks] for each in self))
 
 
 @dataclass(frozen=True)
@@ -50,8 +62,7 @@ def pack_design(layout: Layout, design: np.ndarray, effects: Entries) -> PackedD
     full = layout.pack_rows(design[:, :, is_full])
     rows, predictors, positions = np.nonzero((design != 0) & ~is_full)
     thin = Entries(rows, predictors, positions, design[rows, predictors, positions])
-    pairs = zip(thin, effects, strict=True)
-    entries = Entries(*map(np.concatenate, pairs))
+    entries = Entries.joined(thin, effects)
 
     slots, lanes = np.divmod(layout.row_places()[entries.rows], WIDTH)
     blocks = np.digitize(slots, layout.block_starts) - 1

@@ -88,9 +88,7 @@ class LatentEstimators:
 
     @property
     def transport_work(self) -> float:
-        """The multiply-adds and entries of one factorisation."""
-        pattern = self.system.form.elimination.pattern if self.terms else None
-        return pattern.work + 8 * len(pattern.rows) if pattern else 0.0
+        return self.system.form.elimination.work if self.terms else 0.0
 
     def flat_sites(self) -> Sites:
         return Sites.flat(self.layout.n_groups, self.n_components, self.dimension)

@@ -19,13 +19,6 @@ def root(matrices: np.ndarray) -> np.ndarray:
     return np.sqrt(matrices) if matrices.shape[-1] == 1 else np.linalg.cholesky(matrices)
 
 
-def positive_part(matrices: np.ndarray) -> np.ndarray:
-    if matrices.shape[-1] == 1:
-        return np.maximum(matrices, 0.0)
-    sizes, axes = np.linalg.eigh(matrices)
-    return axes * np.maximum(sizes, 0.0)[..., None, :] @ axes.mT
-
-
 def finite(array: np.ndarray) -> np.ndarray:
     """Return the array with zeros in place of what is not finite."""
     return np.where(np.isfinite(array), array, 0.0)

@@ -90,7 +90,7 @@ class _RowProbe(Struct):
 
 @Routine
 def probe_rows(probe: _RowProbe, _: int) -> float:
-    """Evaluate the rows with additions to their predictors, and the latent variables at 0."""
+    """Evaluate the rows with additions to their predictors, at the latent variables in `rows`."""
     rows, numbers, count = probe.rows, probe.row_numbers, probe.rows.n_predictors
     predictors, shared, additions = (
         rows.flat_predictors,
@@ -194,12 +194,15 @@ class Prober:
         def row_slopes(values: np.ndarray, additions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             rows.values[: len(values)], probe.additions = values, additions
             probe.slopes, probe.totals = np.zeros_like(additions), np.zeros(len(additions))
+            rows.latents[:, 0] = self.law_at(values)[0][0, :, None]
             probe_rows.bind(probe)()
             self.tally += len(additions) * layout.n_groups, 2 * len(additions)
             return probe.totals, probe.slopes
 
         own = estimators.scalar_positions.tolist()
-        sites = RowSites(estimators.system, row_slopes, estimators.design, parameters, own)
+        unbounded = [j for j in estimators.law_positions if parameters[j].prior.lower == -np.inf]
+        means = [j for j in unbounded if j not in own]
+        sites = RowSites(estimators.system, row_slopes, estimators.design, parameters, own, means)
         return sites.fit(values, start, is_final)
 
     def log_laws(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from pmhmc.errors import InputError, SamplingWarning
 from pmhmc.estimators.target import EVALUATIONS, PARTICLES
 from pmhmc.fitting.advice import Mixing, concerns
 from pmhmc.fitting.audit import missed_likelihood, missed_modes
+from pmhmc.fitting.bases import small_bases
 from pmhmc.fitting.chains import ChainResult, burn_in, run_chain
 from pmhmc.fitting.results import build_tree
 from pmhmc.fitting.running import available_cores, progress_bar
@@ -307,7 +308,7 @@ def run_sampler(
     messages: list[str] = []
     if mixing:
         messages += *missed_modes(plan, kept), *missed_likelihood(plan, kept)
-        messages += concerns(plan, kept, mixing)
+        messages += *concerns(plan, kept, mixing), *small_bases(plan, kept)
     if interrupted:
         count = min((len(result.draws) for result in kept), default=0)
         messages.insert(0, f"Interrupted: kept {count} draws from {len(kept)} chain(s).")

@@ -6,7 +6,7 @@ import tempfile
 import threading
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +92,7 @@ class Recipe:
     code: OwnCode | None
     fingerprint: str
     user_hash: str  # of all that a user's model is made from; empty for a built-in one
+    matrices: dict[str, bytes] = field(default_factory=dict)  # the contents of those that are files
 
     def build(self, scratch: Path) -> Model:
         """The model, made once in each worker from files that it writes under `scratch`."""
@@ -111,6 +112,9 @@ class Recipe:
             name, content = self.data
             (folder / name).write_bytes(content)
             spec["data"] = str(folder / name)
+        for number, (name, content) in enumerate(self.matrices.items()):
+            (file := folder / f"matrix-{number}").write_bytes(content)
+            spec["matrices"] = spec["matrices"] | {name: str(file)}
         if self.code:
             spec["kind"] = self.code.kind_on_this_machine()
         with warnings.catch_warnings():
@@ -119,7 +123,8 @@ class Recipe:
         if model.fingerprint != self.fingerprint:
             raise InputError(
                 f"the model {self.spec['kind']} is not the same on the worker as on the driver. "
-                "Install the same code on both, and let it read no file but its `data`."
+                "Install the same code on both, and let it read no file but its `data` and "
+                "`matrices`."
             )
         return model
 
@@ -139,13 +144,19 @@ def load_recipe(config: Config, label: str) -> tuple[Recipe, Model]:
     entry, kind = variant.entry, variant.entry.kind or variant.base
     spec = {"kind": kind, **(entry.model_extra or {})}
     with variant.blame("kind"):
-        here = spec | {"kind": located(config, kind)}
+        here: dict[str, Any] = spec | {"kind": located(config, kind)}
     data = None
     if entry.data is not None:
         path = config.resolve(entry.data)
         spec["data"], here["data"] = entry.data, str(path)
         with variant.blame("data"):
             data = path.name, _read(path)
+    matrices, given = {}, spec.get("matrices")
+    for name, file in given.items() if isinstance(given, dict) else ():
+        if isinstance(file, str):
+            here["matrices"] = here["matrices"] | {name: str(config.resolve(file))}
+            with variant.blame("matrices"):
+                matrices[name] = _read(config.resolve(file))
     with variant.blame():
         try:
             model = load_model(here)
@@ -154,7 +165,9 @@ def load_recipe(config: Config, label: str) -> tuple[Recipe, Model]:
                 raise
             raise InputError(f"{kind} raised {type(error).__name__}: {error}") from error
     code = OwnCode.read(here["kind"]) if ":" in kind else None
-    return Recipe(spec, data, code, model.fingerprint, _user_hash(spec, data, code)), model
+    return Recipe(
+        spec, data, code, model.fingerprint, _user_hash(spec, data, code), matrices
+    ), model
 
 
 def _read(path: Path) -> bytes:

@@ -1,9 +1,9 @@
 """What samplers need from any model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,19 +17,13 @@ from pmhmc.estimators.target import Likelihood
 from pmhmc.models.declarations import Declarations
 from pmhmc.models.identity import fingerprint_of
 from pmhmc.models.inverses import Cells
-from pmhmc.models.prediction import LatentFactor, Observed, RowsToPredict
+from pmhmc.models.prediction import LatentDraws, LatentFactor, Observed, RowsToPredict
+from pmhmc.models.structures.structure import Structure
 from pmhmc.numerics.vector import WIDTH
 from pmhmc.parameters.scalars import Increasing
 from pmhmc.symbolic.expressions import Formulas, evaluate, indices_of
 
 Priors = Mapping[str, str] | None
-
-
-class LatentDraws(NamedTuple):
-    draws: np.ndarray  # (draw, group, effect)
-    groups: list
-    effects: list[str]
-    factor: str = ""  # given where there are several
 
 
 class Model(ABC):
@@ -42,11 +36,11 @@ class Model(ABC):
     is_log_concave = False
     # Failing that, whether its parameters are known to have a second mode only seldom.
     is_tame = False
-    # Whether it has grouping factors besides the one whose groups get particles.
-    has_further_factors = False
-    # The name of that one, if it has a name.
+    # Its latent terms besides the groups, whose effects get no particles.
+    structures: Sequence[Structure] = ()
+    # The name of the factor whose groups get particles, if it has a name.
     particle_factor: str | None = None
-    has_latents = True
+    has_latents = has_groups = True
     # Whether it is a density alone, with no data, priors or u.
     is_plain = False
     # Whether its parameters mean the same in the same model of other rows.
@@ -60,6 +54,10 @@ class Model(ABC):
         self.parameters, self.variables = declarations.parameters, declarations.variables
         self.parameter_names = [name for each in self.variables for name in each.scalar_names]
         self.n_groups, self.n_rows = n_groups, n_rows
+
+    @property
+    def has_further_factors(self) -> bool:
+        return bool(self.structures)
 
     def __repr__(self) -> str:
         size = ", ".join(self._size())
@@ -123,7 +121,15 @@ class Model(ABC):
 
     def values_reporting(self, reported: Cells) -> np.ndarray:
         """Invert `unordered_report`. What no parameters give leads to values out of their range."""
-        return self.declarations.values_declaring(reported)
+        declared = dict(reported)
+        for each in self.every_structure:
+            declared |= each.as_declared(reported)
+        return self.declarations.values_declaring(declared)
+
+    @property
+    def every_structure(self) -> Sequence[Structure]:
+        """With any that has the particles, in the order in which they were written."""
+        return self.structures
 
     def split(self, scalars: np.ndarray) -> dict[str, np.ndarray]:
         """Cut the last axis, which follows `parameter_names`, into one array a variable."""
@@ -175,7 +181,7 @@ class FormulaModel(Model):
         self.group_labels: list = groups[1] if groups else list(range(n_rows))
         self.formulas, self._columns = formulas, columns
         self.dimension, self.n_components = formulas.dimension, len(formulas.components)
-        if design is None or not (design.size or self.has_further_factors):
+        if design is None or not (design.size or self.structures):
             design = np.zeros((n_rows, 0, 0))
         self._design = design
         self.latent_names = latent_names or ["x"]
@@ -190,7 +196,9 @@ class FormulaModel(Model):
     def estimators(self) -> LatentEstimators:
         arrays = (self._group_codes, self._columns, self._design)
         generated = generate(self.formulas, self._columns.shape[1], self._design.shape[1])
-        return LatentEstimators(generated, len(self.parameters), *arrays, *self._terms())
+        terms = [each.term for each in self.structures]
+        own = self._own_term() if terms else None
+        return LatentEstimators(generated, len(self.parameters), *arrays, terms, own)
 
     @property
     def latent_positions(self) -> list[int]:
@@ -198,24 +206,32 @@ class FormulaModel(Model):
         of_terms = indices_of("v", *(term.log_determinant for term in self.estimators.terms))
         return sorted({*self.estimators.law_positions.tolist(), *of_terms})
 
-    def _terms(self) -> tuple[list[Term], Term | None]:
-        """Return the terms without particles, and that of the groups if the others need it."""
-        return [], None
+    def _own_term(self) -> Term | None:
+        """Return the groups' latent variables as a term, for the transport to allow for."""
+        return None
+
+    def groups_factor(self) -> LatentFactor:
+        name, law = self.particle_factor or "group", self.formulas.components
+        return LatentFactor(name, self.group_labels, self._group_codes, law)
 
     def latent_factors(self) -> list[LatentFactor]:
-        """List any further grouping factors, in the order of their effects, and the groups'."""
-        name, law = self.particle_factor or "group", self.formulas.components
-        return [LatentFactor(name, self.group_labels, self._group_codes, law)]
+        """List those whose levels cross-validation can leave out, the usual one last."""
+        return [self.groups_factor()]
 
-    def latents_by_factor(self, x: np.ndarray, further: np.ndarray) -> list[np.ndarray]:
-        """Return (draw, level, dimension) for each of `latent_factors`. The last one's is `x`."""
-        shapes = [(len(each.labels), each.dimension) for each in self.latent_factors()[:-1]]
-        parts = np.split(further, np.cumsum([a * b for a, b in shapes], dtype=int), axis=1)[:-1]
-        return [*(p.reshape(len(x), *shape) for p, shape in zip(parts, shapes, strict=True)), x]
+    def rows_factor(self) -> LatentFactor | None:
+        """Return the rows as one, if they can be left out singly."""
+        return None
 
-    def grouped_by(self, factor: str | None) -> "FormulaModel":
-        """Return the same model with one of its factors as the groups; by default the usual."""
+    def grouped_by(self, factor: str) -> "FormulaModel":
+        """Return the same model with one of those factors as the groups."""
         return self
+
+    def effects_by_structure(
+        self, x: np.ndarray, further: np.ndarray
+    ) -> dict[Structure, np.ndarray]:
+        """Take draws of the groups' latent variables and of all other effects."""
+        ends = np.cumsum([each.term.size for each in self.structures], dtype=int)
+        return dict(zip(self.structures, np.split(further, ends, axis=1), strict=False))
 
     def observed(self) -> Observed:
         """Return the fitted rows. By default each has one value, y."""
@@ -234,8 +250,11 @@ class FormulaModel(Model):
         raise InputError(f"The model {self.response_law} cannot predict.")
 
     def report_latents(self, x: np.ndarray, further: np.ndarray) -> list[LatentDraws]:
-        """Put the groups' latent variables, and any further factors' effects, in users' terms."""
-        return [LatentDraws(x, self.group_labels, self.latent_names)]
+        """Put the groups' latent variables, and the structures' effects, in users' terms."""
+        others = [
+            each.report(drawn) for each, drawn in self.effects_by_structure(x, further).items()
+        ]
+        return [LatentDraws(x, self.group_labels, self.latent_names), *others]
 
     def likelihood(self, proposal: Proposal | None, n_particles: int) -> Likelihood:
         return self.estimators.likelihood(proposal, n_particles)

@@ -131,7 +131,7 @@ class Declarations:
         with np.errstate(all="ignore"):
             return np.stack([inverse(cells) for inverse in self._inverses], axis=-1)
 
-    def _report(self, name: str, expressions: list, coordinates: Coordinates | None) -> list:
+    def report(self, name: str, expressions: list, coordinates: Coordinates | None) -> list:
         """Cells under a name that is taken lengthen that variable, as a second factor's sds do."""
         earlier = next((variable for variable in self.variables if variable.name == name), None)
         if earlier is not None:
@@ -172,7 +172,7 @@ class Declarations:
             if given is None:
                 self.by_default.add(cell)
                 self.parameters[-1] = replace(self.parameters[-1], joint=joint)
-        return self._report(name, symbols, coordinates)
+        return self.report(name, symbols, coordinates)
 
     def scalar(self, name: str, default: str, start: Any = None, **options: Any) -> Expression:
         return self.array(name, {}, default, start, **options)[0]
@@ -183,7 +183,7 @@ class Declarations:
         for cell, start in zip(scalar_names(name, coordinates), starts.tolist(), strict=True):
             symbols.append(self._add(cell, Prior.normal(start, ROUGH_SD), start))
             self.parameters[-1] = replace(self.parameters[-1], joint=Flat())
-        return self._report(name, symbols, coordinates)
+        return self.report(name, symbols, coordinates)
 
     def scales(
         self,
@@ -218,7 +218,7 @@ class Declarations:
                 sds.append(self._add(alias, prior, guess, guess, itemgetter(cell)))
             if key not in self._priors:
                 self.by_default.add(alias)
-        return self._report(name, sds, coordinates)
+        return self.report(name, sds, coordinates)
 
     def increasing(
         self,
@@ -262,7 +262,7 @@ class Declarations:
             else:
                 self.given_to_sums.append((cell, law))
         members = [sum(int(w) * s for w, s in zip(row, symbols, strict=True)) for row in sums]
-        self._report(name, members, coordinates)
+        self.report(name, members, coordinates)
         return sums
 
     def weights(self, n_components: int) -> list[Expression]:
@@ -284,7 +284,7 @@ class Declarations:
             share = self._add(f"stick[{k}]", prior, 1 / (later + 1), inverse=inverse)
             weights.append(left * share)
             left *= 1 - share
-        return self._report("weight", [*weights, left], {"component": list(range(n_components))})
+        return self.report("weight", [*weights, left], {"component": list(range(n_components))})
 
     def correlation_factor(
         self, cell: Callable[[int, int], str], blocks: list[list[int]], start: np.ndarray
@@ -312,7 +312,7 @@ class Declarations:
                     factor[a, b] = factor[a, a] * part
                     factor[a, a] *= sqrt(1 - part**2)
                     pairs.append((b, a))
-        self._report(
+        self.report(
             "corr",
             [factor[a] @ factor[b] for a, b in pairs],
             {"pair": [cell(*pair) for pair in pairs]},

@@ -1,5 +1,6 @@
 """What a model tells the calls that follow a fit: its observations, and how it predicts rows."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +10,8 @@ import numpy as np
 
 from pmhmc.data import Table
 from pmhmc.data.levels import Levels
-from pmhmc.errors import suggest
+from pmhmc.errors import DataWarning, suggest
+from pmhmc.estimators.effects.terms import Term
 from pmhmc.symbolic.expressions import Component
 
 if TYPE_CHECKING:
@@ -17,15 +19,23 @@ if TYPE_CHECKING:
 
 # Draws of the reported variables, by name, each as (draw, ...).
 Theta = Mapping[str, np.ndarray]
+ROW = "row"  # what single rows are called, as a factor
+
+
+class LatentDraws(NamedTuple):
+    draws: np.ndarray  # (draw, group, effect)
+    groups: list
+    effects: list[str]
+    factor: str = ""  # given where there are several
 
 
 class LatentFactor(NamedTuple):
-    """A grouping factor, and the law of its levels' latent variables as they are sampled."""
+    """Levels that can be left out. Independent ones have a law, of their effects as sampled."""
 
     name: str
     labels: list
     codes: np.ndarray  # of the fitted rows
-    law: tuple[Component, ...]
+    law: tuple[Component, ...] = ()
 
     @property
     def dimension(self) -> int:
@@ -56,14 +66,59 @@ class Membership(NamedTuple):
     labels: list | None
 
 
+def with_new_levels(fitted: list, members: Membership) -> tuple[np.ndarray, int]:
+    """Return the rows' codes, in which new levels follow the fitted ones, and the count of all."""
+    known = {label: place for place, label in enumerate(fitted)}
+    labels = members.labels or [None] * (members.codes.max() + 1)
+    places = np.array([known.get(label, -1) for label in labels])
+    count = len(fitted) + np.sum(places < 0)
+    places[places < 0] = np.arange(len(fitted), count)
+    return places[members.codes], int(count)
+
+
+class Seen(NamedTuple):
+    """A factor's levels in the fit, and in the rows to predict, if those say which they have."""
+
+    factor: str
+    fitted: list
+    labels: list | None
+
+    @property
+    def unseen(self) -> list:
+        known = set(self.fitted)
+        return [label for label in self.labels or [] if label not in known]
+
+    def warn_of_likenesses(self) -> None:
+        def loosely(label: object) -> str:
+            return str(label).casefold().lstrip("0")
+
+        alike = {loosely(label): label for label in self.fitted} if self.unseen else {}
+        if doubtful := next((label for label in self.unseen if loosely(label) in alike), None):
+            warnings.warn(
+                f"{doubtful!r} counts as a new level of {self.factor}, although the fit has "
+                f"{alike[loosely(doubtful)]!r}. If they are the same, spell them alike.",
+                DataWarning,
+                stacklevel=2,
+            )
+
+
+class Extension(NamedTuple):
+    """A term for the rows to predict. Its effects are the fitted ones, and then any new."""
+
+    term: Term
+    seen: Seen | None = None
+
+
 @dataclass(kw_only=True)
 class RowsToPredict(ABC):
     """Rows of the fit or of new data. All but `positions` concern the complete rows only."""
 
     positions: np.ndarray
     is_complete: np.ndarray
-    # In the order of the model's `latent_factors`. None where the data do not name the groups.
+    # That of the groups, if the model has any. None where the data do not name them.
     memberships: Sequence[Membership | None]
+    # One for each of the model's `structures`, or None for one that is at its mean.
+    extensions: Sequence[Extension | None] = ()
     kinds: tuple[str, ...] = ("mean", "response")
     levels: list[str] = field(default_factory=list)  # of an ordinal response
 
@@ -74,7 +129,10 @@ class RowsToPredict(ABC):
     def predict(
         self, kind: str, theta: Theta, latents: list[np.ndarray], rng: np.random.Generator
     ) -> np.ndarray:
-        """Return (draw, row), given each factor's latent variables as (draw, row, dimension)."""
+        """Return (draw, row), given the groups' latent variables as (draw, row, dimension).
+
+        If there are structures, what they add follows in the list, as (draw, row, predictor).
+        """
 
 
 @dataclass(kw_only=True)

@@ -107,6 +107,8 @@ def group_effects(
 ) -> Figure:
     """Draw each level's random effects in order of size, as medians and 95% intervals.
 
+    A series is drawn against time, and a curve against its covariate, each with its band.
+
     Parameters
     ----------
     model : Model
@@ -114,7 +116,7 @@ def group_effects(
     fit : xarray.DataTree
         The result of `sample`, fresh or reopened from disk.
     factors : str or list of str, optional
-        Grouping factors. By default all, as far as they fill 12 axes.
+        Grouping factors, or terms such as "ar1(day)". By default all, as far as they fill 12 axes.
     progress : bool, default True
         Whether to show a bar on standard error, if the work takes over a second.
 

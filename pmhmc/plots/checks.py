@@ -280,7 +280,7 @@ class _Checks:
         factors = [
             each
             for each in model.latent_factors()
-            if _FEWEST_GROUPS <= len(each.labels) < data.weights.sum()
+            if each.law and _FEWEST_GROUPS <= len(each.labels) < data.weights.sum()
         ]
         simulated = data.in_new_groups() if factors else data.simulated[:0]
         for factor in factors[::-1]:

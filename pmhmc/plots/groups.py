@@ -19,6 +19,7 @@ from pmhmc.plots.panels import (
     mark_zero,
 )
 from pmhmc.plots.parameters import bounds_of
+from pmhmc.plots.terms import term_panel
 from pmhmc.report.style import tint
 
 _MOST_NAMED, _MOST_DRAWN, _MOST_PANELS = 40, 300, 12
@@ -56,7 +57,13 @@ def group_panels(fitted: Fitted, factors: Any = None) -> Section:
     if factors is not None:
         table = table[table["factor"].isin(chosen(factors, [*table["factor"].unique()], "factor"))]
     parts = table.groupby(["factor", "effect"], sort=False)
-    panels = [_panel(factor, effect, part) for (factor, effect), part in parts]
+    axes = {each.name: each.axis() for each in fitted.model.structures}
+    panels = [
+        term_panel(factor, axis, part)
+        if (axis := axes.get(factor))
+        else _panel(factor, effect, part)
+        for (factor, effect), part in parts
+    ]
     what = "latent variable" if fitted.design is None else "effect on the linear predictor"
     notes = [f"Each level's {what}, as a median and a 95% interval."]
     if factors is None and len(panels) > _MOST_PANELS:

@@ -98,8 +98,11 @@ class _Effects:
             )
         self.fitted, self.design = fitted, fitted.design
         self.settings, coding = Settings(self.design, at), self.design.coding
-        self.own_terms = {name: self.settings.terms(part) for name, part in coding.own.items()}
-        self.terms = self.settings.terms(coding.fixed)
+        self.own_terms = {
+            name: self.settings.terms(part, k)
+            for k, (name, part) in enumerate(coding.own.items(), 1)
+        }
+        self.terms = self.settings.terms(coding.fixed, 0)
         self._in_main_formula = {name for term in self.terms for name in term}
         self.terms += [term for terms in self.own_terms.values() for term in terms]
         self.names = list(dict.fromkeys(name for term in self.terms for name in term))
@@ -119,7 +122,7 @@ class _Effects:
         rows = self.settings.rows(*lines, (name, predictor.span()))
         names, legend_title = [spelt(value) for _, values in lines for value in values], partner
         if own:
-            quantity, draws = own, self._own_parameter(own, rows)
+            quantity, draws = own, self.fitted.predicted(rows, own, "zero")
         elif 0 < len(levels) <= _MOST_ORDERED_LEVELS and not partner:
             quantity, names, legend_title = "chance", levels, self.design.response.name
             draws = self.fitted.predicted(rows, "probabilities", "zero").mT
@@ -147,14 +150,6 @@ class _Effects:
             )
         return " ".join(captions)
 
-    def _own_parameter(self, name: str, rows: pd.DataFrame) -> np.ndarray:
-        model = self.fitted.model
-        assert isinstance(model, GLMM)
-        linear = self.design.coding.apply(read_table(rows), reads_groups=False).own[name]
-        link = next(each.link for each in model.family.own if each.name == name)
-        coefficients = model.split(model.unordered_report(self.fitted.posterior.values))
-        return link.value_at(coefficients[f"beta_{name}"] @ linear.matrix.T + linear.offset)
-
     def _mean(self, rows: pd.DataFrame) -> tuple[str, np.ndarray]:
         """Return it in words, and its draws."""
         kind, response = self.fitted.response_kind, self.design.response
@@ -163,7 +158,7 @@ class _Effects:
             words = {"binary": "chance of", "ordinal": "mean level of"}.get(str(kind), "mean")
             return f"{words} {response.name}", draws
         # The rows have trials if those are a constant, or a predictor too.
-        trials = self.design.coding.apply(read_table(rows), reads_groups=False).trials
+        trials = self.design.coding.apply(read_table(rows)).trials
         is_one_trial = trials is None or response.is_proportion
         return "chance of a success", draws if is_one_trial else draws / trials
 
@@ -181,7 +176,7 @@ class _Effects:
                 "commonest levels, unless a legend says otherwise: "
                 f"{self._listed(list(self.settings.held))}."
             )
-        if self.design.groupings:
+        if self.design.groupings or not all(each.is_curve for each in self.design.structures):
             model = self.fitted.model
             where = "0" if isinstance(model, GLMM) else "their mean"
             notes.append(f"The random effects are at {where}, so this is a typical group.")

@@ -87,11 +87,13 @@ class Settings:
             if any(text in variable for text in with_levels if text not in columns_in(node))
             for name in columns_in(node)
         }
+        self._curves = [each for each in design.structures if each.is_curve]
+        further = [name for each in design.structures for name in each.covariates]
         self.predictors = {
             name: Predictor(
                 name, weights.groupby(design.frame[name].values, observed=True).sum(), name in coded
             )
-            for name in map(self._resolve, coding.covariates)
+            for name in map(self._resolve, [*coding.covariates, *further])
         }
         if not isinstance(at, Mapping | None):
             raise InputError('at must map predictors to values, as in {"age": 40}.')
@@ -105,13 +107,16 @@ class Settings:
                 raise InputError(f"at takes one value for {name}, not {value!r}.")
         self.held = {name: each.typical for name, each in self.predictors.items()} | self.given
 
-    def terms(self, part: CodedTerms) -> list[list[str]]:
-        """List the columns in each term of a linear predictor."""
-        nodes = part.formula.variables
+    def terms(self, part: CodedTerms, predictor: int) -> list[list[str]]:
+        """List the columns in each fixed term and each curve of a linear predictor."""
+        nodes, curves = (
+            part.formula.variables,
+            (c for c in self._curves if c.predictor == predictor),
+        )
         return [
             [self._resolve(name) for variable in term for name in columns_in(nodes[variable])]
             for term in part.predictor.terms
-        ]
+        ] + [[*map(self._resolve, curve.covariates)] for curve in curves]
 
     def rows(self, *varied: tuple[str, list]) -> pd.DataFrame:
         """Return every combination of some predictors' values, with the others held."""

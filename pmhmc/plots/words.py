@@ -126,16 +126,11 @@ def _data(model: GLMM) -> list[Line]:
 
 
 def _random_effects(model: GLMM) -> list[Line]:
-    lines = []
-    for each in model.design.groupings:
-        text = (
-            f"Each of its {len(each.labels):,} levels has its own {', '.join(each.effect_names)}. "
-            "These effects are normal about 0, with the spread sd"
-        )
-        lines.append(
-            Line(f"Groups: {each.name}", f"{text}{' and the correlation corr' * bool(each.pairs)}.")
-        )
-    return lines
+    plain = [each.name for each in model.design.groupings]
+    return [
+        Line(f"{'Groups' if each.name in plain else 'Term'}: {each.name}", each.describe())
+        for each in model.every_structure
+    ]
 
 
 def model_lines(fitted: Fitted) -> list[Line]:

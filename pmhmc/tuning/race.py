@@ -19,7 +19,7 @@ from pmhmc.samplers.mechanisms import uses
 from pmhmc.samplers.options import TrajectoryOptions
 from pmhmc.tuning import work
 from pmhmc.tuning.noise import ParticleChoice
-from pmhmc.tuning.particle_choice import WEAK_COUPLING, gauge_for, most_particles, with_other_noise
+from pmhmc.tuning.particle_choice import gauge_for, most_particles, with_other_noise
 from pmhmc.tuning.plan import Context, JumpTrial, Plan
 
 logger = logging.getLogger(__name__)
@@ -68,7 +68,8 @@ def race_estimators(plan: Plan, context: Context) -> Plan:
 
     fastest = _speed(plan, choice(power, count), context, context.limit)
     affordable = 2 * (plan.account.tally[EVALUATIONS] - before)
-    # Sites that are too narrow fail in tails that a pilot does not reach, so near ties go to weaker.
+    # Sites that are too narrow fail in tails that a pilot does not reach, so near ties go to
+    # weaker.
     enough = fastest * (_ALLOWANCE_IF_NOISY if plan.trial.points else _ALLOWANCE)
     for weaker in _POWERS * isinstance(base, tuple):
         speed = _speed(plan, choice(weaker, count), context, context.limit.capped(affordable))
@@ -81,7 +82,8 @@ def race_estimators(plan: Plan, context: Context) -> Plan:
             break
         count, fastest = more, speed
     logger.info(
-        "Race: jumps do not work here. Trajectories do best with N = %d and sites to the power %.2g.",
+        "Race: jumps do not work here. Trajectories do best with N = %d and sites to the power "
+        "%.2g.",
         *(count, power),
     )
     best = with_other_noise(gauge.measured(choice(power, count).proposal, count), gauge)

@@ -128,8 +128,9 @@ def test_crossed_likelihoods_are_given_the_other_factor(crossed, by, left_out, g
     found = pmhmc.log_likelihood(crossed.model, crossed.fit, by=by)
     assert (found.attrs["left_out"], found.attrs["conditioned_on"]) == (left_out, given)
 
-    effects = Posterior(crossed.model, crossed.fit, False).latents
-    others = effects["ab".index(given)][:, crossed.data[given], 0]
+    posterior = Posterior(crossed.model, crossed.fit, False)
+    effects = crossed.model.report_latents(posterior.latents, posterior.joint_effects)
+    others = next(each.draws for each in effects if each.factor == given)[:, crossed.data[given], 0]
     residuals = crossed.data.y.to_numpy() - crossed.beta @ crossed.X.T - others
     for draw in (0, 1500):
         for k in found["group"].values:

@@ -11,7 +11,8 @@ import pmhmc
 from pmhmc.estimators.target import GRADIENT, build_target, new_tally
 from pmhmc.fitting.results import scalar_draws
 from pmhmc.models import GLMM
-from pmhmc.models.mixed import coefficients, random_effects
+from pmhmc.models.mixed import coefficients
+from pmhmc.models.structures import random_effects
 from pmhmc.parameters.scalars import draw_from_prior, to_theta
 from pmhmc.tuning.initial import flatten_init, initial_values
 from tests.support import assert_mean, panel

@@ -17,34 +17,31 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from pmhmc.estimators.effects import cholesky, tape
+from pmhmc.errors import InputError
+from pmhmc.estimators.effects import cholesky, constraints
 from pmhmc.estimators.effects.cholesky import new_factor, pattern_of
-from pmhmc.estimators.effects.tape import Recording
+from pmhmc.estimators.effects.prior import Prior, minimum_degree
+from pmhmc.estimators.effects.products import Products, layouts_of, multiply
 from pmhmc.estimators.effects.terms import Term, joined_designs
 from pmhmc.estimators.effects.transport import Elimination, JointSite, Precision
 from pmhmc.estimators.matrices import finite, inverse, root
 
-# The exact form may take this many multiply-adds for each row, and this many in any case.
+# Beyond this many multiply-adds for each row, and this many in all, the exact form is avoided.
 _WORK_FOR_A_ROW, _WORK_IN_ANY_CASE = 40, 500_000
-_ANY_WORK = 2**62
+# No factorisation may take more: a fit needs some ten thousand of them.
+MOST_WORK = 2_000_000_000
 _SOLVER_TOLERANCE, _MOST_ITERATIONS = 1e-4, 300
 _MOST_STRETCHED = 16
 
 
-def _minimum_degree(links: Any) -> np.ndarray:
-    """Return an order of elimination for a symmetric pattern."""
-    degrees = np.diff(links.indptr)
-    # Rows that are nearly full go last in any case, and would make the search quadratic.
-    is_full = degrees > 10 * np.sqrt(len(degrees))
-    rest, full = np.flatnonzero(~is_full), np.flatnonzero(is_full)
-    if len(rest) > 1:
-        dominant = sparse.csc_array((links[rest][:, rest] != 0) + sparse.diags_array(1e3 + rest))
-        # SuperLU gives its ordering only with a factorisation, so it is told to drop everything.
-        found = linalg.spilu(
-            dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}
+def within_the_limit(elimination: Elimination | None) -> Elimination:
+    if elimination is None:
+        raise InputError(
+            "The terms link so many effects that one factorisation of their precision would take "
+            f"over {MOST_WORK:,} multiplications, which is the limit. Use a smaller or sparser "
+            "matrix, graph or basis, or fewer terms that are crossed with it."
         )
-        rest = rest[np.argsort(found.perm_c)]
-    return np.r_[rest, full]
+    return elimination
 
 
 class System:
@@ -55,8 +52,9 @@ class System:
     ) -> None:
         self.terms, self.own, self.n_rows = tuple(terms), own, n_rows
         every = (*terms, own) if own else tuple(terms)
-        self.edges = np.cumsum([0, *(term.size for term in every)])
-        self.size, self.n_drawn = self.edges[-1], self.edges[len(terms)]
+        self.prior = prior = Prior(every, n_parameters)
+        self.size, self.n_drawn = prior.size, prior.edges[len(terms)]
+        [self._log_determinant] = prior.recording.places_of(sum(t.log_determinant for t in terms))
         design = joined_designs(every)
         self.predictors, places = np.unique(design.predictors, return_inverse=True)
         cells, shape = design.rows * len(self.predictors) + places, n_rows * len(self.predictors)
@@ -65,70 +63,52 @@ class System:
         )
         self.transposed = self.design.T.tocsr()
 
-        self._recording = recording = Recording(n_parameters)
-        parts = [
-            (
-                p.rows + first,
-                p.columns + first,
-                p.numbers,
-                np.full(len(p.rows), recording.place_of(p.formula)),
-            )
-            for term, first in zip(every, self.edges, strict=False)
-            for p in term.parts
-        ]
-        self.precision = Precision(*map(np.concatenate, zip(*parts, strict=True)))
-        self._log_determinant = recording.place_of(sum(term.log_determinant for term in terms))
-        self._tape = recording.new_tape()
-
-    def prior_entries(self, values: np.ndarray) -> np.ndarray:
-        """Return the entries of `precision` at the parameters' values."""
-        self._tape.results[: len(values)] = values
-        tape.play.bind(self._tape)()
-        return self.precision.numbers * self._tape.results[self.precision.results]
-
-    def prior_times(self, entries: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        rows, columns = self.precision[:2]
-        lower = np.bincount(rows, entries * vector[columns], self.size)
-        return lower + np.bincount(columns, entries * vector[rows] * (rows != columns), self.size)
-
     def by_row(self, effects: np.ndarray) -> np.ndarray:
         """Return Zv as (row, predictor)."""
         return (self.design @ effects).reshape(self.n_rows, -1)
 
-    def elimination(self, links: Any, n_leading: int, most_work: int) -> Elimination | None:
-        """Order the first effects, given A's pattern. The last `n_leading` of them are to lead."""
+    def elimination(self, links: Any, most_work: int = MOST_WORK) -> Elimination | None:
+        """Order the effects, given A's pattern. If that takes in the groups' own, they lead."""
         size, drawn = links.shape[0], slice(self.n_drawn)
-        precision = Precision(*(each[self.precision.rows < size] for each in self.precision))
-        prior = sparse.csr_array((np.ones(len(precision.rows)), precision[:2]), links.shape)
-        links = (abs(links) + prior + prior.T).tocsr()
+        links = (abs(links) + self.prior.links[:size, :size]).tocsr()
         between = links[self.n_drawn :, drawn]
         if np.sum(np.diff(between.indptr) ** 2.0) / 2 > most_work:
             return None
-        trailing = _minimum_degree((links[drawn, drawn] + between.T @ between).tocsr())
+        trailing = minimum_degree((links[drawn, drawn] + between.T @ between).tocsr())
         effects = np.r_[self.n_drawn : size, trailing]
         column_of = np.argsort(effects)
-        pattern = pattern_of(*(column_of[each] for each in links.tocoo().coords), size, most_work)
+        rows, columns = (column_of[each] for each in links.tocoo().coords)
+        pattern = pattern_of(rows, columns, size, most_work)
         if pattern is None:
             return None
+        precision = Precision(*(e[self.prior.precision.rows < size] for e in self.prior.precision))
         rows, columns = column_of[precision.rows], column_of[precision.columns]
         order = np.argsort(rows, kind="stable")
-        by_column = Precision(*(each[order] for each in (rows, columns, *precision[2:])))
         return Elimination(
-            effects, n_leading, pattern, by_column, self._recording, self._log_determinant
+            effects,
+            size - self.n_drawn,
+            pattern,
+            Precision(*(each[order] for each in (rows, columns, *precision[2:]))),
+            self.prior.constraints[:, effects],
+            self.prior.recording,
+            self._log_determinant,
         )
+
+    def exact_elimination(self, most_work: int = MOST_WORK) -> Elimination | None:
+        touched = sparse.kron(sparse.eye_array(self.n_rows), np.ones((1, len(self.predictors))))
+        touched = touched @ abs(self.design)
+        return self.elimination(touched.T @ touched, most_work)
 
     @cached_property
     def flat_site(self) -> JointSite:
-        elimination = self.elimination(sparse.csr_array((self.n_drawn,) * 2), 0, _ANY_WORK)
-        assert elimination is not None
-        return JointSite.flat(elimination)
+        nothing = sparse.csr_array((self.n_drawn,) * 2)
+        return JointSite.flat(within_the_limit(self.elimination(nothing)))
 
     @cached_property
     def form(self) -> "Form":
-        touched = sparse.kron(sparse.eye_array(self.n_rows), np.ones((1, len(self.predictors))))
-        touched = touched @ abs(self.design)
-        most_work = max(_WORK_FOR_A_ROW * self.n_rows, _WORK_IN_ANY_CASE)
-        exact = self.elimination(touched.T @ touched, self.size - self.n_drawn, most_work)
+        if not self.own or any(term.levels is None for term in self.terms):
+            return ExactForm(self, within_the_limit(self.exact_elimination()))
+        exact = self.exact_elimination(max(_WORK_FOR_A_ROW * self.n_rows, _WORK_IN_ANY_CASE))
         return ExactForm(self, exact) if exact else LevelByLevelForm(self)
 
 
@@ -154,59 +134,55 @@ class Form(ABC):
 
     @abstractmethod
     def given(self, prior: np.ndarray, weights: np.ndarray) -> Approximation:
-        """`prior` is from `prior_entries`, and `weights` is W, as (row, predictor, predictor)."""
+        """`prior` has the entries of Q, and `weights` is W, as (row, predictor, predictor)."""
 
 
 class ExactForm(Form):
     def __init__(self, system: System, elimination: Elimination) -> None:
         self.system, self.elimination = system, elimination
-        design, count = system.design.tocoo(), len(system.predictors)
-        column_of, (rows, predictors) = np.argsort(elimination.effects), divmod(design.row, count)
-        # Each ordered pair of a row's entries adds to one entry of A, from one entry of W.
-        starts = system.design.indptr[::count]
-        lengths = np.diff(starts)[rows]
-        firsts = np.repeat(np.arange(len(rows)), lengths)
-        seconds = np.arange(len(firsts)) + np.repeat(starts[rows + 1] - np.cumsum(lengths), lengths)
-        columns = column_of[design.col]
-        firsts, seconds = (each[columns[firsts] >= columns[seconds]] for each in (firsts, seconds))
-        places = elimination.pattern.places(columns[firsts], columns[seconds])
-        cells = design.row[firsts] * count + predictors[seconds]
-        self.pairs = sparse.csr_array(
-            (design.data[firsts] * design.data[seconds], (places, cells)),
-            (len(elimination.pattern.rows), system.n_rows * count**2),
-        )
-        self.transposed_pairs = self.pairs.T
-        self.prior_places = elimination.pattern.places(*column_of[list(system.precision[:2])])
+        self.design = system.design[:, elimination.effects]
+        self.layouts, column_of = layouts_of(self.design), np.argsort(elimination.effects)
+        self.prior_places = elimination.pattern.places(*column_of[list(system.prior.precision[:2])])
 
-    def given(self, prior: np.ndarray, weights: np.ndarray) -> Approximation:
+    def given(self, prior: np.ndarray, weights: np.ndarray) -> "_Factorised":
         return _Factorised(self, prior, weights)
 
 
 class _Factorised(Approximation):
     def __init__(self, form: ExactForm, prior: np.ndarray, weights: np.ndarray) -> None:
-        self._form, self._factor = form, new_factor(form.elimination.pattern)
-        self._curvatures, self._shape = form.pairs @ weights.ravel(), weights.shape
-        entries = self._factor.entries
-        entries[:] = self._curvatures + np.bincount(form.prior_places, prior, len(entries))
-        cholesky.factorise.bind(self._factor)()
+        elimination = form.elimination
+        self._form, self._factor = form, new_factor(elimination.pattern)
+        self._products = Products(factor=self._factor, weights=weights.copy(), **form.layouts)
+        multiply.bind(self._products)()
+        entries, self._curvatures = self._factor.entries, self._factor.entries.copy()
+        entries += np.bincount(form.prior_places, prior, len(entries))
+        self._constraints = constraints.new_constraints(
+            self._factor, elimination.constraints, elimination.n_leading
+        )
+        self.log_determinant = 2 * constraints.factorise.bind(self._constraints)()
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         effects, factor, solved = self._form.elimination.effects, self._factor, np.empty_like(right)
         for given, out in zip(right, solved, strict=True):
             factor.vector[:] = given[effects]
-            cholesky.solve_lower.bind(factor)()
-            cholesky.solve_upper.bind(factor)()
+            self._constraints.solve_lower()
+            constraints.project.bind(self._constraints)()
+            self._constraints.solve_upper()
             out[effects] = factor.vector
         return solved
 
     def row_variances(self) -> np.ndarray:
-        """They are the derivatives of log |P| in W."""
+        """They are the derivatives of log |P| in W, less what the constraints remove."""
         factor, diagonal = self._factor, self._factor.starts[:-1]
-        factor.adjoints[:] = 0.0
+        factor.adjoints[:], self._products.weights[:] = 0.0, 0.0
         factor.adjoints[diagonal] = 2 * factor.entries[diagonal]
         cholesky.pull_back_factor.bind(factor)()
-        by_weight = (self._form.transposed_pairs @ factor.adjoints).reshape(self._shape)
-        return np.diagonal(by_weight, axis1=1, axis2=2)
+        multiply.bind(self._products)(True)
+        variances = np.einsum("raa->ra", self._products.weights).copy()
+        for factor.vector[:] in self._constraints.basis:
+            self._constraints.solve_upper()
+            variances -= (self._form.design @ factor.vector).reshape(variances.shape) ** 2
+        return variances
 
     def carried(self, site: JointSite, is_final: bool) -> JointSite:
         effects = site.elimination.effects
@@ -219,8 +195,7 @@ class _Factorised(Approximation):
 
 
 def _is_nested(finer: Term, coarser: Term) -> bool:
-    if finer.levels is None or coarser.levels is None:
-        return False
+    assert finer.levels is not None and coarser.levels is not None
     parents = np.zeros(finer.levels.max() + 1, np.int64)
     parents[finer.levels] = coarser.levels
     return np.array_equal(parents[finer.levels], coarser.levels)
@@ -252,7 +227,7 @@ class LevelByLevelForm(Form):
         )
         rows, links = own.row // len(system.predictors), 0
         for head in set(heads):
-            is_member = np.repeat(np.equal(heads, head), np.diff(system.edges)[: len(terms)])
+            is_member = np.repeat(np.equal(heads, head), np.diff(system.prior.edges)[: len(terms)])
             design = system.design[:, : system.n_drawn] @ sparse.diags_array(1.0 * is_member)
             keys = terms[head].levels * (groups.max() + 1) + groups
             _, firsts, copies = np.unique(keys, return_index=True, return_inverse=True)
@@ -262,9 +237,7 @@ class LevelByLevelForm(Form):
             self.families.append((design, copied, groups[firsts]))
             shared = abs(design).T @ abs(copied)
             links += abs(design).T @ abs(design) + shared @ shared.T
-        elimination = system.elimination(links, 0, _ANY_WORK)
-        assert elimination is not None
-        self.elimination, self.dimension = elimination, dimension
+        self.elimination, self.dimension = within_the_limit(system.elimination(links)), dimension
 
     def given(self, prior: np.ndarray, weights: np.ndarray) -> Approximation:
         return _Iterated(self, prior, weights)
@@ -275,7 +248,7 @@ class _Iterated(Approximation):
 
     def __init__(self, form: LevelByLevelForm, prior: np.ndarray, weights: np.ndarray) -> None:
         self._form, system = form, form.system
-        lower = sparse.csr_array((prior, system.precision[:2]), (system.size,) * 2)
+        lower = sparse.csr_array((prior, system.prior.precision[:2]), (system.size,) * 2)
         self._prior, self._weights = lower + sparse.tril(lower, -1).T, _block_diagonal(weights)
         self._whole = (self._prior + system.transposed @ (self._weights @ system.design)).tocsr()
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmhmc.estimators.effects.forms import System
+from pmhmc.estimators.effects.forms import Approximation, System
 from pmhmc.estimators.effects.transport import JointSite
 from pmhmc.estimators.features import FASTEST_POWER, NUDGE, Features
-from pmhmc.estimators.matrices import apply, finite, positive_part
-from pmhmc.estimators.nodes import gauss_hermite
+from pmhmc.estimators.matrices import apply, finite
+from pmhmc.estimators.nodes import balanced_points, gauss_hermite
 from pmhmc.parameters.scalars import Parameter
 
 _ORDERS = {1: 5, 2: 3}  # of the rule, by the number of predictors that have effects
@@ -28,6 +28,12 @@ _SETTLED, _SETTLED_LOG_SD = 0.05, 0.1
 RowSlopes = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
+class _Averages(NamedTuple):
+    log_likelihood: float
+    slopes: np.ndarray
+    weights: np.ndarray  # minus the curvatures
+
+
 @dataclass(frozen=True)
 class EffectsFit:
     """`sds` is (row, predictor). A later fit can start from this one."""
@@ -35,16 +41,29 @@ class EffectsFit:
     site: JointSite
     mean: np.ndarray
     sds: np.ndarray
+    rows: _Averages
+    approximation: Approximation
 
 
-class _Averages(NamedTuple):
-    log_likelihood: float
-    slopes: np.ndarray
-    weights: np.ndarray  # minus the curvatures
+def _semidefinite(weights: np.ndarray) -> np.ndarray:
+    """Clip the diagonals, and shrink the rest as far as is needed.
+
+    Clipping the eigenvalues would inflate the diagonals, and over many rows that adds up.
+    """
+    diagonals = np.maximum(np.einsum("raa->ra", weights), 0.0)[..., None]
+    if (count := weights.shape[1]) == 1:
+        return diagonals
+    scales = np.sqrt(diagonals * diagonals.mT)
+    correlations = finite(weights / scales) * (1 - np.eye(count))
+    excess = np.maximum(-np.linalg.eigvalsh(correlations)[:, :1, None], 1.0)
+    return scales * (np.eye(count) + correlations / excess)
 
 
 class RowSites:
-    """`design` is (row, predictor, coefficient), and `own` the positions of the rows' scalars."""
+    """`design` is (row, predictor, coefficient), and `own` the positions of the rows' scalars.
+
+    `means` are those of the parameters that move the mean of the groups' latent variables.
+    """
 
     def __init__(
         self,
@@ -53,12 +72,17 @@ class RowSites:
         design: np.ndarray,
         parameters: Sequence[Parameter],
         own: Sequence[int],
+        means: Sequence[int],
     ) -> None:
         self._system, self._row_slopes, self._design = system, row_slopes, design
         self._parameters, count = parameters, len(system.predictors)
-        self._nodes, self._node_weights = gauss_hermite(_ORDERS.get(count, 2), count)
+        if count in _ORDERS:
+            self._nodes, self._node_weights = gauss_hermite(_ORDERS[count], count)
+        else:
+            self._nodes = balanced_points(4 * count, count)
+            self._node_weights = np.full(4 * count, 0.25 / count)
         coefficients = Features(np.arange(size := design.shape[2]), np.full(size, -np.inf))
-        scalars = Features.of(parameters, own)
+        scalars, self._own = Features.of(parameters, [*own, *means]), own
         self._features = Features(
             *map(np.append, vars(coefficients).values(), vars(scalars).values())
         )
@@ -77,36 +101,32 @@ class RowSites:
         bends = (
             np.einsum("ka,krb->rab", self._node_weights[:, None] * nodes, slopes) / sds[..., None]
         )
-        weights = positive_part(finite(-(bends + bends.mT) / 2))
+        weights = _semidefinite(finite(-(bends + bends.mT) / 2))
         return _Averages(
             self._node_weights @ logs, np.tensordot(self._node_weights, slopes, 1), weights
         )
 
     def fit(self, values: np.ndarray, start: EffectsFit | None, is_final: bool) -> EffectsFit:
         """Alternate a Newton step of the mean with a fixed-point step of the sds."""
-        system, prior = self._system, self._system.prior_entries(values)
+        system, [prior] = self._system, self._system.prior.entries_at([values])
         if start:
             mean, sds = start.mean, start.sds
         else:
-            mean, nothing = (
-                np.zeros(system.size),
-                np.zeros((system.n_rows, *[len(system.predictors)] * 2)),
-            )
+            mean, count = np.zeros(system.size), len(system.predictors)
+            nothing = np.zeros((system.n_rows, count, count))
             sds = 0.01 * np.sqrt(system.form.given(prior, nothing).row_variances())
             sds = np.fmax(sds, NUDGE * np.nanmax(sds))
         at = self._averages(values, mean, sds)
         for _ in range(_MOST_STEPS):
-            approximation, pulls = (
-                system.form.given(prior, at.weights),
-                system.prior_times(prior, mean),
-            )
+            approximation = system.form.given(prior, at.weights)
+            pulls = system.prior.times(prior, mean)
             gradient = system.transposed @ at.slopes.ravel() - pulls
             [step] = finite(approximation.solve(gradient[None]))
             changes = finite(np.log(approximation.row_variances() / sds**2) / 2)
             if step @ gradient < _SETTLED and np.abs(changes).max() < _SETTLED_LOG_SD:
                 break
             for _ in range(_MOST_SHRINKS if step @ gradient > _SETTLED else 0):
-                fall = step @ (pulls + system.prior_times(prior, step) / 2)
+                fall = step @ (pulls + system.prior.times(prior, step) / 2)
                 if (
                     self._averages(values, mean + step, sds).log_likelihood - fall
                     > at.log_likelihood
@@ -119,7 +139,7 @@ class RowSites:
         else:
             approximation = system.form.given(prior, at.weights)
         site = self._site(values, mean, sds, at)
-        return EffectsFit(approximation.carried(site, is_final), mean, sds)
+        return EffectsFit(approximation.carried(site, is_final), mean, sds, at, approximation)
 
     def _site(
         self, values: np.ndarray, mean: np.ndarray, sds: np.ndarray, at: _Averages
@@ -145,7 +165,8 @@ class RowSites:
             moved = self._averages(nudged, mean, sds)
             responses[:, j] = system.transposed @ (moved.slopes - at.slopes).ravel() / nudge
             growth = finite(np.log(np.einsum("raa->", moved.weights) / total)) / nudge
-            growths[j] = np.clip(growth, -FASTEST_POWER, FASTEST_POWER)
+            if features.positions[j] in self._own:  # the effects make up for a move of the mean
+                growths[j] = np.clip(growth, -FASTEST_POWER, FASTEST_POWER)
         responses -= np.outer(system.transposed @ at.slopes.ravel(), growths)
         shares = np.where(np.isfinite(features.floors), np.clip(np.abs(growths), NUDGE, 1.0), 1.0)
         return replace(

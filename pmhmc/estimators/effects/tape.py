@@ -4,6 +4,7 @@ One routine runs any list, so a term's precision needs no code of its own to be 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,19 @@ from pmhmc.symbolic.expressions import Expression, Node
 
 _NAMES = ("constant", "add", "subtract", "multiply", "divide", "power", "exp", "log")
 _CONSTANT, _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _POWER, _EXP, _LOG = range(len(_NAMES))
+
+
+class Vector(Node):
+    """Constants, for each of which a formula that holds them is computed."""
+
+    def __init__(self, numbers: np.ndarray) -> None:
+        super().__init__("constants")
+        self.numbers = numbers
+
+
+def total(formula: Expression) -> Expression:
+    """Return the sum of a vector's results."""
+    return Node("total", formula)
 
 
 class Tape(Struct):
@@ -65,31 +79,44 @@ def rewind(tape: Tape, _: int) -> float:
 
 class Recording:
     def __init__(self, n_parameters: int) -> None:
-        self._lines = [(_CONSTANT, 0, 0, 0.0)] * n_parameters
-        self._places: dict[int, tuple[int, Node]] = {}  # the node keeps its id from being reused
+        self._lines: list[tuple[np.ndarray, ...]] = []
+        self._length = 0
+        self._places: dict[int, tuple[np.ndarray, Node]] = {}  # the node's id must not be reused
+        self._add(_CONSTANT, numbers=np.zeros(n_parameters))
 
-    def _add(self, operation: int, first: int = 0, second: int = 0, number: float = 0.0) -> int:
-        self._lines.append((operation, first, second, number))
-        return len(self._lines) - 1
+    def _add(
+        self, operation: int, firsts: Any = 0, seconds: Any = 0, numbers: Any = 0.0
+    ) -> np.ndarray:
+        self._lines.append(np.broadcast_arrays([operation], firsts, seconds, numbers))
+        first, self._length = self._length, self._length + len(self._lines[-1][0])
+        return np.arange(first, self._length)
 
-    def place_of(self, formula: Expression) -> int:
-        """Record a formula, and return where its result will be."""
-        if not isinstance(formula, Node):
-            return self._add(_CONSTANT, number=formula)
+    def _recorded(self, formula: Node) -> np.ndarray:
+        if isinstance(formula, Vector):
+            return self._add(_CONSTANT, numbers=formula.numbers)
         name, arguments = formula.name, formula.arguments
         if not arguments:
-            return int(name.removeprefix("v"))
+            return np.array([int(name.removeprefix("v"))])
+        if name == "total":
+            summands, [zero] = self.places_of(*arguments), self._add(_CONSTANT)
+            self._add(_ADD, zero + np.arange(len(summands)), summands)  # the running sums
+            return np.array([zero + len(summands)])
         if name == "sqrt":
             name, arguments = "power", (*arguments, 0.5)
         elif name == "negative":
             name, arguments = "subtract", (0.0, *arguments)
+        return self._add(_NAMES.index(name), *map(self.places_of, arguments))
+
+    def places_of(self, formula: Expression) -> np.ndarray:
+        """Record a formula, and return where its results will be: one, unless it is a vector."""
+        if not isinstance(formula, Node):
+            return self._add(_CONSTANT, numbers=formula)
         if id(formula) not in self._places:
-            place = self._add(_NAMES.index(name), *map(self.place_of, arguments))
-            self._places[id(formula)] = place, formula
+            self._places[id(formula)] = self._recorded(formula), formula
         return self._places[id(formula)][0]
 
     def new_tape(self) -> Tape:
-        operations, firsts, seconds, numbers = map(np.array, zip(*self._lines, strict=True))
+        operations, firsts, seconds, numbers = map(np.concatenate, zip(*self._lines, strict=True))
         return Tape(
             operations=operations,
             firsts=firsts,

@@ -1,5 +1,6 @@
 """A term of a model's latent part: normal effects, with a design and a sparse precision."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,12 +11,17 @@ from pmhmc.symbolic.expressions import Component, Expression, log
 
 
 class Part(NamedTuple):
-    """A formula in the parameters, times a fixed matrix given by its lower triangle."""
+    """A formula in the parameters, times a fixed matrix given by its lower triangle.
+
+    Where the formula is a vector, `cells` says which of its results goes with each entry.
+    """
 
     formula: Expression
     rows: np.ndarray
     columns: np.ndarray
-    numbers: np.ndarray
+    numbers: np.ndarray | float = 1.0
+    cells: np.ndarray | int = 0
+    is_intrinsic: bool = False  # whether each row of the whole matrix sums to zero
 
 
 @dataclass(frozen=True)
@@ -23,43 +29,73 @@ class Term:
     """Its effects have mean 0, and a precision that is the sum of the `parts`.
 
     `design` says which predictor of which row each effect enters, and with what covariate. Its
-    positions count the term's own effects.
+    positions count the term's own effects. They are orthogonal to the `constraints`, which are
+    orthonormal rows, and the determinant is that of the precision on what is left.
     """
 
     size: int
     design: Entries
     parts: tuple[Part, ...]
-    log_determinant: Expression  # of the precision
-    # Each row's level, if the levels are independent. Their effects then lie level by level.
+    log_determinant: Expression
+    constraints: np.ndarray | None = None
+    # Each row's level, if the levels are independent and no row has effects of two.
     levels: np.ndarray | None = None
 
 
-def independent_levels(
-    levels: np.ndarray, n_levels: int, covariates: np.ndarray, law: Component
-) -> Term:
-    """Return the term of a grouping factor. `covariates` is (row, dimension)."""
-    scale, dimension = law.scale, covariates.shape[1]
-    inverse = np.zeros((dimension, dimension), object)
-    for a in range(dimension):
+class Relation(NamedTuple):
+    """The lower triangle of a precision between levels, with its log determinant."""
+
+    size: int
+    rows: np.ndarray
+    columns: np.ndarray
+    numbers: np.ndarray
+    log_determinant: float
+
+    @classmethod
+    def identity(cls, size: int) -> "Relation":
+        return cls(size, np.arange(size), np.arange(size), np.ones(size), 0.0)
+
+
+def precision_of(law: Component) -> tuple[np.ndarray, Expression]:
+    """Return the formulas of a normal distribution's precision, and of its log determinant."""
+    scale = law.scale
+    inverse = np.zeros((len(scale),) * 2, object)
+    for a in range(len(scale)):
         for b in range(a + 1):
             rest = int(a == b) + sum(-scale[a][c] * inverse[c, b] for c in range(b, a))
             inverse[a, b] = rest / scale[a][a] if rest else 0
-    precision, firsts = inverse.T @ inverse, dimension * np.arange(n_levels)
-    parts = tuple(
-        Part(precision[a, b], firsts + a, firsts + b, np.ones(n_levels))
-        for a, b in np.argwhere(np.tril(precision != 0))
-    )
-    rows, dimensions = np.nonzero(covariates)
-    positions = dimension * levels[rows] + dimensions
-    design = Entries(rows, np.zeros_like(rows), positions, covariates[rows, dimensions])
-    log_determinant = -2 * n_levels * sum(log(row[-1]) for row in scale)
-    return Term(n_levels * dimension, design, parts, log_determinant, levels)
+    return inverse.T @ inverse, -2 * sum(log(row[-1]) for row in scale)
 
 
-def joined_designs(terms: tuple[Term, ...], first: int = 0) -> Entries:
+def level_design(levels: np.ndarray, covariates: np.ndarray, predictors: Sequence[int]) -> Entries:
+    """Effects lie level by level. `covariates` is (row, effect), with a predictor for each."""
+    rows, effects = np.nonzero(covariates)
+    positions = len(predictors) * levels[rows] + effects
+    return Entries(rows, np.array(predictors)[effects], positions, covariates[rows, effects])
+
+
+def level_term(
+    design: Entries,
+    relation: Relation,
+    precision: np.ndarray,
+    log_determinant: Expression,
+    levels: np.ndarray | None = None,
+) -> Term:
+    """Its precision is the Kronecker product of the relation's and that of one level's effects."""
+    dimension, parts = len(precision), []
+    for a, b in np.argwhere(precision != 0):
+        rows, columns = dimension * relation.rows + a, dimension * relation.columns + b
+        if (kept := rows >= columns).any():
+            formula = precision[max(a, b), min(a, b)]
+            parts.append(Part(formula, rows[kept], columns[kept], relation.numbers[kept]))
+    total = relation.size * log_determinant + dimension * relation.log_determinant
+    return Term(relation.size * dimension, design, tuple(parts), total, levels=levels)
+
+
+def joined_designs(terms: Sequence[Term], first: int = 0) -> Entries:
     """Return the design of all the terms' effects, numbered from `first`."""
-    designs = [Entries.none()]
+    designs = []
     for term in terms:
         designs.append(term.design._replace(positions=term.design.positions + first))
         first += term.size
-    return Entries(*map(np.concatenate, zip(*designs, strict=True)))
+    return Entries.joined(*designs)

@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmhmc.estimators.effects import cholesky, tape
+from pmhmc.estimators.effects import cholesky, constraints, tape
 from pmhmc.estimators.effects.cholesky import Factor, Pattern, new_factor
+from pmhmc.estimators.effects.constraints import GRADIENT_IN_POINT, NOISE, POINT, Constraints
 from pmhmc.estimators.effects.tape import Recording, Tape
 from pmhmc.estimators.features import CompiledFeatures, Features, measure_moves
 from pmhmc.estimators.rows import Rows
@@ -35,6 +36,7 @@ class Precision(NamedTuple):
     columns: np.ndarray
     numbers: np.ndarray
     results: np.ndarray
+    are_intrinsic: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,14 @@ class Elimination:
     n_leading: int
     pattern: Pattern
     precision: Precision  # by column, with the entries of the leading block first
+    constraints: np.ndarray  # by column
     recording: Recording
     log_determinant: int  # the result that is log |Q|, for the effects that are drawn
+
+    @property
+    def work(self) -> float:
+        """Of one factorisation, in multiply-adds."""
+        return self.pattern.work + (8 + 4 * len(self.constraints)) * len(self.pattern.rows)
 
 
 @dataclass(frozen=True)
@@ -108,7 +116,10 @@ class _Transport(Struct):
     play: Bound
     rewind: Bound
     factor: Factor
+    constraints: Constraints
     factorise: Bound
+    project: Bound
+    pull_back_constraints: Bound
     solve_lower: Bound
     solve_upper: Bound
     pull_back_factor: Bound
@@ -119,6 +130,7 @@ class _Transport(Struct):
     q_places: Integers
     q_numbers: Floats
     q_results: Integers
+    q_are_intrinsic: Integers
     first_drawn_entry: int
     log_determinant: int
     features: CompiledFeatures
@@ -136,6 +148,7 @@ class _Transport(Struct):
     shift: Floats  # s h
     centre: Floats  # L^-1 s h
     effects: Floats
+    by_point: Floats  # the gradient in L'b
     s: float = 0.0
     log_height: float = 0.0
 
@@ -143,17 +156,12 @@ class _Transport(Struct):
 @inline
 def _condition(t: _Transport) -> None:
     """Factorise P, and find the centre."""
-    results, entries, vector, moves = (
-        t.tape.results,
-        t.factor.entries,
-        t.factor.vector,
-        t.features.moves,
-    )
+    results, entries, vector = t.tape.results, t.factor.entries, t.factor.vector
     for j in range(t.known_values.size):
         t.known_values[j] = results[j] = t.rows.values[j]
     call(t.play, 0)
     measure_moves(t.features, t.rows.values, 0)
-    s, shift = t.power, t.shift
+    s, shift, moves = t.power, t.shift, t.features.moves
     for i in range(shift.size):
         shift[i] = t.shifts[i]
     for j in range(moves.size):
@@ -163,20 +171,15 @@ def _condition(t: _Transport) -> None:
         move, responses = moves[j], t.responses
         for i in range(shift.size):
             shift[i] += responses[j, i] * move
-    for i in range(shift.size):
-        vector[i] = shift[i] = s * shift[i]
-    t.s, curvatures, places, numbers, sources = (
-        s,
-        t.curvatures,
-        t.q_places,
-        t.q_numbers,
-        t.q_results,
-    )
+    t.s, curvatures = s, t.curvatures
+    places, numbers, sources = t.q_places, t.q_numbers, t.q_results
     for p in range(entries.size):
         entries[p] = s * curvatures[p]
     for e in range(places.size):
         entries[places[e]] += numbers[e] * results[sources[e]]
-    t.log_height = 0.5 * results[t.log_determinant] - call(t.factorise, t.first)
+    t.log_height = 0.5 * results[t.log_determinant] - call(t.factorise, 0)
+    for i in range(shift.size):
+        vector[i] = shift[i] = s * shift[i]
     call(t.solve_lower, 0)
     centre = t.centre
     for i in range(centre.size):
@@ -199,23 +202,36 @@ def _stretch(t: _Transport, source: Floats, skipped: int, out: Floats, first: in
 
 
 @inline
+def _product(effects: Floats, row: int, column: int, is_intrinsic: int) -> float:
+    """Return what an entry of Q multiplies in b'Qb. Differences keep a smooth walk's digits."""
+    if is_intrinsic:
+        return -((effects[row] - effects[column]) ** 2)
+    return effects[row] * effects[column] * (1.0 if row == column else 2.0)
+
+
+@inline
 def _draw(t: _Transport) -> float:
     """Put the effects among the values, and return the log of their prior over their proposal."""
     vector, centre, effects, u, first = t.factor.vector, t.centre, t.effects, t.u, t.first
     squares = 0.0
     for i in range(u.size):
-        vector[first + i] = centre[first + i] + u[i]
+        vector[first + i] = u[i]
         squares += u[i] * u[i]
+    squares -= call(t.project, NOISE)
+    for i in range(u.size):
+        vector[first + i] = centre[first + i] + u[i]
     _stretch(t, u, 0, vector, first)
+    call(t.project, POINT)
     call(t.solve_upper, first)
     values, positions = t.rows.values, t.positions
     for i in range(u.size):
         values[positions[i]] = effects[first + i] = vector[first + i]
     rows, columns, numbers, sources = t.q_rows, t.q_columns, t.q_numbers, t.q_results
-    results, terms = t.tape.results, 0.0
+    results, are_intrinsic, terms = t.tape.results, t.q_are_intrinsic, 0.0
     for e in range(t.first_drawn_entry, rows.size):
-        term = numbers[e] * results[sources[e]] * effects[rows[e]] * effects[columns[e]]
-        squares -= term if rows[e] == columns[e] else 2.0 * term
+        product = _product(effects, rows[e], columns[e], are_intrinsic[e])
+        term = numbers[e] * results[sources[e]] * product
+        squares -= term
         terms += abs(term)
     return t.log_height + 0.5 * squares if terms < _LARGEST_TERMS else math.nan
 
@@ -234,8 +250,13 @@ def _pull_back_to_u(t: _Transport) -> None:
         if rows[e] != columns[e]:
             vector[columns[e]] -= entry * effects[rows[e]]
     call(t.solve_lower, first)
+    by_point = t.by_point
+    for i in range(first, vector.size):
+        by_point[i] = vector[i]
+    call(t.project, GRADIENT_IN_POINT)
+    projected, is_constrained = t.constraints.projected, t.constraints.basis.shape[0] > 0
     for i in range(u.size):
-        grad_u[i] = vector[first + i] + u[i]
+        grad_u[i] = vector[first + i] + (projected[NOISE, first + i] if is_constrained else u[i])
     _stretch(t, vector, first, grad_u, 0)
 
 
@@ -243,13 +264,15 @@ def _pull_back_to_u(t: _Transport) -> None:
 def _pull_back_to_theta(t: _Transport) -> None:
     factor, effects, first, by_value = t.factor, t.effects, t.first, t.rows.entry_gradient
     starts, rows, by_entry, vector = factor.starts, factor.rows, factor.adjoints, factor.vector
+    by_point = t.by_point
     for j in range(first):
         vector[j] = 0.0
     for j in range(vector.size):
         for p in range(starts[j], starts[j + 1]):
-            by_entry[p] = -effects[rows[p]] * vector[j]
+            by_entry[p] = -effects[rows[p]] * by_point[j]
         if j >= first:
             by_entry[starts[j]] -= factor.entries[starts[j]]
+    call(t.pull_back_constraints, 0)
     call(t.solve_upper, 0)  # which gives the gradient in s h
     by_log_s, centre, shift = 0.0, t.centre, t.shift
     for j in range(vector.size):
@@ -269,7 +292,7 @@ def _pull_back_to_theta(t: _Transport) -> None:
 
     by_result, places, rows, columns = t.tape.adjoints, t.q_places, t.q_rows, t.q_columns
     for e in range(places.size):  # the leading effects stay 0
-        product = effects[rows[e]] * effects[columns[e]] * (0.5 if rows[e] == columns[e] else 1.0)
+        product = 0.5 * _product(effects, rows[e], columns[e], t.q_are_intrinsic[e])
         by_result[t.q_results[e]] += t.q_numbers[e] * (by_entry[places[e]] - product)
     by_result[t.log_determinant] += 0.5
     call(t.rewind, 0)
@@ -308,7 +331,9 @@ def with_transport(
     for index, site in reversed(list(enumerate(sites))):
         elimination, precision = site.elimination, site.elimination.precision
         recorded, factor = elimination.recording.new_tape(), new_factor(elimination.pattern)
-        first, (shift, centre, effects) = elimination.n_leading, np.zeros((3, len(site.shifts)))
+        shift, centre, effects, by_point = np.zeros((4, len(site.shifts)))
+        first = elimination.n_leading
+        held = constraints.new_constraints(factor, elimination.constraints, first)
         transport = _Transport(
             region=region,
             own_region=index if index + 1 < len(sites) else -1,  # the last serves all that remain
@@ -322,9 +347,12 @@ def with_transport(
             play=tape.play.bind(recorded),
             rewind=tape.rewind.bind(recorded),
             factor=factor,
-            factorise=cholesky.factorise.bind(factor),
-            solve_lower=cholesky.solve_lower.bind(factor),
-            solve_upper=cholesky.solve_upper.bind(factor),
+            constraints=held,
+            factorise=constraints.factorise.bind(held),
+            project=constraints.project.bind(held),
+            pull_back_constraints=constraints.pull_back.bind(held),
+            solve_lower=held.solve_lower,
+            solve_upper=held.solve_upper,
             pull_back_factor=cholesky.pull_back_factor.bind(factor),
             first=first,
             positions=n_parameters + elimination.effects[first:],
@@ -333,6 +361,7 @@ def with_transport(
             q_places=elimination.pattern.places(precision.rows, precision.columns),
             q_numbers=precision.numbers,
             q_results=precision.results,
+            q_are_intrinsic=precision.are_intrinsic,
             first_drawn_entry=int(np.count_nonzero(precision.rows < first)),
             log_determinant=elimination.log_determinant,
             features=site.features.compiled(site.anchor[None]),
@@ -349,6 +378,7 @@ def with_transport(
             shift=shift,
             centre=centre,
             effects=effects,
+            by_point=by_point,
         )
         estimate = _estimate.bind(transport)
     return estimate

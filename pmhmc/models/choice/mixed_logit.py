@@ -151,11 +151,11 @@ class MixedLogit(FormulaModel):
     def report_latents(self, x: np.ndarray, further: np.ndarray) -> list[LatentDraws]:
         return super().report_latents(self._tastes.coefficients(x), further)
 
-    def latent_factors(self) -> list[LatentFactor]:
+    def groups_factor(self) -> LatentFactor:
         """The codes are those of the `observed` rows, and not of the situations."""
-        (factor,), people = super().latent_factors(), self.design.rows.people
+        factor, people = super().groups_factor(), self.design.rows.people
         assert people is not None
-        return [factor._replace(codes=people[0])]
+        return factor._replace(codes=people[0])
 
     def observed(self) -> Observed:
         rows = self.design.rows

@@ -10,7 +10,8 @@ from pmhmc.errors import InputError, suggest
 from pmhmc.models.families.links import CHANCE_LINKS, ChanceLink, Forms, Link
 
 if TYPE_CHECKING:
-    from pmhmc.data.design import Response, ResponseKind
+    from pmhmc.data.design import ResponseKind
+    from pmhmc.data.parts import Response
     from pmhmc.models.declarations import Declarations
 
 # The quick forms subtract terms of size count * log(count), and lose about 1e-10 at this count.

@@ -10,12 +10,9 @@ from pmhmc.models.declarations import Declarations, root_mean_squares
 from pmhmc.models.families import Family, Row
 from pmhmc.models.families.family import Own
 from pmhmc.models.mixed.censored import rows_for_units
+from pmhmc.models.structures.structure import OWN_UNIT, PRIOR_WIDTH
 from pmhmc.parameters.scalars import JointNormal
 
-# Default priors have this many times the sd that the information in a single row would leave.
-PRIOR_WIDTH = 5.0
-# The same, on the log or logit of an own parameter: there the data often bound only one side.
-_OWN_PRIOR_WIDTH = 2.5
 # An entry of a triangular factor that is this small beside its column is a zero, but for rounding.
 _ROUNDING = 1e-14
 
@@ -106,4 +103,6 @@ def declare_own_coefficients(
     offset = Row.observed_in(design.response).average(linear.offset)
     centres = coefficients.giving(own.link.predictor_at(own.start(unit)) - offset)
     suffix = f"_{own.name}"
-    coefficients.declare(declarations, suffix, linear.names, centres, centres, 1, _OWN_PRIOR_WIDTH)
+    coefficients.declare(
+        declarations, suffix, linear.names, centres, centres, 1, OWN_UNIT * PRIOR_WIDTH
+    )

@@ -1,21 +1,21 @@
-"""Generalised linear mixed models, with any number of grouping factors."""
+"""Generalised linear mixed models, with any number of latent terms in any predictor."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any
 
 import numpy as np
 
-from pmhmc.data import FormulaDesign, Grouping, Table, build_design, formula_words, read_table
+from pmhmc.data import FormulaDesign, Table, build_design, formula_words, read_table
 from pmhmc.data.variables import has_learnt_numbers, reference_levels
 from pmhmc.docstrings import listing
 from pmhmc.errors import InputError, suggest
 from pmhmc.estimators.effects.terms import Term
-from pmhmc.models.base import FormulaModel, LatentDraws, Priors
+from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import Declarations
 from pmhmc.models.families import FAMILIES, Family, family_named
 from pmhmc.models.families.links import Forms
-from pmhmc.models.inverses import Cells
 from pmhmc.models.mixed.censored import concavity
 from pmhmc.models.mixed.coefficients import (
     declare_coefficients,
@@ -23,21 +23,28 @@ from pmhmc.models.mixed.coefficients import (
     row_emphasis,
 )
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
+from pmhmc.models.mixed.particles import particle_factor
 from pmhmc.models.mixed.prediction import mixed_rows, observed_in
-from pmhmc.models.mixed.random_effects import RandomEffects
-from pmhmc.models.mixed.rows import own_predictor, row_columns, row_log_density, stacked_predictors
+from pmhmc.models.mixed.rows import (
+    linear_predictors,
+    residuals_in,
+    row_columns,
+    row_log_density,
+    slopes_in,
+    stacked_predictors,
+)
 from pmhmc.models.mixed.simulated import simulated_design
 from pmhmc.models.mixed.thresholds import declare_thresholds
-from pmhmc.models.prediction import LatentFactor, Observed, RowsToPredict
+from pmhmc.models.prediction import ROW, LatentDraws, LatentFactor, Observed, RowsToPredict
 from pmhmc.models.simulation import NEEDS_A_SOURCE
-from pmhmc.symbolic.expressions import Component, Formulas, predictor
+from pmhmc.models.structures.left_out import LeftOut
+from pmhmc.models.structures.levels import Levels
+from pmhmc.models.structures.reading import Reader
+from pmhmc.models.structures.structure import NUGGET, OWN_UNIT, Scales, Structure
+from pmhmc.numerics.vector import WIDTH
+from pmhmc.symbolic.expressions import Component, Expression, Formulas, predictor
 
 _ROWS_IN_A_BATCH = 32
-
-
-def _batches(codes: np.ndarray, labels: list) -> Grouping:
-    """Stand in for a factor where there is none. Its latent variable enters no row's density."""
-    return Grouping("", codes, labels, np.zeros((len(codes), 0)), [], [], "")
 
 
 def _own_formulas(formulas: Any, family: Family) -> dict[str, str]:
@@ -56,12 +63,11 @@ def _own_formulas(formulas: Any, family: Family) -> dict[str, str]:
 
 @listing("families", {name: family.summary for name, family in FAMILIES.items()})
 class GLMM(FormulaModel):
-    """A generalised linear mixed model, with crossed or nested grouping factors, one, or none.
+    """A generalised linear mixed model, with grouping factors, series, maps, pedigrees or curves.
 
     A fit reports the coefficients `beta`, the random effects' `sd` and `corr`, and the family's own
     parameters. The default priors are weak, and ignore the covariates' origins and units. With
-    several factors, a cell names its own, as in `sd[Intercept|person]`, and the factor with the
-    most levels gets the particles.
+    several terms, a cell names its own, as in `sd[Intercept|person]` and `rho[ar1(day)]`.
 
     Parameters
     ----------
@@ -69,8 +75,10 @@ class GLMM(FormulaModel):
         A row for each observation. A file is CSV, xlsx, parquet, feather, Stata, SPSS or SAS.
     formula : str
         In lme4's notation, such as "y ~ dose * time + (1 + time | patient)" or
-        "y ~ x + (1 | school/pupil) + (1 | item)". A continuous response may be censored or
-        truncated as in brms: "y | cens(c, upper) + trunc(lb=0) ~ x".
+        "y ~ x + (1 | school/pupil) + (1 | item)". Further terms are `ar1`, `ou`, `ar`, `rw1`,
+        `rw2`, `s`, `gp`, `bym2`, `icar`, `cs`, `toep`, `diag` and `us`, and after a bar `gr` and
+        `mm`. A continuous response may be censored or truncated as in brms: "y | cens(c, upper) +
+        trunc(lb=0) ~ x".
     family : str
         The law of the response:
 
@@ -78,12 +86,15 @@ class GLMM(FormulaModel):
     link : str, optional
         One of the family's links; by default the first.
     formulas : mapping of str to str, optional
-        Fixed effects for the family's own parameters, on their logs or logits. `{"zero": "~ site"}`
+        For the logs or logits of the family's own parameters, with any terms. `{"zero": "~ site"}`
         replaces `zero` by the coefficients `beta_zero`.
     weights : str or sequence of numbers, optional
         A column, or a number for each row. A row of weight 2 counts as two equal rows of the same
         groups; these are not lme4's precision weights. For a proportion in a binomial family, they
         are its numbers of trials, as in lme4.
+    matrices : mapping, optional
+        The graphs, covariances and pedigrees that terms name, as `{"W": "neighbours.csv"}` for
+        `bym2(area, graph=W)`. Each is a file, a table, an array or a sparse matrix.
     priors : mapping of str to str, optional
         Laws that replace the defaults, for a variable or one of its cells, as in
         `{"beta": "normal(0, 10)", "sd[Intercept]": "half_normal(2)"}`.
@@ -125,6 +136,7 @@ class GLMM(FormulaModel):
         link: str | None = None,
         formulas: Mapping[str, str] | None = None,
         weights: Any = None,
+        matrices: Mapping[str, Any] | None = None,
         priors: Priors = None,
         simulate: Mapping[str, Any] | None = None,
     ) -> None:
@@ -133,42 +145,52 @@ class GLMM(FormulaModel):
             raise InputError(f"The model glmm needs the argument {lacking!r}.")
         self.formula, self.family = formula, family_named(family, link)
         self.own_formulas = _own_formulas(formulas, self.family)
-        self.design, read = self._read(data, weights, simulate)
-        self.is_log_concave, self.is_tame = concavity(self.design.response, self.family)
-        declarations = Declarations(priors)
+        reader = Reader(matrices)
+        self.design, read = self._read(data, weights, simulate, reader)
+        reader.matrices.check_all_used()
+        written, declarations = self.design.structures, Declarations(priors)
         predictors = self._declare_parameters(declarations)
         if not declarations.parameters:
             raise InputError(f"The formula {formula!r} leaves nothing to estimate.")
 
-        self.has_further_factors, self.has_latents = len(self._effects) > 1, bool(self._effects)
+        # A density that is concave in its mean need not be so in that and another parameter.
+        is_in_own = any(any(each.predictors) for each in self.design.groupings)
+        is_concave, is_tame = concavity(self.design.response, self.family)
+        self.is_log_concave, self.is_tame = is_concave and not is_in_own, is_tame or is_concave
+        self.has_latents = bool(written)
+        groups = particle_factor(written, len(declarations.parameters), len(self.design.frame))
         is_coded_alike = not has_learnt_numbers(self.design.coding.learnt)
-        self.suits_other_rows = is_coded_alike and not self.has_further_factors
+        self.suits_other_rows = is_coded_alike and all(each is groups for each in written)
         self.reference_levels = reference_levels(self.design.coding.learnt)
-        identity = [formula_words(formula), family, *read]
+        identity = [formula_words(formula), family, *read, *reader.matrices.identity]
         if self.family.link is not FAMILIES[family].link or self.own_formulas:
             words = {name: formula_words(text) for name, text in self.own_formulas.items()}
             identity += [self.family.link.name, words]
         if weights is not None:
             identity += ["weights", weights if isinstance(weights, str) else None]
-        by_levels = sorted(self._effects, key=lambda each: len(each.grouping.labels))
-        self._arrange(declarations, predictors, identity, by_levels, _ROWS_IN_A_BATCH)
+        self.declarations, self._identity, self._design = declarations, identity, predictors
+        self._arrange(groups, min(_ROWS_IN_A_BATCH, math.ceil(len(self.design.frame) / WIDTH)))
         warn_if_unsettled(self.design, self.family, declarations)
 
-    def _read(self, data: Any, weights: Any, simulate: Any) -> tuple[FormulaDesign, list[Any]]:
+    def _read(
+        self, data: Any, weights: Any, simulate: Any, reader: Reader
+    ) -> tuple[FormulaDesign, list[Any]]:
         """Return the design, and the identity of the data in it."""
+        formula, family, own = self.formula, self.family, self.own_formulas
         if simulate is not None:
             if weights is not None:
                 raise InputError("simulate takes no weights. For trials, write prop(y, n) ~ ...")
-            return simulated_design(data, self.formula, self.family, self.own_formulas, simulate)
+            return simulated_design(data, formula, family, own, simulate, reader)
         if data is None:
             raise InputError(NEEDS_A_SOURCE)
         table = read_table(data)
-        design = build_design(table, self.formula, self.family.response, self.own_formulas, weights)
+        design = build_design(table, formula, family.response, own, weights, reader=reader)
         return design, table.identity()
 
     def _declare_parameters(self, declarations: Declarations) -> np.ndarray:
         """Declare the coefficients first, and return their design."""
         design, family = self.design, self.family
+        residuals = residuals_in(design, family)
         unit, self._own = declare_coefficients(declarations, design, family), {}
         if family.response == "ordinal":
             predictors = declare_thresholds(declarations, design, family)
@@ -181,88 +203,102 @@ class GLMM(FormulaModel):
                     f"{each.name} has a formula, so put its prior on beta_{each.name}."
                 )
             declare_own_coefficients(declarations, design, each, unit)
-            self._own[each.name] = each.link.forms(own_predictor(design, each.name))
-        self._effects = [
-            RandomEffects(declarations, each, unit, row_emphasis(design))
-            for each in design.groupings
-        ]
+        scales = Scales([unit, *[OWN_UNIT] * len(design.own)], row_emphasis(design))
+        for structure in design.structures:
+            structure.declare(declarations, scales)
         for each in (each for each in family.own if each.name not in design.own):
-            self._own[each.name] = each.declare(declarations, unit)
+            self._own[each.name] = (
+                each.link.forms_of_value(NUGGET * residuals.sd)
+                if residuals
+                else each.declare(declarations, unit)
+            )
         return predictors
 
-    def _arrange(
-        self,
-        declarations: Declarations,
-        predictors: np.ndarray,
-        identity: list[Any],
-        order: list[RandomEffects],
-        batch_size: int,
-    ) -> None:
-        """The last factor in `order` has the groups. With none, batches of rows stand in."""
-        self._in_order, design = order, self.design
-        if order:
-            grouping, law, covariates = order[-1].grouping, order[-1].law, order[-1].columns
-        else:
-            codes = np.arange(len(design.frame)) // batch_size
-            grouping = _batches(codes, design.frame.index[::batch_size].tolist())
-            law, covariates = Component.independent([0], [1]), grouping.covariates
-        self.particle_factor = grouping.name or None
+    def _arrange(self, groups: Structure | None, batch_size: int = 1) -> None:
+        """Give the particles to one structure's levels. With none, batches of rows stand in."""
+        design, predictors, self._groups = self.design, self._design, groups
+        self.structures = [each for each in design.structures if each is not groups]
+        n_rows, factor = len(design.frame), groups.factor() if groups else None
+        law, covariates = Component.independent([0], [1]), np.zeros((n_rows, 0))
+        latents: list[tuple[int, Expression]] = []
+        if type(groups) is Levels:
+            law, covariates = groups.law, groups.columns
+            latents += zip(groups.grouping.predictors, slopes_in(design, covariates), strict=True)
+        elif groups and factor:
+            count = predictors.shape[1]
+            self.structures.append(LeftOut(groups, len(factor.labels), count))  # type: ignore[arg-type]
+            predictors = np.pad(predictors, ((0, 0), (0, 1), (0, 0)))
+            latents.append((groups.predictor, predictor(count)))
+        batches = np.arange(n_rows) // batch_size, design.frame.index[::batch_size].tolist()
+        self.has_groups, self.particle_factor = bool(factor), factor.name if factor else None
+        etas = linear_predictors(design, latents, bool(self.structures))
         self._define(
-            declarations,
-            Formulas((law,), row_log_density(self.family, design, covariates, self._own)),
+            self.declarations,
+            Formulas(
+                (law,), row_log_density(self.family, design, etas, self._own, covariates.shape[1])
+            ),
             row_columns(design, self.family, covariates),
-            identity=identity,
+            identity=self._identity,
             design=predictors,
-            groups=(grouping.codes, grouping.labels),
-            latent_names=grouping.effect_names,
+            groups=(factor.codes, factor.labels) if factor else batches,
+            latent_names=groups.grouping.effect_names if type(groups) is Levels else None,
         )
 
     def _size(self) -> list[str]:
-        if not self.has_further_factors:
-            return super()._size()[: 1 + len(self._effects)]
-        groupings = (each.grouping for each in self._effects)
+        if not self.structures:
+            return super()._size()[: 1 + self.has_groups]
+        groupings, written = self.design.groupings, self.design.structures
         levels = ", ".join(f"{len(each.labels)} of {each.name}" for each in groupings)
-        return [f"{self.n_rows} rows", f"groups: {levels}"]
+        terms = ", ".join(each.name for each in written if type(each) is not Levels)
+        parts = [f"groups: {levels}"] * bool(levels) + [f"terms: {terms}"] * bool(terms)
+        return [f"{self.n_rows} rows", "; ".join(parts)]
 
     @property
     def response_law(self) -> str:
         return f"{self.family.name}, {self.family.link.name} link"
 
-    def _terms(self) -> tuple[list[Term], Term | None]:
-        if len(self._in_order) < 2:
-            return [], None
-        *others, own = (each.term() for each in self._in_order)
-        return others, own
+    @property
+    def every_structure(self) -> Sequence[Structure]:
+        return self.design.structures
+
+    def _own_term(self) -> Term | None:
+        return self._groups.term if type(self._groups) is Levels else None
 
     def latent_factors(self) -> list[LatentFactor]:
-        return [
-            LatentFactor(each.grouping.name, each.grouping.labels, each.grouping.codes, (each.law,))
-            for each in self._in_order
-        ]
+        written = self.design.structures
+        own = [each for each in written if each.is_residual] or written
+        return sorted(filter(None, (each.factor() for each in own)), key=lambda f: len(f.labels))
 
-    def grouped_by(self, factor: str | None) -> "GLMM":
-        """Without any factor, each row becomes a group."""
-        if self._effects and factor in (None, self.particle_factor):
+    def rows_factor(self) -> LatentFactor | None:
+        if any(each.is_residual for each in self.structures):
+            return None
+        return LatentFactor(ROW, self.design.frame.index.tolist(), np.arange(self.n_rows))
+
+    def grouped_by(self, factor: str) -> "GLMM":
+        if factor == self.particle_factor:
             return self
-        order = sorted(self._in_order, key=lambda each: each.grouping.name == factor)
         regrouped = copy(self)
-        regrouped._arrange(self.declarations, self._design, self._identity, order, batch_size=1)
+        regrouped._arrange(next((e for e in self.design.structures if e.name == factor), None))
         return regrouped
 
-    def report_latents(self, x: np.ndarray, further: np.ndarray) -> list[LatentDraws]:
-        drawn = dict(zip(self._in_order, self.latents_by_factor(x, further), strict=True))
-        return [each.report(drawn[each]) for each in self._effects]
+    def effects_by_structure(
+        self, x: np.ndarray, further: np.ndarray
+    ) -> dict[Structure, np.ndarray]:
+        own = {self._groups: x.reshape(len(x), x.shape[1] * x.shape[2])} if self._groups else {}
+        return super().effects_by_structure(x, further) | own
 
-    def values_reporting(self, reported: Cells) -> np.ndarray:
-        declared = dict(reported)
-        for effects in self._effects:
-            declared |= effects.as_declared(reported)
-        return super().values_reporting(declared)
+    def report_latents(self, x: np.ndarray, further: np.ndarray) -> list[LatentDraws]:
+        drawn = self.effects_by_structure(x, further)
+        return [each.report(drawn[each]) for each in self.design.structures]
 
     def observed(self) -> Observed:
         return observed_in(self.design, self.family)
 
     def rows_to_predict(self, table: Table | None, reads_groups: bool) -> RowsToPredict:
-        bases = [(self._effects.index(e), np.linalg.inv(e.mixing)) for e in self._in_order]
-        has_intercept = self.family.response != "ordinal"
-        return mixed_rows(self.design, self.family, bases, has_intercept, table, reads_groups)
+        groups, has_intercept = None, self.family.response != "ordinal"
+        if type(own := self._groups) is Levels:
+            place = [each.name for each in self.design.groupings].index(own.name)
+            groups = place, np.linalg.inv(own.mixing)
+        return mixed_rows(
+            self.design, self.family, groups, self.structures, has_intercept, table, reads_groups
+        )

@@ -252,8 +252,13 @@ def warn_if_unsettled(
 
     `spread` names the variable that says how groups vary.
     """
+    main = [grouping.in_main_formula() for grouping in design.groupings]
     messages = [
-        *(_unsettled_spread(design, grouping, family, spread) for grouping in design.groupings),
+        *(
+            _unsettled_spread(design, grouping, family, spread)
+            for grouping in main
+            if grouping.predictors
+        ),
         *(_confounded(*pair) for pair in combinations(design.groupings, 2)),
         *_separations(design, family, declarations),
         _idle_precision(design, family),

@@ -16,7 +16,7 @@ from pmhmc.models.declarations import Declarations, root_mean_squares
 from pmhmc.models.families import FAMILIES
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
 from pmhmc.models.mixed.prediction import mixed_rows, observed_in
-from pmhmc.models.mixed.rows import row_columns, row_log_density
+from pmhmc.models.mixed.rows import linear_predictors, row_columns, row_log_density
 from pmhmc.models.prediction import Observed, RowsToPredict
 from pmhmc.models.simulation import Simulation, Truth, data_or_simulation
 from pmhmc.parameters.laws import POSITIVE, UNIT
@@ -137,7 +137,9 @@ class MixtureGLMM(FormulaModel):
         self.ordered_by, self.particle_factor = "mu", grouping.name
         self._define(
             declarations,
-            Formulas(law, row_log_density(_FAMILY, design, grouping.covariates, {})),
+            Formulas(
+                law, row_log_density(_FAMILY, design, linear_predictors(design, [(0, 1)]), {}, 1)
+            ),
             row_columns(design, _FAMILY, grouping.covariates),
             identity=[formula_words(formula), *read()],
             design=fixed[:, None, :],
@@ -150,4 +152,4 @@ class MixtureGLMM(FormulaModel):
         return observed_in(self.design, _FAMILY)
 
     def rows_to_predict(self, table: Table | None, reads_groups: bool) -> RowsToPredict:
-        return mixed_rows(self.design, _FAMILY, [(0, np.eye(1))], False, table, reads_groups)
+        return mixed_rows(self.design, _FAMILY, (0, np.eye(1)), [], False, table, reads_groups)

@@ -9,9 +9,9 @@ from pmhmc.data import FormulaDesign, Linear, Response, Table
 from pmhmc.data.censoring import Truncation
 from pmhmc.models.families import Family, Row
 from pmhmc.models.families.categories import Ordinal
-from pmhmc.models.families.family import Own
 from pmhmc.models.mixed.censored import bounds_of, limits_beside, mean_of_rows, simulate_rows
 from pmhmc.models.prediction import Membership, Observed, RowsToPredict, Theta
+from pmhmc.models.structures.structure import NUGGET, Structure, extensions, needed_columns
 
 _DISCRETE = ("binary", "binomial", "count", "ordinal")
 
@@ -48,24 +48,38 @@ class MixedRows(RowsToPredict):
     response: Response  # the fit's, for its scale
     fixed: Linear
     own: dict[str, Linear]
-    covariates: list[np.ndarray]  # of each factor's latent variables
+    covariates: np.ndarray  # of the groups' latent variables
+    predictors: list[int]  # that those enter
+    noise_share: float  # of `sigma`, that is independent between rows
     trials: np.ndarray | int
     bounds: Truncation | None
 
-    def _value_of(self, own: Own, theta: Theta) -> np.ndarray:
-        if own.name not in self.own:
-            return theta[own.name][:, None]
-        return own.link.value_at(_predictor(self.own[own.name], theta, f"beta_{own.name}"))
+    def _predictors(self, theta: Theta, latents: list[np.ndarray]) -> list[np.ndarray]:
+        named = {"beta": self.fixed} | {f"beta_{name}": each for name, each in self.own.items()}
+        etas = [_predictor(linear, theta, name) for name, linear in named.items()]
+        for d, k in enumerate(self.predictors):
+            etas[k] += latents[0][..., d] * self.covariates[:, d]
+        for k in range(latents[-1].shape[2] if self.extensions else 0):
+            etas[k] += latents[-1][..., k]
+        return etas
 
     def predict(
         self, kind: str, theta: Theta, latents: list[np.ndarray], rng: np.random.Generator
     ) -> np.ndarray:
-        family, eta = self.family, _predictor(self.fixed, theta, "beta")
-        for covariates, effects in zip(self.covariates, latents, strict=True):
-            eta += np.einsum("srd,rd->sr", effects, covariates)
+        family, (eta, *others) = self.family, self._predictors(theta, latents)
         if kind == "linear":
             return eta
-        own = {each.name: self._value_of(each, theta) for each in family.own}
+        etas = dict(zip(self.own, others, strict=True))
+        own = {
+            each.name: each.link.value_at(etas[each.name])
+            if each.name in etas
+            else theta[each.name][:, None]
+            for each in family.own
+        }
+        if kind in own:
+            return own[kind]
+        if self.noise_share < 1:
+            own["sigma"] = self.noise_share * own["sigma"]
         if isinstance(family, Ordinal):
             own["threshold"] = theta["threshold"][:, None]
         law, row = family.law_at(eta, own), Row(trials=self.trials)
@@ -86,42 +100,55 @@ def _predictor(linear: Linear, theta: Theta, name: str) -> np.ndarray:
 def mixed_rows(
     design: FormulaDesign,
     family: Family,
-    bases: Sequence[tuple[int, np.ndarray]],
+    groups: tuple[int, np.ndarray] | None,
+    structures: Sequence[Structure],
     has_intercept: bool,
     table: Table | None,
     reads_groups: bool,
 ) -> MixedRows:
     """Return the fitted rows, or those of `table`.
 
-    `bases` has, for each factor of the model in turn, its place in the formula, and the matrix
-    that takes its covariates to those of its latent variables.
+    `groups` has the place in the design of any factor that has particles, and the matrix that takes
+    its covariates to those of its latent variables.
     """
-    response = design.response
-    memberships: list[Membership | None]
-    if table is None:
-        positions, trials = design.frame.index.to_numpy(), response.trials
-        is_complete = np.ones(len(positions), bool)
-        fixed, own = Linear(design.fixed, design.fixed_names, design.offset), design.own
-        memberships = [Membership(each.codes, each.labels) for each in design.groupings]
-        covariates = [each.covariates for each in design.groupings]
-    else:
-        new = design.coding.apply(table, reads_groups)
-        positions, trials, is_complete = table.positions, new.trials, new.is_complete
-        fixed, own, covariates = new.fixed, new.own, new.covariates
-        memberships = [Membership(f.codes, f.levels) if f else None for f in new.factors]
+    response, variables, positions = design.response, None, design.frame.index.to_numpy()
+    is_complete, trials = np.ones(len(positions), bool), response.trials
+    fixed, own = Linear(design.fixed, design.fixed_names, design.offset), design.own
+    if table is not None:
+        needed = needed_columns(structures, table, reads_groups)
+        if groups and reads_groups:
+            needed += design.coding.factors[groups[0]].grouping_columns(table)
+        is_complete, variables, fixed, own, trials = design.coding.apply(table, needed)
+        positions = table.positions
+    memberships: list[Membership | None] = []
+    covariates, predictors = np.zeros((0, 0)), []
+    if groups:
+        grouping, coded = design.groupings[groups[0]], design.coding.factors[groups[0]]
+        covariates, predictors = grouping.covariates, grouping.predictors
+        memberships = [Membership(grouping.codes, grouping.labels)]
+        if variables:
+            found, covariates = (
+                coded.levels(variables) if reads_groups else None,
+                coded.covariates(variables),
+            )
+            memberships = [Membership(found.codes, found.levels) if found else None]
+        covariates = covariates @ groups[1]
     if not has_intercept and fixed.names[:1] == ["Intercept"]:
         fixed = Linear(fixed.matrix[:, 1:], fixed.names[1:], fixed.offset)
     return MixedRows(
         positions=positions,
         is_complete=is_complete,
-        memberships=[memberships[place] for place, _ in bases],
-        kinds=("mean", "response", "linear") + ("probabilities",) * bool(response.levels),
+        memberships=memberships,
+        extensions=extensions(structures, variables, reads_groups),
+        kinds=("mean", "response", "linear", *["probabilities"] * bool(response.levels), *own),
         levels=response.levels,
         family=family,
         response=response,
         fixed=fixed,
         own=own,
-        covariates=[covariates[place] @ basis for place, basis in bases],
+        covariates=covariates,
+        predictors=predictors,
+        noise_share=NUGGET if any(each.is_residual for each in structures) else 1.0,
         trials=1 if trials is None else trials,
         bounds=bounds_of(design, table, is_complete),
     )

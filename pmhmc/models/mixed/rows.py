@@ -1,8 +1,12 @@
 """A mixed model's rows as the estimators take them: columns, predictors and a log density."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from pmhmc.data import FormulaDesign
+from pmhmc.errors import InputError
 from pmhmc.models.families import Family, Row
 from pmhmc.models.families.links import Forms
 from pmhmc.models.mixed.censored import end_columns, limited_log_density
@@ -24,26 +28,59 @@ def row_columns(design: FormulaDesign, family: Family, covariates: np.ndarray) -
     )
 
 
-def own_predictor(design: FormulaDesign, name: str) -> Expression:
-    """Return the linear predictor of an own parameter that has a formula."""
-    index = 1 + list(design.own).index(name)
-    return predictor(index) + (column(len(_ROW) + index) if design.own[name].offset.any() else 0)
+def linear_predictors(
+    design: FormulaDesign, latents: Sequence[tuple[int, Expression]], has_structures: bool = False
+) -> list[Expression]:
+    """Return the main one, and those of the own parameters that have formulas.
+
+    `latents` has the predictor that each of the groups' latent variables enters, and its
+    multiplier.
+    """
+    has_predictor = design.fixed_names or design.own or has_structures
+    etas = [predictor(k) if has_predictor else 0 for k in range(1 + len(design.own))]
+    for k, offset in enumerate(_offsets(design)):
+        etas[k] += column(len(_ROW) + k) if offset.any() else 0
+    for d, (k, multiplier) in enumerate(latents):
+        etas[k] += latent(d) * multiplier
+    return etas
+
+
+def slopes_in(design: FormulaDesign, covariates: np.ndarray) -> list[Expression]:
+    """Return the multipliers of the groups' latent variables, as `row_columns` holds them."""
+    first = len(_ROW) + len(_offsets(design))
+    return [1 if (each == 1).all() else column(first + d) for d, each in enumerate(covariates.T)]
 
 
 def row_log_density(
-    family: Family, design: FormulaDesign, covariates: np.ndarray, own: dict[str, Forms]
+    family: Family,
+    design: FormulaDesign,
+    etas: list[Expression],
+    own: dict[str, Forms],
+    n_slopes: int,
 ) -> Expression:
     """Return a formula that reads `row_columns`, without the work for what is 0 or 1 throughout."""
-    has_predictor = design.fixed_names or design.own or len(design.groupings) > 1
-    eta, first_slope = predictor(0) if has_predictor else 0, len(_ROW) + len(_offsets(design))
-    if design.offset.any():
-        eta += column(len(_ROW))
-    for d, covariate in enumerate(covariates.T):
-        eta += latent(d) * (1 if (covariate == 1).all() else column(first_slope + d))
+    links = {each.name: each.link for each in family.own}
+    own = own | {
+        name: links[name].forms(eta) for name, eta in zip(design.own, etas[1:], strict=True)
+    }
     observed = Row.observed_in(design.response)
-    first_end = first_slope + covariates.shape[1]
-    log_density = limited_log_density(design.response, family, _ROW, eta, own, first_end)
+    first_end = len(_ROW) + len(_offsets(design)) + n_slopes
+    log_density = limited_log_density(design.response, family, _ROW, etas[0], own, first_end)
     return log_density if (observed.weight == 1).all() else _ROW.weight * log_density
+
+
+def residuals_in(design: FormulaDesign, family: Family) -> Any:
+    """Return any series that stands for the rows' noise."""
+    found = [each for each in design.structures if each.is_residual]
+    is_whole = design.response.weights is None and not end_columns(design.response, family)
+    is_plain = family.name == "gaussian" and is_whole and not design.own
+    if found and not (is_plain and len(found) == 1):
+        raise InputError(
+            f"{found[-1].name} makes the residuals a series. That can be done once, in the family "
+            "gaussian, with no weights, censoring or formula for sigma. For a latent series "
+            "write ar1()."
+        )
+    return next(iter(found), None)
 
 
 def stacked_predictors(design: FormulaDesign) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from pmhmc.data import FormulaDesign
 from pmhmc.models.declarations import Declarations
 from pmhmc.models.families import Family, Row
-from pmhmc.models.mixed.coefficients import PRIOR_WIDTH
+from pmhmc.models.structures.structure import PRIOR_WIDTH
 
 
 def threshold_labels(levels: list[str]) -> list[str]:

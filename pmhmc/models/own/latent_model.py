@@ -17,8 +17,11 @@ from pmhmc.data import (
     linear_design,
     read_table,
 )
+from pmhmc.data.design import plain_terms
+from pmhmc.data.latent_terms import latent_terms
 from pmhmc.data.variables import Variables, has_learnt_numbers, reference_levels
 from pmhmc.errors import InputError, suggest
+from pmhmc.estimators.effects.terms import Term
 from pmhmc.models.arguments import numbers_or_answers
 from pmhmc.models.base import FormulaModel, Priors
 from pmhmc.models.declarations import (
@@ -33,14 +36,18 @@ from pmhmc.models.own.comparisons import (
     comparisons_by_value,
     with_numbers_as_conditions,
 )
+from pmhmc.models.own.latent_terms import groups_term, with_latents_in_predictors
 from pmhmc.models.own.laws import Mixture, Normal, components_of
 from pmhmc.models.own.members import check_members
 from pmhmc.models.own.prediction import OwnRows
-from pmhmc.models.prediction import LatentFactor, Membership, Observed, RowsToPredict
+from pmhmc.models.prediction import ROW, LatentFactor, Membership, Observed, RowsToPredict
+from pmhmc.models.structures.reading import Reader
+from pmhmc.models.structures.structure import Scales, extensions, needed_columns
 from pmhmc.symbolic.expressions import Component, Expression, Formulas
 from pmhmc.symbolic.formulas import column, latent, predictor
 from pmhmc.symbolic.on_arrays import as_function
 
+_PARAMETERS_OF_TERMS = ("sd", "variance", "corr", "rho", "partial_rho", "range", "spatial")
 _INDEXING_ADVICE = (
     'For a coefficient at each level of a column, use predictors: {"b": "0 + factor(item)"} '
     "makes row.b the coefficient of the row's item."
@@ -75,6 +82,8 @@ class LatentModel(FormulaModel):
         The columns that the formulas read hold numbers, or yes and no.
     priors : mapping of str to str, optional
         Laws that replace those of the class.
+    matrices : mapping, optional
+        The graphs, covariances and pedigrees that the predictors' terms name, as in `GLMM`.
 
     Attributes
     ----------
@@ -85,7 +94,8 @@ class LatentModel(FormulaModel):
         The column whose rows share a latent variable. Without it, each row has its own.
     predictors : mapping of str to str, optional
         Right-hand sides of formulas. `{"beta": "1 + dose"}` makes `beta` a vector of
-        coefficients, and `row.beta` the row's linear predictor.
+        coefficients, and `row.beta` the row's linear predictor. They take `GLMM`'s latent terms
+        too: with `"1 + ar1(day)"` a fit has `sd[beta:ar1(day)]`, whose prior can be in `priors`.
     start : mapping of str to float, optional
         Rough values for parameters, where the priors' centres would be hopeless.
     response : str, optional
@@ -156,10 +166,17 @@ class LatentModel(FormulaModel):
             Continuous in `theta` and `x`. Only comparisons of models need its constants.
         """
 
-    def __init__(self, data: Any, *, priors: Priors = None) -> None:
+    def __init__(self, data: Any, *, priors: Priors = None, matrices: Any = None) -> None:
         check_members(self, LatentModel, ("priors", "group", "predictors", "start"))
         table, title = read_table(data), type(self).__name__
-        for name in (*self.predictors, *self.start):
+        parsed = [plain_terms(terms, table, True).fixed for terms in self.predictors.values()]
+        self._has_terms = any(each.bars or each.calls for each in parsed)
+        named = [
+            name
+            for name, each in zip(self.predictors, parsed, strict=True)
+            if each.intercept or each.terms
+        ]
+        for name in (*named, *self.start):
             if name not in self.priors:
                 raise InputError(f"{title} has no prior for {name!r}. {suggest(name, self.priors)}")
         if not self.priors:
@@ -172,22 +189,35 @@ class LatentModel(FormulaModel):
         ]
         table = table.complete([*used, *needed, *filter(None, [self.group])])
 
-        declarations, matrices = Declarations(priors), []
+        of_terms = {key: law for key, law in self.priors.items() if self._is_of_a_term(key)}
+        declarations, designs = (
+            Declarations(
+                {**of_terms, **priors} if isinstance(priors, Mapping) else priors or of_terms
+            ),
+            [],
+        )
         self._codings: dict[str, Any] = {}
         for name, terms in self.predictors.items():
-            matrix, labels, *self._codings[name] = linear_design(table, terms)
+            matrix, labels, *self._codings[name] = linear_design(table, terms, may_be_latent=True)
             cells, scales = {f"{name}_term": labels}, 1 / root_mean_squares(matrix)
-            declarations.array(name, cells, self.priors[name], self.start.get(name), scales)
-            matrices.append(matrix)
+            declarations.array(name, cells, self.priors.get(name, []), self.start.get(name), scales)
+            designs.append(matrix)
         scalars: dict[str, Expression] = {}
         for name, cells in self._coordinates().items():
             symbols = declarations.array(name, cells, self.priors[name], self.start.get(name))
             scalars.update(zip(scalar_names(name, cells), map(sympy.sympify, symbols), strict=True))
+        reader = self._read_terms(table, designs, matrices, declarations)
         law, log_density, used = self._trace(scalars, self.log_density)
-        stacked = block_diag(*matrices) if matrices else np.zeros((0, 0))
-        design = stacked.reshape(len(matrices), len(table), stacked.shape[1]).swapaxes(0, 1)
+        stacked, dimension = block_diag(*designs) if designs else np.zeros((0, 0)), len(law[0].mean)
+        design = stacked.reshape(len(designs), len(table), stacked.shape[1]).swapaxes(0, 1)
+        if self.structures:
+            log_density, self._entered = with_latents_in_predictors(
+                log_density, dimension, len(designs)
+            )
+            design = np.pad(
+                design, ((0, 0), (0, max(max(self._entered) + 1 - len(designs), 0)), (0, 0))
+            )
 
-        dimension = len(law[0].mean)
         terms_of = {name: formula_words(terms) for name, terms in self.predictors.items()}
         priors_in_use = [parameter.prior for parameter in declarations.parameters]
         specified = [law, log_density, used, self.group, terms_of, priors_in_use]
@@ -195,20 +225,50 @@ class LatentModel(FormulaModel):
             declarations,
             Formulas(law, log_density),
             np.array([numbers_or_answers(table, name) for name in used]).reshape(-1, len(table)).T,
-            identity=[*specified, *table.identity()],
+            identity=[*specified, *table.identity(), *reader.matrices.identity],
             design=design,
             groups=table.groups(self.group) if self.group else None,
             latent_names=[f"x{d}" for d in range(dimension)] if dimension > 1 else None,
         )
         learnt = {key: item for _, each in self._codings.values() for key, item in each.items()}
-        self.suits_other_rows = not has_learnt_numbers(learnt)
+        self.suits_other_rows = not (has_learnt_numbers(learnt) or self.structures)
         self.reference_levels = reference_levels(learnt)
         self._row_name, self._positions, self._used = table.row_name, table.positions, used
         self.estimators  # noqa: B018 (formulas that cannot be compiled should fail here)
 
+    def _read_terms(
+        self, table: Table, designs: list[np.ndarray], matrices: Any, declarations: Declarations
+    ) -> Reader:
+        """Their default priors take a change of 1 in a predictor to be a notable one."""
+        formulas = {f"{name}:": coded.formula for name, (coded, _) in self._codings.items()}
+        reader, variables = Reader(matrices), Variables(table, "; ".join(self.predictors.values()))
+        self.structures = [
+            e for term in latent_terms(formulas, designs, variables) for e in reader(term)
+        ]
+        self._learnt_by_terms = variables.learnt
+        reader.matrices.check_all_used()
+        for each in self.structures:
+            if each.is_residual:
+                raise InputError(
+                    f"{each.name} needs a GLMM's residuals. For a latent series write ar1()."
+                )
+            each.declare(declarations, Scales([1.0] * len(designs), np.ones((len(table), 1))))
+        return reader
+
+    def _is_of_a_term(self, key: str) -> bool:
+        return self._has_terms and key.partition("[")[0] in _PARAMETERS_OF_TERMS
+
+    def _own_term(self) -> Term:
+        starts = [each.start for each in self.parameters]
+        return groups_term(self._group_codes, self._entered, self.formulas.components[0], starts)
+
     def _coordinates(self) -> dict[str, dict[str, list]]:
         """Return those of each parameter in theta, which has all but the predictors'."""
-        own = (name for name in self.priors if name not in self.predictors)
+        own = (
+            name
+            for name in self.priors
+            if name not in self.predictors and not self._is_of_a_term(name)
+        )
         return {name: vector_coordinates(name, self.priors[name]) for name in own}
 
     def _placeholders(self) -> dict[str, Expression]:
@@ -221,8 +281,8 @@ class LatentModel(FormulaModel):
             return np.array([scalar(cell) for cell in scalar_names(name, cells)])
         return scalar(name)
 
-    def latent_factors(self) -> list[LatentFactor]:
-        return [each._replace(name=self.group or "row") for each in super().latent_factors()]
+    def groups_factor(self) -> LatentFactor:
+        return super().groups_factor()._replace(name=self.group or ROW)
 
     def observed(self) -> Observed:
         columns = dict(zip(self._used, self._columns.T, strict=True))
@@ -241,6 +301,7 @@ class LatentModel(FormulaModel):
 
     def rows_to_predict(self, table: Table | None, reads_groups: bool) -> RowsToPredict:
         members: Membership | None = Membership(self._group_codes, self.group_labels)
+        variables = None
         if table is None:
             positions, is_complete = self._positions, np.ones(self.n_rows, bool)
             columns = dict(zip(self._used, self._columns.T, strict=True))
@@ -250,9 +311,11 @@ class LatentModel(FormulaModel):
             names = [name for name in self._used if name != self.response and table.has(name)]
             group = self.group if self.group and reads_groups and table.has(self.group) else None
             terms = [name for coded, _ in self._codings.values() for name in coded.columns]
+            terms += needed_columns(self.structures, table, reads_groups)
             positions = table.positions
             is_complete = table.predictable([*names, *terms, *filter(None, [group])])
             table = table.select(is_complete)
+            variables = Variables(table, "; ".join(self.predictors.values()), self._learnt_by_terms)
             columns = {name: numbers_or_answers(table, name) for name in names}
             matrices = [
                 coded.apply(Variables(table, coded.formula.text, learnt)).matrix
@@ -266,6 +329,7 @@ class LatentModel(FormulaModel):
             positions=positions,
             is_complete=is_complete,
             memberships=[members],
+            extensions=extensions(self.structures, variables, reads_groups),
             kinds=tuple(methods),
             title=type(self).__name__,
             methods=methods,
@@ -316,6 +380,8 @@ class LatentModel(FormulaModel):
                 advice = suggest(name, scalars)
                 if name in self.predictors:
                     advice = f"Use row.{name}: predictors picks and sums the row's coefficients."
+                elif self._is_of_a_term(name):
+                    advice = "That name belongs to the predictors' terms, so give yours another."
                 raise InputError(f"{title} has no scalar parameter {name!r}. {advice}")
             return scalars[name]
 

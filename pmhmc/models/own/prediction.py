@@ -30,8 +30,11 @@ class OwnRows(RowsToPredict):
         scalars = {name: draws[:, None] for name, draws in theta.items() if draws.ndim == 1}
         for name in theta.keys() - scalars.keys() - self.matrices.keys():
             scalars |= {f"{name}[{j}]": draws[:, None] for j, draws in enumerate(theta[name].T)}
-        cells = self.columns | {name: theta[name] @ each.T for name, each in self.matrices.items()}
-        shape = latents[0].shape[:2]
+        cells, shape = dict(self.columns), latents[0].shape[:2]
+        for k, (name, matrix) in enumerate(self.matrices.items()):
+            cells[name] = theta[name] @ matrix.T if matrix.size else np.zeros(shape)
+            if self.extensions and k < latents[-1].shape[2]:
+                cells[name] += latents[-1][..., k]
 
         def spread(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
             """A generator given arrays of the whole shape draws afresh for every cell."""

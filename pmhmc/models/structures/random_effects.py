@@ -6,11 +6,9 @@ The sampler's latent variables multiply orthogonalised covariates. Results are m
 import numpy as np
 
 from pmhmc.data import Grouping
-from pmhmc.estimators.effects.terms import Term, independent_levels
-from pmhmc.models.base import LatentDraws
 from pmhmc.models.declarations import Declarations, root_mean_squares, unit_information_sds
 from pmhmc.models.inverses import Cells
-from pmhmc.models.mixed.coefficients import PRIOR_WIDTH
+from pmhmc.models.structures.structure import PRIOR_WIDTH, Scales
 from pmhmc.symbolic.expressions import Component, sqrt
 
 
@@ -50,21 +48,21 @@ class RandomEffects:
     """Declares `sd` and `corr` for one grouping factor.
 
     The latent variables multiply `columns`, and follow `law`. They are `mixing` times the
-    user's effects. `emphasis` is the column of `row_emphasis`.
+    user's effects. Effects on different predictors are never mixed.
     """
 
-    def __init__(
-        self, declarations: Declarations, grouping: Grouping, unit: float, emphasis: np.ndarray
-    ) -> None:
-        self.grouping = grouping
+    def __init__(self, declarations: Declarations, grouping: Grouping, scales: Scales) -> None:
+        self.grouping, emphasis, predictors = grouping, scales.emphasis, grouping.predictors
+        units = np.array(scales.units)[predictors]
         self._names = names = [grouping.cell(k) for k in range(len(grouping.effect_names))]
         blocks = [sorted(block) for block in grouping.correlated_blocks]
         self.columns, self.mixing = np.array(grouping.covariates, float), np.eye(len(names))
-        widths, start = np.full(len(names), PRIOR_WIDTH * unit), np.zeros_like(self.mixing)
+        widths, start = PRIOR_WIDTH * units, np.zeros_like(self.mixing)
         sampled_names = [f"sd[{name}]" for name in names]
-        for block in blocks:
+        for whole, predictor in ((b, p) for b in blocks for p in {predictors[k] for k in b}):
+            block = [k for k in whole if predictors[k] == predictor]
             covariates, cells = grouping.covariates[:, block], np.ix_(block, block)
-            if len(block) > 1 and declarations.has_prior("corr", grouping.cell(*block)):
+            if len(whole) > 1 and declarations.has_prior("corr", grouping.cell(*whole)):
                 # That prior is on the user's own effects, which leaves no choice of basis.
                 widths[block] *= unit_information_sds(covariates * emphasis)
             elif not (covariates == 1).all():
@@ -73,7 +71,7 @@ class RandomEffects:
                 self.columns[:, block] = columns / emphasis
                 for k in pivots:
                     sampled_names[block[k]] = f"orthogonal_sd[{names[block[k]]}]"
-            start[cells] = unit * _starting_scale(self.columns[:, block] * emphasis)
+            start[cells] = units[block[0]] * _starting_scale(self.columns[:, block] * emphasis)
 
         laws, guesses = [f"half_normal({sd})" for sd in widths], np.linalg.norm(start, axis=1)
         sds = declarations.scales("sd", {"effect": names}, laws, guesses, sampled_as=sampled_names)
@@ -97,15 +95,6 @@ class RandomEffects:
         declarations.restate(
             "corr", [rows[a] @ rows[b] / sds[a] / sds[b] for a, b in self.grouping.pairs]
         )
-
-    def term(self) -> Term:
-        grouping = self.grouping
-        return independent_levels(grouping.codes, len(grouping.labels), self.columns, self.law)
-
-    def report(self, x: np.ndarray) -> LatentDraws:
-        """`x` is (draw, level, dimension)."""
-        grouping, effects = self.grouping, x @ np.linalg.inv(self.mixing).T
-        return LatentDraws(effects, grouping.labels, grouping.effect_names, grouping.tag[1:])
 
     def as_declared(self, reported: Cells) -> Cells:
         """Return `sd` and `corr` of the latent variables, from those of the user's effects."""

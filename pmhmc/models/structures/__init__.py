@@ -1,0 +1,1 @@
+"""A model's latent terms: grouping factors, series, maps, pedigrees and curves."""
