@@ -11,7 +11,7 @@ from calibration.judging import DEFAULT, Job, Outcome
 from calibration.runner import Runner, chosen_jobs, common_parser
 from calibration.suite import SUITE, suite_kinds
 from pmhmc.errors import InputError
-from pmhmc.tuning.options import MECHANISMS
+from pmhmc.samplers.mechanisms import MECHANISMS
 
 SUITE_SEED = 1
 HEADS = (

@@ -16,6 +16,7 @@ from calibration.summary import Reference
 from pmhmc.fitting.diagnostics import mcse_mean
 from pmhmc.models import GLMM
 from pmhmc.models.base import Model
+from pmhmc.samplers.mechanisms import consulted
 
 Draws = dict[str, Array]  # each (chain, draw)
 
@@ -65,6 +66,7 @@ def fit_model(
 ) -> Fit:
     """Return the fit's summary and warnings, or the exception that ended it."""
     fit, start = Fit(), time.process_time()
+    consulted.clear()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -77,7 +79,7 @@ def fit_model(
             fit.least_ess = float(sizes.min(axis=None))
             fit.evaluations = int(tree.attrs["evaluations"])
             fit.n_particles = int(tree.attrs["n_particles"])
-            fit.mechanisms = tree.attrs.get("mechanisms", "").replace(", ", ",").split(",")
+            fit.mechanisms = sorted(consulted)
         except Exception as error:
             fit.exception = f"{type(error).__name__}: {error}"
     fit.seconds = time.process_time() - start

@@ -16,7 +16,7 @@ from calibration.reporting import outcome_line, troubles
 from calibration.results import Results, code_digest
 from calibration.suite import SUITE, suite_model
 from calibration.workers import Died, in_workers, processor_limit
-from pmhmc.tuning.options import without
+from pmhmc.samplers.mechanisms import without
 
 # One chain of nuts gets what the default spends on so many effective draws. To be twice as good
 # it needs 2,000, and so its warm-up, which takes at most half, is not cut short where that matters.

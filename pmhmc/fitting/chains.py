@@ -16,13 +16,11 @@ from pmhmc.samplers.budget import WARMUP_SHARE, Account
 from pmhmc.samplers.chain import Chain, Interrupted, OnBlock, SelfTuningChain
 from pmhmc.tuning.compiling import compile_routines
 from pmhmc.tuning.modes import not_finite_error
+from pmhmc.tuning.options import MOVES
 from pmhmc.tuning.plan import Plan
 from pmhmc.tuning.settings import Settings
 from pmhmc.tuning.warm_up import make_plan, starting_theta
 from pmhmc.tuning.windows import tune_in_windows
-
-# After the shared warm-up, each chain's own is this share of `warmup`.
-_BURN_IN, _BURN_IN_AMONG_JUMPS = 0.2, 0.02
 
 
 class LastEstimates(NamedTuple):
@@ -72,8 +70,7 @@ def burn_in(plan: Plan) -> int:
     """Return the length of each chain's own warm-up."""
     if plan.schedule is None or plan.settings.init:
         return plan.settings.warmup
-    share = _BURN_IN_AMONG_JUMPS if plan.schedule.jumps >= 1 else _BURN_IN
-    return round(share * plan.settings.warmup)
+    return round(MOVES.burn_in[plan.schedule.jumps < 1] * plan.settings.warmup)
 
 
 def _warm_up(chain: Chain, plan: Plan, account: Account, on_block: OnBlock | None) -> None:

@@ -23,12 +23,13 @@ from pmhmc.fitting.running import available_cores, progress_bar
 from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.samplers.chain import Interrupted
-from pmhmc.samplers.mechanisms import consulted, uses
+from pmhmc.samplers.mechanisms import uses
 from pmhmc.samplers.methods import METHODS
 from pmhmc.samplers.own import Sampler
 from pmhmc.tuning.compiling import compile_routines
+from pmhmc.tuning.options import SECOND_RUN
 from pmhmc.tuning.plan import Plan
-from pmhmc.tuning.revision import FEWEST_DRAWS, POOR_SHARE, revised
+from pmhmc.tuning.revision import revised
 from pmhmc.tuning.settings import Settings, resolve_settings
 from pmhmc.tuning.warm_up import make_plan
 
@@ -114,9 +115,9 @@ def _second_plan(
 ) -> Plan | None:
     """The default sampler tries once more if it mixed poorly, unless it has a budget to keep."""
     settings, share, has_diverged = plan.settings, mixing.effective_share, bool(mixing.n_divergent)
-    if plan.schedule is None or settings.budget or settings.draws < FEWEST_DRAWS:
+    if plan.schedule is None or settings.budget or settings.draws < SECOND_RUN.fewest_draws:
         return None
-    if (share >= POOR_SHARE and not has_diverged) or not uses("second run"):
+    if (share >= SECOND_RUN.poor_share and not has_diverged) or not uses("second run"):
         return None
     theta = np.vstack([result.theta for result in results])
     log_densities = np.concatenate([result.stats["lp"] for result in results])
@@ -267,7 +268,6 @@ def run_sampler(
         compile_routines(model, settings)
         began = time.perf_counter()
         show(description="Warming up")
-        consulted.clear()
         plan = make_plan(model, settings, shared_rng)
         show(
             description=f"Sampling, N = {plan.particles.count}",
@@ -289,7 +289,6 @@ def run_sampler(
     own = [(each.particle_evals, sum(each.evaluations.values())) - shared for each in spent]
     tally = shared + np.sum(own, axis=0, dtype=int)
     attributes = {
-        "mechanisms": ",".join(sorted(consulted)),
         "method": settings.method,
         "n_particles": plan.particles.count,
         "n_particles_reason": plan.particles.reason,

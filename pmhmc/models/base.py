@@ -43,6 +43,8 @@ class Model(ABC):
     has_latents = has_groups = True
     # Whether it is a density alone, with no data, priors or u.
     is_plain = False
+    # Whether that density is a formula, which is compiled, and not a function in Python.
+    has_compiled_density = False
     # Whether its parameters mean the same in the same model of other rows.
     suits_other_rows = False
     # If so, they still depend on the level that each factor's contrasts start from.

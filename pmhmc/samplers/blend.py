@@ -10,9 +10,7 @@ from pmhmc.estimators.target import VALUE, Likelihood
 from pmhmc.numerics.routines import Bound, Routine, call, inline
 from pmhmc.numerics.structs import Struct
 from pmhmc.samplers.hamiltonian import QUARTER_TURN, HamiltonianMove
-from pmhmc.samplers.hops import Hops
 from pmhmc.samplers.independence import bind_jumps
-from pmhmc.samplers.local_moves import bind_local_moves
 from pmhmc.samplers.mixture import Mixture, compiled_mixture, looked_up
 from pmhmc.samplers.moves import Move, State
 from pmhmc.samplers.options import TrajectoryOptions
@@ -35,14 +33,16 @@ class Schedule:
     jumps: float = 0.0
     refreshes: float = 0.0
     refreshes_others: bool = True  # and not only the groups' u
-    local_level: float = math.inf  # the log of posterior / mixture at which local moves begin
+
+    @property
+    def n_steps(self) -> float:
+        return max(self.length / self.step_size, 1.0)
 
 
 class _Blend(Struct):
     state: State
     trajectory: Bound
     jump: Bound
-    move_locally: Bound
     refresh: Bound
     trajectories: float
     jumps: float
@@ -63,15 +63,11 @@ def _iterate(blend: _Blend, _: int) -> float:
     for _trajectory in range(_due(blend.trajectories, done)):
         call(blend.trajectory, 0)
         nonfinite = bool(state.nonfinite)
-    rate, step_size, kinetic = (
-        state.acceptance_rate,
-        state.step_size,
-        state.energy + state.log_density,
-    )
+    rate, step_size = state.acceptance_rate, state.step_size
+    kinetic = state.energy + state.log_density
     count = _due(blend.jumps, done)
     if count:
         state.jump_rate = call(blend.jump, count)
-        call(blend.move_locally, 0)
     for _refresh in range(_due(blend.refreshes, done)):
         call(blend.refresh, state.accepted)
     state.acceptance_rate, state.step_size, state.nonfinite = rate, step_size, nonfinite
@@ -97,13 +93,10 @@ class Blend(Move):
         )
         trajectory.length, trajectory.step_size = schedule.length, schedule.step_size
         trajectory.learns_length = True
-        jump, hops = bind_jumps(state, mixture, region), Hops(state, 1)
-        hops.axes[:] = schedule.mixture.regions[0].map.matrix.T
         blend = _Blend(
             state=state,
             trajectory=trajectory.step,
-            jump=jump,
-            move_locally=bind_local_moves(jump, trajectory.step, hops.step, schedule.local_level),
+            jump=bind_jumps(state, mixture, region),
             refresh=Refresh(
                 state, likelihood, schedule.u_step_size, schedule.refreshes_others
             ).step,

@@ -5,9 +5,10 @@ counts N, and with its gradient 2N.
 """
 
 import math
+import re
 import time
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -19,6 +20,18 @@ PHASES = ("setup", "warmup", "sampling")
 WARMUP_SHARE = 0.5
 # A chain makes this many draws even if its budget is spent: the fewest that have diagnostics.
 FEWEST_DRAWS = 4
+
+
+def counted_evaluations(budget: Any) -> int | None:
+    """Return the number in "50000 evaluations". A time has none."""
+    text = budget.strip().lower() if isinstance(budget, str) else ""
+    if not (counted := re.fullmatch(r"(.*?) *eval(?:uation)?s?", text)):
+        return None
+    is_number = re.fullmatch(r"\d+(\.\d+)?(e\+?\d\d?)?|\d{1,3}([,_]\d{3})+", counted[1])
+    count = float(counted[1].replace(",", "")) if is_number else 0.0
+    if not (count.is_integer() and 1 <= count <= 1e15):
+        raise ValueError(f"{budget!r} needs a whole number from 1 to 1e15, as in 50000 evaluations")
+    return int(count)
 
 
 @dataclass(frozen=True)

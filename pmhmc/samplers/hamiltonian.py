@@ -19,17 +19,15 @@ from pmhmc.samplers.options import TrajectoryOptions
 DIVERGENT_ERROR = 1000.0
 # Over this time a standard normal law turns into an independent draw.
 QUARTER_TURN = math.pi / 2
-# Outright failures at a good mean rate betray a stiff region, which smaller steps must reach: so
-# when more than a few trajectories have less than the failing rate, the careful rate takes over.
-_ACCEPTANCE, _CAREFUL_ACCEPTANCE, _FAILING_RATE, _MOST_FAILURES = 0.83, 0.93, 0.05, 0.02
+_ACCEPTANCE = 0.83
 # Each length varies by up to this share, which breaks resonances.
 _JITTER = 0.25
-# A length is set just past a quarter turn of the slowest coordinate, in this range of quarter turns.
+# A length is set just past a quarter turn of the slowest coordinate, within so many quarter turns.
 _WANTED_CORRELATION, _LENGTH_RANGE = -0.1, (0.85, 4.5)
 # Among hops a long trajectory is likelier to meet a wall than to be worth its cost.
 _MOST_STEPS, _MOST_STEPS_WITH_HOPS = 256, 24
-# Short steps free a chain from a stiff region: this share of trajectories takes them, as do repeats.
-_SHARE_OF_SHORT_STEPS, _REFINEMENT = 0.06, 6
+# A trajectory that diverged is repeated with steps this many times shorter.
+_REFINEMENT = 6
 
 
 class Integrator(Protocol):
@@ -56,7 +54,6 @@ class _Transition(Struct):
     fixed_step_size: float  # 0 where it is tuned
     fixed_n_steps: int
     most_steps: int
-    share_of_short_steps: float
     repeats: bool
     length: float = QUARTER_TURN
 
@@ -127,16 +124,14 @@ def _transition(move: _Transition, _: int) -> float:
     phase = move.phase
     state, stream, usual = phase.state, phase.state.stream, move.tuner.sizes[0]
     step_size, n_steps = move.fixed_step_size or usual, move.fixed_n_steps
-    jitter, is_short = 1.0 + _JITTER * (2.0 * uniform(stream) - 1.0), False
+    jitter = 1.0 + _JITTER * (2.0 * uniform(stream) - 1.0)
     if not n_steps:
         n_steps = int(
             min(max(jitter * move.length / step_size + uniform(stream), 1.0), move.most_steps)
         )
     if not move.fixed_step_size:
         fitting = jitter * (usual if move.fixed_n_steps else move.length / n_steps)
-        step_size, is_short = min(fitting, 2.0 * usual), uniform(stream) < move.share_of_short_steps
-    if is_short:
-        step_size /= _REFINEMENT ** (2.0 * uniform(stream))
+        step_size = min(fitting, 2.0 * usual)
 
     call(move.draw_momenta, 0)
     phase.step_size, phase.is_refused = step_size, False
@@ -148,18 +143,17 @@ def _transition(move: _Transition, _: int) -> float:
     if not accepts(state, -DIVERGENT_ERROR if phase.is_refused else log_ratio):
         _restore(move, move.start)
     state.diverging = bool(state.diverging) or _diverges(log_ratio)
-    state.energy, state.n_steps, state.step_size = (
-        _energy(phase),
-        state.n_steps + n_steps,
-        step_size,
-    )
-    if state.adapting and not is_short and (is_repeated or not phase.is_refused):
+    state.energy, state.step_size = _energy(phase), step_size
+    state.n_steps += n_steps
+    if state.adapting and (is_repeated or not phase.is_refused):
         tune(move.tuner, 0, 0.0 if is_repeated else state.acceptance_rate)
     return 0.0
 
 
 def slowest_turn(theta: np.ndarray) -> float:
     """Return 1 less the correlation of successive draws, for the slowest coordinate."""
+    if len(theta) < 2:
+        return 0.0
     jumps = np.mean(np.diff(theta, axis=0) ** 2, axis=0)
     return float(np.min(jumps / (2 * theta.var(axis=0) + 1e-300)))
 
@@ -194,10 +188,7 @@ class HamiltonianMove(Move):
             )
             for _ in range(2)
         )
-        integrate, is_tuned = (
-            integrator.bind(self.phase),
-            not (options.step_size or options.n_steps),
-        )
+        integrate = integrator.bind(self.phase)
         self._transition = _Transition(
             phase=self.phase,
             integrate=integrate,
@@ -210,8 +201,7 @@ class HamiltonianMove(Move):
             fixed_step_size=options.step_size or 0.0,
             fixed_n_steps=options.n_steps or 0,
             most_steps=_MOST_STEPS_WITH_HOPS if options.hops else _MOST_STEPS,
-            share_of_short_steps=_SHARE_OF_SHORT_STEPS * (moves_theta and uses("short steps")),
-            repeats=is_tuned and uses("delayed rejection"),
+            repeats=not (options.step_size or options.n_steps) and uses("delayed rejection"),
         )
         self._transition.follow = _follow.bind(self._transition)
         super().__init__(_transition.bind(self._transition))
@@ -253,12 +243,8 @@ class HamiltonianMove(Move):
 
     def review(self, theta: np.ndarray, statistics: dict[str, np.ndarray]) -> None:
         """Set the length by the window's slowest coordinate."""
-        rates, is_given = statistics["acceptance_rate"], self._options.target_acceptance
-        is_stiff = np.mean(rates < _FAILING_RATE) > _MOST_FAILURES
-        if is_stiff and not is_given and uses("careful acceptance"):
-            self._transition.tuner.wanted = _CAREFUL_ACCEPTANCE
         if self.learns_length and (turn := slowest_turn(theta)):
-            turned = math.acos(max(1 - turn / rates.mean(), -1.0))
+            turned = math.acos(max(1 - turn / statistics["acceptance_rate"].mean(), -1.0))
             # A window measures this noisily, so only its root is taken.
             stretch = math.sqrt(math.acos(_WANTED_CORRELATION) / turned)
             quarters = np.clip(self.length * stretch / QUARTER_TURN, *_LENGTH_RANGE)

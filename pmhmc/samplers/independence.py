@@ -22,12 +22,11 @@ class Jumps(Struct):
     draw: Bound
     look_up: Bound
     saved_theta: Floats
-    log_weight: float = math.nan  # posterior over mixture, where the last call left the chain
 
 
 @Routine
 def _jump(jumps: Jumps, count: int) -> float:
-    """Make `count` jumps, or none, and return their mean chance of acceptance."""
+    """Make `count` jumps, and return their mean chance of acceptance."""
     state, mixture, chances = jumps.state, jumps.mixture, 0.0
     copy(state.target.theta, mixture.maps.theta)
     call(jumps.look_up, 0)
@@ -46,7 +45,6 @@ def _jump(jumps: Jumps, count: int) -> float:
             jumps.region[0] = region
             copy(jumps.saved_theta, state.target.theta)
         chances += state.acceptance_rate
-    jumps.log_weight = log_weight
     return chances / count
 
 

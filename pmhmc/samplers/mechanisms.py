@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from pmhmc.errors import InputError, suggest
+
 MECHANISMS = {
     "extreme scales": "Climbs that start with the scales held large, and small.",
     "prior starts": "Climbs that start from draws of the prior.",
@@ -10,32 +12,25 @@ MECHANISMS = {
     "necks": "A variational fit in place of a climb into a funnel's neck.",
     "regions": "Sites and a map of its own for each far-apart mode.",
     "minor modes": "A component for each minor mode within a region.",
-    "thin tails": "A component for a scale's thin tail towards zero.",
-    "following sites": "Sites that follow the latent law's parameters.",
+    "following sites": "Sites that follow the latent scales.",
     "refitted sites": "Sites found anew at every evaluation.",
     "stretched scales": "A stretch of logs and logits with very wide priors.",
     "lattices": "Particles on a lattice.",
     "tempered groups": "Weaker sites for groups with several modes.",
     "rewidening": "A search for the lattice's width.",
     "race": "Pilot runs among estimators, the non-centred form among them.",
-    "tail particles": "More particles where the posterior's tails need them.",
     "funnel probes": "A first map from the curvature on both sides of the mode.",
     "recentring": "A shift from the mode to the mean, among many parameters.",
     "jumps": "Independence Metropolis-Hastings, and the rounds that fit its proposal.",
-    "moment fits": "A map from the moments of the draws.",
-    "polishing": "A map fitted to the posterior's density, and not only to its draws.",
+    "fitted maps": "Maps fitted to the posterior's density at weighted draws.",
     "further components": "Components where the map falls short.",
     "tail components": "A component beyond each end of each scale.",
-    "further rounds": "More rounds for a posterior that surprised.",
-    "more jumps": "More jumps a draw for a posterior that surprised.",
-    "local moves": "Local moves where the mixture falls short.",
+    "further rounds": "More rounds for an irregular posterior.",
     "delayed rejection": "A repeat of a divergent trajectory with shorter steps.",
-    "short steps": "Rare trajectories with short steps.",
-    "careful acceptance": "A higher acceptance rate where trajectories fail outright.",
     "second run": "A second, longer run if the first mixes poorly.",
 }
 
-_switched_off: set[str] = {"moment fits"}
+_switched_off: set[str] = set()
 # The mechanisms that have had a say since this was last cleared.
 consulted: set[str] = set()
 
@@ -50,8 +45,11 @@ def uses(name: str) -> bool:
 @contextmanager
 def without(*names: str) -> Iterator[None]:
     """Switch mechanisms off, in all threads."""
-    _switched_off.update(names)
+    for name in set(names) - MECHANISMS.keys():
+        raise InputError(f"There is no mechanism {name!r}. {suggest(name, MECHANISMS)}")
+    added = set(names) - _switched_off
+    _switched_off.update(added)
     try:
         yield
     finally:
-        _switched_off.difference_update(names)
+        _switched_off.difference_update(added)

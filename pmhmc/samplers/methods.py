@@ -5,10 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from pmhmc.errors import InputError
 from pmhmc.estimators.importance import CHOOSE
 from pmhmc.estimators.latent import ParticleLikelihood
 from pmhmc.estimators.proposals import CENTRED
 from pmhmc.estimators.target import VALUE, Likelihood
+from pmhmc.models.base import FormulaModel, Model
 from pmhmc.numerics.routines import Routine
 from pmhmc.samplers import integrators, nose_hoover
 from pmhmc.samplers import options as known
@@ -24,6 +26,7 @@ from pmhmc.samplers.nuts import nuts
 from pmhmc.samplers.own import Sampler
 from pmhmc.samplers.random_walk import RandomWalk
 
+MOST_QUADRATURE_DIMENSIONS = 3
 # The variance of the log estimate's change, in a proposal, that correlated chains aim for.
 _CHANGE_VARIANCE = 1.8
 # Keep the correlation defined for an exact estimate, and u moving for a very rough one.
@@ -119,6 +122,28 @@ class Method:
     can_blend: bool = False  # whether, left to tuning, it rotates theta and jumps
     summary: str = ""  # its line in `help(sample)`
     sampler: type[Sampler] | None = None  # the class, if it is written in Python
+
+
+def check_applies(name: str, method: Method, model: Model) -> None:
+    """Refuse a model that the method cannot work on."""
+    if not method.needs_formulas:
+        return
+    if model.is_plain:
+        raise InputError(
+            f"{name} works on latent variables, and a Density has none. Use pm_hmc or nuts."
+        )
+    if not isinstance(model, FormulaModel):
+        raise InputError(f"{name} needs a model's formulas, which a hand-written estimator lacks.")
+    if model.has_further_factors:
+        raise InputError(
+            f"{name} works on one group at a time, which needs groups that are independent "
+            "given the parameters. Several grouping factors tie them together. Use pm_hmc."
+        )
+    if name == "marginal_hmc" and model.dimension > MOST_QUADRATURE_DIMENSIONS:
+        raise InputError(
+            f"marginal_hmc integrates by quadrature, in at most {MOST_QUADRATURE_DIMENSIONS} "
+            f"latent dimensions; this model has {model.dimension}. Use pm_hmc."
+        )
 
 
 METHODS = {

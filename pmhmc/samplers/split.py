@@ -34,12 +34,8 @@ class _Split(Struct):
 
 @inline
 def _kick_and_turn(split: _Split, kick: float, turn: float) -> None:
-    target, maps, rho, p = (
-        split.phase.state.target,
-        split.mixture.maps,
-        split.phase.rho,
-        split.phase.p,
-    )
+    target, maps = split.phase.state.target, split.mixture.maps
+    rho, p = split.phase.rho, split.phase.p
     copy(target.grad_theta, maps.grad_theta)
     call(split.mixture.pull_back, split.region[0])
     sine, cosine, z, u, grad_u = math.sin(turn), math.cos(turn), maps.z, target.u, target.grad_u

@@ -5,8 +5,8 @@ from itertools import combinations
 import sympy
 from sympy.codegen.cfunctions import expm1, log1p
 
-from pmhmc.symbolic.expressions import Expression
 from pmhmc.symbolic.formulas import expit, is_data, log_normal_cdf, softplus
+from pmhmc.symbolic.symbols import Expression
 
 
 class normal_cdf(sympy.Function):

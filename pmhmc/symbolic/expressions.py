@@ -7,9 +7,10 @@ one wherever it takes an expression, and then gives an expression of its own.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
-Expression: TypeAlias = Any  # a number, a Node or a SymPy expression
+from pmhmc.symbolic.symbols import COLUMN, LATENT, PREDICTOR, VALUE, Expression
+from pmhmc.symbolic.symbols import indices_of as indices_of
 
 
 def is_plain(item: Expression) -> bool:
@@ -100,26 +101,20 @@ is_zero = _function("is_zero")  # of data alone
 
 def value(index: int) -> Expression:
     """The natural value of the model's parameter at `index`."""
-    return Node(f"v{index}")
+    return Node(f"{VALUE}{index}")
 
 
 def latent(index: int) -> Expression:
-    return Node(f"x{index}")
+    return Node(f"{LATENT}{index}")
 
 
 def column(index: int) -> Expression:
-    return Node(f"c{index}")
+    return Node(f"{COLUMN}{index}")
 
 
 def predictor(index: int) -> Expression:
     """A linear predictor: a row of the design times the model's leading parameters."""
-    return Node(f"eta{index}")
-
-
-def indices_of(prefix: str, *expressions: Expression) -> list[int]:
-    """Return the indices of the symbols of one sort that occur in the expressions."""
-    names = {symbol.name for each in expressions for symbol in getattr(each, "free_symbols", ())}
-    return sorted(int(name.removeprefix(prefix)) for name in names if name.startswith(prefix))
+    return Node(f"{PREDICTOR}{index}")
 
 
 def evaluate(nodes: Sequence[Node], values: Any) -> list[Any]:
@@ -132,7 +127,7 @@ def evaluate(nodes: Sequence[Node], values: Any) -> list[Any]:
         if not isinstance(node, Node):
             return node
         if not node.arguments:
-            return values[int(node.name.removeprefix("v"))]
+            return values[int(node.name.removeprefix(VALUE))]
         if id(node) not in known:
             known[id(node)] = getattr(np, node.name)(*map(compute, node.arguments))
         return known[id(node)]

@@ -3,8 +3,7 @@
 import sympy
 from scipy import special
 
-from pmhmc.symbolic import expressions
-from pmhmc.symbolic.expressions import Expression, indices_of
+from pmhmc.symbolic.symbols import COLUMN, LATENT, PREDICTOR, VALUE, Expression, indices_of
 
 
 def symbol(name: str) -> Expression:
@@ -12,19 +11,19 @@ def symbol(name: str) -> Expression:
 
 
 def value(index: int) -> Expression:
-    return symbol(expressions.value(index).name)
+    return symbol(f"{VALUE}{index}")
 
 
 def latent(index: int) -> Expression:
-    return symbol(expressions.latent(index).name)
+    return symbol(f"{LATENT}{index}")
 
 
 def column(index: int) -> Expression:
-    return symbol(expressions.column(index).name)
+    return symbol(f"{COLUMN}{index}")
 
 
 def predictor(index: int) -> Expression:
-    return symbol(expressions.predictor(index).name)
+    return symbol(f"{PREDICTOR}{index}")
 
 
 def is_data(node: Expression) -> bool:

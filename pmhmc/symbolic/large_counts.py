@@ -7,9 +7,9 @@ are small near the peak, whereas the textbook terms are huge there and cancel.
 import sympy
 from sympy.codegen.cfunctions import expm1, log1p
 
-from pmhmc.symbolic.expressions import Expression
 from pmhmc.symbolic.formulas import expit, softplus
 from pmhmc.symbolic.rewriting import Composite, absolute, bracketed, less, where
+from pmhmc.symbolic.symbols import Expression
 from pmhmc.symbolic.zeros import Absorbing
 
 # From here on, four terms of Stirling's series are exact to rounding.

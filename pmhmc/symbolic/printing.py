@@ -8,8 +8,8 @@ from textwrap import indent
 import sympy
 
 from pmhmc.errors import InputError
-from pmhmc.symbolic.expressions import Expression
 from pmhmc.symbolic.rewriting import lowered
+from pmhmc.symbolic.symbols import Expression
 
 # A statement with a `{}`, and the expression to put there.
 Output = tuple[str, Expression]

@@ -6,8 +6,8 @@ import sympy
 from sympy.codegen.cfunctions import log1p
 
 from pmhmc.symbolic.cancellation import without_cancellation
-from pmhmc.symbolic.expressions import Expression, indices_of
 from pmhmc.symbolic.formulas import column, expit, is_data, latent, softplus
+from pmhmc.symbolic.symbols import Expression, indices_of
 from pmhmc.symbolic.zeros import marked_if_unbounded, with_logs_switched_off
 
 

@@ -2,10 +2,10 @@
 
 import sympy
 
-from pmhmc.symbolic.expressions import Expression, indices_of
 from pmhmc.symbolic.formulas import latent, predictor, value
 from pmhmc.symbolic.printing import Output, block, routine, statements
 from pmhmc.symbolic.rewriting import SplitExponentials, product_form, separate_linear_terms
+from pmhmc.symbolic.symbols import Expression, indices_of
 from pmhmc.symbolic.zeros import slope_of
 
 # Running products are renormalised before they can leave the range of a double: after this many

@@ -4,9 +4,9 @@ import sympy
 from sympy.codegen.cfunctions import expm1, log1p
 
 from pmhmc.symbolic.cancellation import log_rising
-from pmhmc.symbolic.expressions import Expression
 from pmhmc.symbolic.formulas import log_normal_cdf, softplus
 from pmhmc.symbolic.rewriting import Composite, bracketed, less, maximum, where
+from pmhmc.symbolic.symbols import Expression
 
 # Below this, log(1 - exp(-exp(s))) and log(softplus(s)) are both s to the last digit.
 _LINEAR_BELOW = -40

@@ -7,7 +7,7 @@ import sympy
 from sympy.codegen.cfunctions import log1p
 
 from pmhmc.symbolic import cancellation, formulas, large_counts, tails, zeros
-from pmhmc.symbolic.expressions import Expression
+from pmhmc.symbolic.symbols import Expression
 
 _FUNCTIONS: dict[str, Callable[..., Expression]] = {
     "add": operator.add,

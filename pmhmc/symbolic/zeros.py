@@ -8,8 +8,8 @@ left as they are, and cost nothing.
 import sympy
 from sympy.codegen.cfunctions import expm1, log1p
 
-from pmhmc.symbolic.expressions import Expression
 from pmhmc.symbolic.formulas import is_data
+from pmhmc.symbolic.symbols import Expression
 
 _BRANCHES = (sympy.Piecewise, sympy.Max, sympy.Min, sympy.Heaviside, sympy.sign)
 

@@ -17,18 +17,17 @@ from pmhmc.samplers.mechanisms import uses
 from pmhmc.samplers.triangular_map import scaled_inverse
 from pmhmc.tuning.group_search import GroupModes
 from pmhmc.tuning.objective import Objective
+from pmhmc.tuning.options import MODES
 
-_MOST_ROUNDS, _LEAST_STEPS_IN_A_ROUND = 40, 8
+_MOST_ROUNDS, _LEAST_STEPS_IN_A_ROUND, MOST_SHRINKS = 40, 8, 16
 # Twice the gain, in nats, that a last step may leave.
 _SETTLED = 0.02
-_NUDGE_IN_SDS, _MOST_SHRINKS = 1e-2, 16
-_MOST_MISFIT = 1e3
+# The step of a finite difference, in sds. It is trusted where the curvature is within this factor.
+NUDGE, _MOST_MISFIT = 1e-2, 1e3
 # With more coordinates than this, a look at the curvature costs more than a blind climb.
 MANY_COORDINATES = 40
 # No log or logit changes by more than this in one step, or has a wider first guess at its sd.
 _LARGEST_MOVE = 1.5
-# A mode with less than e^-9 of the best one's mass is left out.
-NEGLIGIBLE = 9.0
 
 
 @dataclass
@@ -70,6 +69,7 @@ class Climber:
         self._objective, self._on_block, self.limit = objective, on_block, limit
         parameters = objective.model.parameters
         self._bounded = np.array([p.prior.lower > -np.inf for p in parameters])
+        # Before any curvature is seen, each sd is taken to be a tenth of its natural unit.
         self.rough_basis = 0.1 * np.diag(np.where(self._bounded, 1, [p.scale for p in parameters]))
 
     def whitened(self, theta: np.ndarray, gradient: np.ndarray, basis: np.ndarray) -> tuple:
@@ -77,9 +77,10 @@ class Climber:
 
         Also say whether the old one was close enough for the differences to be trusted.
         """
-        nudged = [self._objective.gradient(theta + _NUDGE_IN_SDS * axis)[1] for axis in basis.T]
-        hessian = np.clip((gradient - np.array(nudged)) @ basis / _NUDGE_IN_SDS, -1e100, 1e100)
+        nudged = [self._objective.gradient(theta + NUDGE * axis)[1] for axis in basis.T]
+        hessian = np.clip((gradient - np.array(nudged)) @ basis / NUDGE, -1e100, 1e100)
         sizes, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        # A flat direction widens a hundredfold at most, and stays clear of rounding error.
         floor = max(1e-4, 1e-10 * np.abs(sizes).max())
         basis = basis @ axes / np.sqrt(np.maximum(np.abs(sizes), floor))
         rows = basis[self._bounded] / _LARGEST_MOVE
@@ -98,11 +99,11 @@ class Climber:
             if step @ slope < _SETTLED or has_arrived(mode) or self.limit.is_reached:
                 return gradient, True
             step /= max(1.0, np.abs(basis[self._bounded] @ step).max(initial=0.0) / _LARGEST_MOVE)
-            for _ in range(_MOST_SHRINKS):
+            for _ in range(MOST_SHRINKS):
                 height, new_gradient = self._objective.gradient(mode.theta + basis @ step)
                 if height > mode.height:
                     break
-                promised = step @ slope
+                promised = step @ slope  # shrink to the top of a parabola, but at most tenfold
                 step *= max(0.1, 0.5 * promised / (promised + mode.height - height))
             else:
                 return gradient, True
@@ -126,7 +127,11 @@ class Climber:
         has_arrived: Callable[[Mode], bool] = lambda _: False,
         is_first: bool = False,
     ) -> Mode:
-        """Climb until the curvature says that nothing is left to gain, or `has_arrived`."""
+        """Climb until the curvature says that nothing is left to gain, or `has_arrived`.
+
+        A climb that gains height and loses mass is going up a funnel's neck. It is given up, with
+        a height of minus infinity, unless it `is_first` and so must lead somewhere.
+        """
         (mode, gradient), heaviest = self._stand_at(theta, basis), None
         is_worth_trying = basis is not self.rough_basis or len(theta) > MANY_COORDINATES
         if is_worth_trying and mode.height > -np.inf:
@@ -137,12 +142,8 @@ class Climber:
             mode.basis, is_trusted = self.whitened(mode.theta, gradient, mode.basis)
             if heaviest is None or mode.log_mass > heaviest.log_mass:
                 heaviest = replace(mode)
-            elif mode.log_mass < heaviest.log_mass - NEGLIGIBLE and uses("necks"):
-                return (
-                    self._variational(heaviest)
-                    if basis is self.rough_basis and is_first
-                    else replace(mode, height=-np.inf)
-                )
+            elif mode.log_mass < heaviest.log_mass - MODES.negligible and uses("necks"):
+                return self._variational(heaviest) if is_first else replace(mode, height=-np.inf)
             before = mode.height
             gradient, _ = self._ascend(mode, gradient, has_arrived)
             if (is_trusted or self.limit.is_reached) and mode.height - before < 2 * _SETTLED:
@@ -161,11 +162,7 @@ class Climber:
         return mode
 
     def _variational(self, start: Mode) -> Mode:
-        """Fit a normal law by natural-gradient steps on the evidence lower bound.
-
-        It stands in for the mode where a climb gains height and loses mass, as it does on its way
-        into a funnel's neck.
-        """
+        """Fit a normal distribution, by natural-gradient steps on the evidence lower bound."""
         size = len(start.theta)
         noise = balanced_points(4 * size + 8, size)
 
@@ -181,7 +178,8 @@ class Climber:
             self._on_block(0)
             bends = -noise.T @ slopes / len(noise)
             sizes, axes = np.linalg.eigh((bends + bends.T) / 2)
-            root = basis @ axes / np.sqrt(np.maximum(1 + rate * (sizes - 1), 0.25)) @ axes.T
+            narrowing = np.sqrt(np.maximum(1 + rate * (sizes - 1), 1 / 4))  # an sd at most doubles
+            root = basis @ axes / narrowing @ axes.T
             moved = centre + rate * root @ np.linalg.solve(basis, root).T @ slopes.mean(axis=0)
             new_bound, new_slopes = measure(moved, root)
             if abs(new_bound - bound) < _SETTLED * rate or self.limit.is_reached:

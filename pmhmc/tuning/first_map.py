@@ -1,26 +1,23 @@
-"""A first fitted around a mode, from curvature alone.
+"""A first triangular map around a mode, from curvature alone.
 
 Where a scale is uncertain, the posterior is a funnel: with few groups, an intercept is as vague as
 the groups' sd is large. The curvature on either side of the mode shows which directions widen.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pmhmc.estimators.target import GRADIENT, Target
 from pmhmc.models.base import Model
-from pmhmc.parameters.scalars import Parameter
 from pmhmc.samplers.mechanisms import uses
 from pmhmc.samplers.triangular_map import TriangularMap, features_of
-from pmhmc.tuning.climbing import Mode
+from pmhmc.tuning.climbing import NUDGE, Mode
+from pmhmc.tuning.options import MIXTURE
 
-_MOST_SCALES, _MOST_FUNNELS = 12, 4
-# A log scale that is known better than this makes no funnel to speak of.
-_LEAST_SD = 0.15
-_SIDES, _NUDGE = np.array([-1.2, 1.2]), 0.02
-_MOST_WIDENING, _CENTRING_PAIRS = 1.5, 32
+# Where the curvature is probed, in sds of a scale, and the most that a log width may change there.
+_SIDES, _MOST_WIDENING = np.array([-1.2, 1.2]), 1.5
+_CENTRING_PAIRS = 32
 
 
 def _scales_first(root: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -33,11 +30,11 @@ def _scales_first(root: np.ndarray, scales: np.ndarray) -> np.ndarray:
 def _log_widths(target: Target, theta: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Return the matrix logarithm of the posterior's sd along the axes, by the curvature."""
     slopes = []
-    for point in (theta, *(theta + _NUDGE * axes.T)):
+    for point in (theta, *(theta + NUDGE * axes.T)):
         target.theta[:] = point
         target.evaluate(GRADIENT)
         slopes.append(target.grad_theta @ axes)
-    hessian = (slopes[0] - np.array(slopes[1:])) / _NUDGE
+    hessian = (slopes[0] - np.array(slopes[1:])) / NUDGE
     if not np.isfinite(hessian).all():
         return np.zeros_like(hessian)
     sizes, directions = np.linalg.eigh(hessian + hessian.T)
@@ -50,45 +47,49 @@ def _unbounded_scales(target: Target, mode: Mode, candidates: np.ndarray) -> np.
     changes = np.zeros(len(candidates))
     for index, j in enumerate(candidates):
         step = mode.basis @ mode.basis[j] / mode.sds[j]
-        sides = [_log_widths(target, mode.theta + side * step, mode.basis) for side in _SIDES]
-        changes[index] = np.abs(np.trace(sides[1] - sides[0])) + np.linalg.norm(sides[1] - sides[0])
-    return candidates[np.argsort(-changes)[: np.count_nonzero(changes > _LEAST_SD)]]
+        low, high = (_log_widths(target, mode.theta + side * step, mode.basis) for side in _SIDES)
+        changes[index] = np.abs(np.trace(high - low)) + np.linalg.norm(high - low)
+    return candidates[np.argsort(-changes)[: np.count_nonzero(changes > MIXTURE.least_funnel_sd)]]
 
 
-def first_map(
-    model: Model, parameters: Sequence[Parameter], peak: Mode, target: Target | None
-) -> TriangularMap:
-    """The bounded parameters are its scales. Funnels are looked for only if there is a `target`."""
-    mode, root, sds = peak.theta, peak.basis, peak.sds
-    bounded = [j for j, p in enumerate(parameters) if p.prior.lower > -np.inf]
-    bounded.sort(key=lambda j: (parameters[j].prior.upper < np.inf, -sds[j]))
-    if target and not (model.is_log_concave or model.is_tame) and len(mode) <= 2 * _MOST_SCALES:
-        others = _unbounded_scales(target, peak, np.setdiff1d(np.arange(len(mode)), bounded))
-        bounded += others[: 1 if len(others) + len(bounded) == len(mode) else 2].tolist()
-    scales = np.array(bounded[:_MOST_SCALES], int)
-    fitted = TriangularMap.linear(mode, _scales_first(root, scales), len(scales))
-    rest = fitted.matrix[:, len(scales) :]
-    funnels = [i for i, j in enumerate(scales[:_MOST_FUNNELS]) if sds[j] > _LEAST_SD]
-    if target is None or not funnels or not rest.size or not uses("funnel probes"):
+def _scales(model: Model, mode: Mode, target: Target | None) -> np.ndarray:
+    """List the coordinates that may shape the others: logs, the vaguest first, and then logits.
+
+    A model of the user's may have a scale without a bound, so there two more are looked for.
+    """
+    priors, size = [p.prior for p in model.parameters], len(mode.theta)
+    scales = [j for j, prior in enumerate(priors) if prior.lower > -np.inf]
+    scales.sort(key=lambda j: (priors[j].upper < np.inf, -mode.sds[j]))
+    if target and not (model.is_log_concave or model.is_tame) and size <= 2 * MIXTURE.most_scales:
+        others = _unbounded_scales(target, mode, np.setdiff1d(np.arange(size), scales))
+        scales += others[: 1 if len(others) + len(scales) == size else 2].tolist()
+    return np.array(scales[: MIXTURE.most_scales], int)
+
+
+def first_map(model: Model, mode: Mode, target: Target | None) -> TriangularMap:
+    """Without a `target` no funnel is looked for, and the map is linear."""
+    scales = _scales(model, mode, target)
+    count, centre = len(scales), mode.theta
+    fitted = TriangularMap.linear(centre, _scales_first(mode.basis, scales), count)
+    along_scales, rest = np.hsplit(fitted.matrix, [count])
+    funnels = np.flatnonzero(mode.sds[scales[: MIXTURE.most_funnels]] > MIXTURE.least_funnel_sd)
+    if target is None or not funnels.size or not rest.size or not uses("funnel probes"):
         return fitted
 
-    widths = np.array(
-        [
-            [_log_widths(target, mode + side * fitted.matrix[:, i], rest) for side in _SIDES]
-            for i in funnels
-        ]
-    )
-    widths -= _log_widths(target, mode, rest)
+    # Turn the other axes so that each widens by itself, as nearly as can be.
+    probes = centre + _SIDES[:, None] * along_scales.T[funnels, None]  # (funnel, side, coordinate)
+    widths = np.array([[_log_widths(target, theta, rest) for theta in sides] for sides in probes])
+    widths -= _log_widths(target, centre, rest)
     axes = np.linalg.eigh(np.sum(widths @ widths, axis=(0, 1)))[1][:, ::-1]
     along_axes = np.diagonal(axes.T @ widths @ axes, axis1=2, axis2=3)
     design = features_of(_SIDES[:, None]) - features_of(np.zeros((1, 1)))
     for i, logs in zip(funnels, along_axes, strict=True):
         linear, bend = np.linalg.solve(design, logs)
         # A width may level off, but should not shrink on both sides.
-        fitted.log_scales[len(scales) :, 2 * i] = linear
-        fitted.log_scales[len(scales) :, 2 * i + 1] = np.clip(bend, 0, np.abs(linear))
+        fitted.log_scales[count:, 2 * i] = linear
+        fitted.log_scales[count:, 2 * i + 1] = np.clip(bend, 0, np.abs(linear))
     fitted.slopes[:] *= np.exp(-fitted.log_scales[:, 1::2].sum(axis=1))[:, None]
-    return replace(fitted, matrix=np.hstack([fitted.matrix[:, : len(scales)], rest @ axes]))
+    return replace(fitted, matrix=np.hstack([along_scales, rest @ axes]))
 
 
 def recentred(fitted: TriangularMap, target: Target, rng: np.random.Generator) -> TriangularMap:
@@ -105,5 +106,5 @@ def recentred(fitted: TriangularMap, target: Target, rng: np.random.Generator) -
     shift, errors = pairs.mean(axis=0), pairs.var(axis=0) / len(pairs)
     if not np.isfinite(shift).all():
         return fitted
-    shift *= max(1 - errors.sum() / (shift @ shift + 1e-300), 0.0)
+    shift *= max(1 - errors.sum() / (shift @ shift + 1e-300), 0.0)  # James and Stein's shrinkage
     return replace(fitted, centre=fitted.centre + fitted.matrix @ np.clip(shift, -1, 1))

@@ -1,8 +1,8 @@
 """Looking for all the modes of each group's latent variable.
 
-Climbs start all over the latent law. Others first climb under a law ten times as wide, which takes
-them to the likelihood's own modes, however far out. A mode is a rival of the best only if the
-straight path to it dips, which no path does where the posterior is log-concave.
+Climbs start all over the latent distribution. Others first climb under one ten times as wide, which
+takes them to the likelihood's own modes, however far out. A mode is distinct from the best only if
+the straight path to it dips, which no path does where the posterior is log-concave.
 
 Arrays here are (group, component, start, dimension), less the axes that they do not need.
 """
@@ -18,20 +18,20 @@ from pmhmc.estimators.matrices import inverse, normalised, times
 from pmhmc.estimators.nodes import balanced_points
 from pmhmc.estimators.prober import Prober
 from pmhmc.estimators.target import EVALUATIONS
+from pmhmc.tuning.options import MODES
 
 if TYPE_CHECKING:
     from pmhmc.estimators.effects.row_sites import EffectsFit
 
 _WIDENED_LAW_POWER = 0.01
-# A rival counts if it has e^-8 of the best mode's mass, behind a dip this many nats deep.
-_RIVAL_MASS, _VALLEY_DEPTH = 8.0, 1.0
-_PATH = np.array([0.02, 0.08, 0.2, 0.35, 0.5, 0.65, 0.8, 0.92, 0.98])
+# Where a path between two modes is searched for a valley.
+PATH = np.array([0.02, 0.08, 0.2, 0.35, 0.5, 0.65, 0.8, 0.92, 0.98])
 _MOST_STARTS = 48
 
 
 @dataclass(frozen=True)
 class Covering:
-    """For the marked groups and components, a normal law that covers all their modes."""
+    """For the marked groups and components, a normal distribution that covers all their modes."""
 
     marks: np.ndarray
     means: np.ndarray  # (marked, dimension)
@@ -56,6 +56,7 @@ class GroupModes:
 
 
 def _whitened_starts(dimension: int) -> np.ndarray:
+    """In sds of the latent distribution, and the most telling first."""
     if dimension == 1:
         return np.array([0, -2, 2, -4.5, 4.5, -0.5, 0.5, -1.2, 1.2, -3, 3])[:, None]
     directions = balanced_points(min(12 * dimension, _MOST_STARTS), dimension)
@@ -111,14 +112,14 @@ def search_groups(peaks: Peaks, prober: Prober, values: np.ndarray) -> GroupMode
     best = (*np.indices(heights.shape[:2]), log_masses.argmax(axis=2))
 
     gaps = modes - modes[best][:, :, None]
-    is_rival = np.sum(times(gaps, precisions[best]) * gaps, axis=-1) > 1
-    is_rival &= log_masses > log_masses[best][..., None] - _RIVAL_MASS
-    for start in np.flatnonzero(is_rival.any(axis=(0, 1))):
-        path = modes[best][:, :, None] + _PATH[:, None] * gaps[:, :, start, None]
+    is_distinct = np.sum(times(gaps, precisions[best]) * gaps, axis=-1) > 1
+    is_distinct &= log_masses > log_masses[best][..., None] - MODES.negligible
+    for start in np.flatnonzero(is_distinct.any(axis=(0, 1))):
+        path = modes[best][:, :, None] + PATH[:, None] * gaps[:, :, start, None]
         lower_end = np.minimum(heights[best], heights[:, :, start])
         lowest = prober.log_posteriors(values, path)[0].min(axis=2)
-        is_rival[:, :, start] &= lowest < lower_end - _VALLEY_DEPTH
-    if not (marks := is_rival.any(axis=2)).any():
+        is_distinct[:, :, start] &= lowest < lower_end - MODES.valley
+    if not (marks := is_distinct.any(axis=2)).any():
         return GroupModes(values, modes[best], curvatures[best])
     covering = _covering(modes[marks], precisions[marks], log_masses[marks])
     return GroupModes(values, modes[best], curvatures[best], Covering(marks, *covering))

@@ -2,12 +2,12 @@
 
 After the first climb, others start from the extremes of the latent scales. With a factor's scale
 held large, coefficients settle at what they are within its levels, and with it small at their
-pooled values. More start from the prior, for as long as new modes keep appearing.
+values across them. More start from the prior, for as long as new modes keep appearing.
 """
 
 import logging
-from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -18,27 +18,24 @@ from pmhmc.models.faults import describe_faults
 from pmhmc.parameters.scalars import draw_from_prior, to_theta, to_values
 from pmhmc.samplers.mechanisms import uses
 from pmhmc.tuning import work
-from pmhmc.tuning.climbing import NEGLIGIBLE, Climber, Mode
+from pmhmc.tuning.climbing import MOST_SHRINKS, Climber, Mode
+from pmhmc.tuning.group_search import PATH
 from pmhmc.tuning.objective import Objective, QuadratureObjective, new_objective
+from pmhmc.tuning.options import MODES
 from pmhmc.tuning.plan import Context, Plan
 
 logger = logging.getLogger(__name__)
 
-_SAME_SQUARED_DISTANCE, _SAME_HEIGHT = 2.0, 0.5
-_VALLEY_DEPTH, _PATH = 1.5, np.linspace(0.1, 0.9, 7)
-_EXTREME = 3.0
-_STARTS_IF_CONCAVE, _STARTS_IF_TAME, _STARTS_FOR_OTHERS = 1, 4, 16
-_MOST_WORK, _LEAST_EVALUATIONS = 1e9, 30_000
-_FARTHEST_LOG, _DEEPEST_FALL_A_ROW = 4.0, 10.0
-_MOST_REFITS, _MOST_SCALES_TRIED_ALONE = 6, 4
-_MODES_THAT_CALL_FOR_A_SCAN, _MOST_SCANS, _MOST_SCANNED_POINTS, _STARTS_FROM_A_SCAN = 3, 3, 4000, 6
-_MANY_MODES, _STANDING_OUT = 12, 15.0
-_DEEPEST_TAIL, _TAIL_WIDTH = 14.0, 1.2
-_MOST_REGIONS, _REACH = 8, 8.0
+_MOST_REFITS = 6
 
 
 def not_finite_error(model: Model, values: np.ndarray) -> InputError:
     place = ", ".join(f"{p.name} = {v:.4g}" for p, v in zip(model.parameters, values, strict=True))
+    if model.is_plain:
+        return InputError(
+            f"The density is zero or undefined at the start ({place}), or its gradient is. "
+            "Give a place where it is positive, as the class's `start` or in init."
+        )
     cause = describe_faults(model, values) or "Check that the model allows every row of the data."
     return InputError(
         f"The model is zero or undefined at the start ({place}). {cause} "
@@ -56,8 +53,8 @@ class _Search:
 
     def is_known(self, place: Mode) -> bool:
         return any(
-            place.height < mode.height + _SAME_HEIGHT
-            and mode.squared_distance(place.theta) < _SAME_SQUARED_DISTANCE
+            place.height < mode.height + MODES.same_height
+            and mode.squared_distance(place.theta) < MODES.same_place
             for mode in self.known
         )
 
@@ -75,22 +72,23 @@ class _Search:
                 break
             before, mode = mode, self.climber.climb(mode.theta, mode.basis, self.is_known)
             mode.groups = before.groups
-            if before.squared_distance(mode.theta) < _SAME_SQUARED_DISTANCE:
+            if before.squared_distance(mode.theta) < MODES.same_place:
                 mode = mode if mode.height > -np.inf else before
                 break
             self.known.append(before)
         self._add(mode)
 
     def _add(self, new: Mode) -> None:
+        """Of two modes with no valley between them, the lesser becomes a minor mode."""
         self.known.append(new)
         kept = [new]
         for old in self.modes:
-            matters = min(old.log_mass, new.log_mass) > self.modes[0].log_mass - NEGLIGIBLE
+            matters = min(old.log_mass, new.log_mass) > self.modes[0].log_mass - MODES.negligible
             if matters and self._is_relabelled(old, new):
                 return
             if not (matters and self._is_joined(old, new)):
                 kept.append(old)
-            elif new.height < old.height + _SAME_HEIGHT or new.log_mass < old.log_mass:
+            elif new.height < old.height + MODES.same_height or new.log_mass < old.log_mass:
                 old.minor_modes.append(new)
                 return
             else:
@@ -99,8 +97,8 @@ class _Search:
 
     def _is_joined(self, first: Mode, second: Mode) -> bool:
         """Whether no valley lies on the straight path between them."""
-        floor = min(first.height, second.height) - _VALLEY_DEPTH
-        path = first.theta + _PATH[:, None] * (second.theta - first.theta)
+        floor = min(first.height, second.height) - MODES.valley
+        path = first.theta + PATH[:, None] * (second.theta - first.theta)
         return all(self.objective.value(theta) > floor for theta in path)
 
     def _is_relabelled(self, first: Mode, second: Mode) -> bool:
@@ -110,8 +108,8 @@ class _Search:
             return False
         laws = [objective.prober.law_at(to_values(parameters, m.theta))[0] for m in (first, second)]
         ordered = [means[np.argsort(means[:, 0])] for means in laws]
-        is_swapped = np.abs(ordered[0] - ordered[1]).max() < 0.5 * np.abs(laws[0] - laws[1]).max()
-        return bool(is_swapped) and abs(first.height - second.height) < _SAME_HEIGHT
+        is_swapped = np.abs(ordered[0] - ordered[1]).max() < np.abs(laws[0] - laws[1]).max() / 2
+        return bool(is_swapped) and abs(first.height - second.height) < MODES.same_height
 
     def try_extreme_scales(self) -> None:
         """Hold all of them large, then all small, then each alone small and large."""
@@ -122,82 +120,65 @@ class _Search:
         if not len(scales) or not uses("extreme scales"):
             return
         start = to_theta(parameters, np.array([p.start for p in parameters]))
-        larger = np.maximum(first.theta, start) + _EXTREME
-        smaller = np.minimum(first.theta, start) - _EXTREME
-        alone = list(scales[:, None]) if 1 < len(scales) <= _MOST_SCALES_TRIED_ALONE else []
-        trials = [(larger, scales), *((smaller, each) for each in (scales, *alone))]
-        for extreme, held in trials + [(larger, each) for each in alone]:
+        large = np.maximum(first.theta, start) + MODES.extreme
+        small = np.minimum(first.theta, start) - MODES.extreme
+        alone = list(scales[:, None]) if 1 < len(scales) <= MODES.most_scales_alone else []
+        for extreme, held in [*product((large, small), [scales]), *product((small, large), alone)]:
             if self.climber.limit.is_reached:
                 return
             theta = first.theta.copy()
             theta[held] = extreme[held]
             self.objective.return_to(first.groups)
-            foot = self.climber.climb_holding(theta, first.basis, held)
-            if extreme is smaller:
-                self._note_thin_tail(foot, first, held)
-            self.climb_from(foot.theta, first.basis)
+            self.climb_from(self.climber.climb_holding(theta, first.basis, held).theta, first.basis)
 
-    def _note_thin_tail(self, foot: Mode, mode: Mode, scales: np.ndarray) -> None:
-        """A scale that looks well known can still have a long, thin tail towards zero."""
-        is_high = foot.height > mode.height - _DEEPEST_TAIL
-        if is_high and (mode.sds[scales] < _TAIL_WIDTH / 2).any() and uses("thin tails"):
-            priors = [p.prior for p in self.model.parameters]
-            is_free = np.array([prior.upper < np.inf for prior in priors])
-            is_free[scales] = True  # and with them any correlations
-            widths = [p.scale / 2 if p.has_flat_tails else _TAIL_WIDTH for p in priors]
-            wider = np.hstack([mode.basis, np.diag(is_free * widths)])
-            basis = np.asarray(np.linalg.qr(wider.T, mode="r")).T
-            mode.minor_modes.append(Mode(foot.theta, foot.height, basis))
-
-    def prior_starts(self) -> Iterator[np.ndarray]:
+    def try_prior_starts(self) -> None:
         """Every other start changes only the coordinate on which the draw is furthest out."""
         model, parameters, count = self.model, self.model.parameters, 0
-        usual = _STARTS_IF_TAME if model.is_tame else _STARTS_FOR_OTHERS
-        usual = _STARTS_IF_CONCAVE if model.is_log_concave else usual
-        while count < usual * len(self.modes) and not self.climber.limit.is_reached:
+        for_each_mode = MODES.prior_starts[0 if model.is_log_concave else 1 if model.is_tame else 2]
+        while count < for_each_mode * len(self.modes) and not self.climber.limit.is_reached:
             best, count = self.modes[0], count + 1
             step = to_theta(parameters, draw_from_prior(parameters, self.rng, 1)[0]) - best.theta
             if count % 2 == 0:
                 step *= np.arange(len(step)) == np.argmax(np.abs(step) / best.sds)
-            yield step
+            theta = self._believable_start(step)
+            self.objective.restart(theta)
+            if best.has_multimodal_groups:
+                self.objective.refit(theta)
+            self.climb_from(theta, best.basis if model.is_log_concave else self.climber.rough_basis)
 
-    def try_step(self, step: np.ndarray) -> None:
-        """Climb from a step away from the best mode, shortened until the start is not absurd."""
-        best, parameters = self.modes[0], self.model.parameters
-        is_log = np.array([p.prior.lower > -np.inf for p in parameters])
-        step = np.where(is_log, np.clip(step, -_FARTHEST_LOG, _FARTHEST_LOG), step)
-        lowest = best.height - _DEEPEST_FALL_A_ROW * (self.model.n_rows + len(step))
+    def _believable_start(self, step: np.ndarray) -> np.ndarray:
+        """Step away from the best mode, but not so far that the density is absurdly low."""
+        best, priors = self.modes[0], [p.prior for p in self.model.parameters]
+        is_log = np.array([prior.lower > -np.inf for prior in priors])
+        step = np.where(is_log, np.clip(step, -MODES.farthest_log, MODES.farthest_log), step)
+        lowest = best.height - MODES.deepest_start * (self.model.n_rows + len(step))
+        # A logit is seldom to blame, so it shrinks slowly.
+        shrinkage = np.where([prior.upper < np.inf for prior in priors], 0.9, 0.5)
         self.objective.restart(best.theta)
-        for _ in range(30):
+        for _ in range(MOST_SHRINKS):
             if self.objective.value(best.theta + step) > lowest:
                 break
-            step *= np.where([p.prior.upper < np.inf for p in parameters], 0.9, 0.5)
-        self.objective.restart(best.theta + step)
-        if best.has_multimodal_groups:
-            self.objective.refit(best.theta + step)
-        basis = best.basis if self.model.is_log_concave else self.climber.rough_basis
-        self.climb_from(best.theta + step, basis)
+            step *= shrinkage
+        return best.theta + step
 
     def scan(self) -> bool:
         """Walk the prior's range of the coordinate on which the modes differ most, a period say.
 
         Climb from the highest places on the way, and say whether a better mode came of it.
         """
-        best, parameters = self.modes[0], self.model.parameters
+        best, parameters, limit = self.modes[0], self.model.parameters, self.climber.limit
         spreads = np.std([mode.theta for mode in self.modes], axis=0) / best.sds
-        j, heights = spreads.argmax(), [-np.inf]
-        count = int(np.clip(10 * spreads[j], 100, _MOST_SCANNED_POINTS))
+        j = spreads.argmax()
+        count = int(np.clip(MODES.scan_density * spreads[j], *MODES.scan_points))
+        # Every eighth of the sorted draws: nearly the prior's quantiles.
         values = np.sort(draw_from_prior(parameters, self.rng, 8 * count)[:, j])[4::8]
         path = np.tile(best.theta, (count, 1))
         path[:, j] = [parameters[j].theta_at(value) for value in values]
         self.objective.return_to(best.groups)
-        for theta in path:
-            heights.append(
-                -np.inf if self.climber.limit.is_reached else self.objective.value(theta)
-            )
-        rises = np.diff([*heights, -np.inf])
+        heights = np.array([-np.inf if limit.is_reached else self.objective.value(t) for t in path])
+        rises = np.diff(heights, prepend=-np.inf, append=-np.inf)
         tops = np.flatnonzero((rises[:-1] > 0) & (rises[1:] <= 0))
-        for top in tops[np.argsort(-np.array(heights)[tops + 1])][:_STARTS_FROM_A_SCAN]:
+        for top in tops[np.argsort(-heights[tops])][: MODES.starts_from_a_scan]:
             self.objective.return_to(best.groups)
             self.climb_from(path[top], best.basis)
         return self.modes[0] is not best
@@ -207,7 +188,7 @@ def _far_apart(modes: list[Mode]) -> list[Mode]:
     """A mode within the reach of a heavier one becomes a minor mode of that."""
     kept: list[Mode] = []
     for mode in modes:
-        near = next((m for m in kept if m.squared_distance(mode.theta) < _REACH**2), None)
+        near = next((m for m in kept if m.squared_distance(mode.theta) < MODES.reach**2), None)
         if near:
             near.minor_modes += [mode, *mode.minor_modes]
         else:
@@ -223,19 +204,19 @@ def find_modes(plan: Plan, context: Context) -> Plan:
     search.climb_from(theta, search.climber.rough_basis)
     if not search.modes:
         raise not_finite_error(model, plan.initial_values)
-    affordable = max(_MOST_WORK / work.of_a_particle(model), _LEAST_EVALUATIONS)
+    affordable = max(MODES.most_work / work.of_a_particle(model), MODES.least_evaluations)
     search.climber.limit = context.limit.capped(affordable)
     search.try_extreme_scales()
-    for step in search.prior_starts() if uses("prior starts") else ():
-        search.try_step(step)
+    if uses("prior starts"):
+        search.try_prior_starts()
     search.climber.limit = context.limit.capped(affordable)
-    for _ in range(_MOST_SCANS):
-        if len(search.modes) < _MODES_THAT_CALL_FOR_A_SCAN or not (uses("scan") and search.scan()):
-            break
+    is_gaining = len(search.modes) >= MODES.modes_for_a_scan and uses("scan")
+    while is_gaining:
+        is_gaining = search.scan()
 
     best, middling = search.modes[0], search.modes[len(search.modes) // 2]
-    is_doubtful = best.log_mass < middling.log_mass + _STANDING_OUT
-    modes = [mode for mode in search.modes if mode.log_mass > best.log_mass - NEGLIGIBLE]
+    is_doubtful = best.log_mass < middling.log_mass + MODES.standing_out
+    modes = [mode for mode in search.modes if mode.log_mass > best.log_mass - MODES.negligible]
     for mode, share in zip(modes, normalised(np.array([m.log_mass for m in modes])), strict=True):
         mode.share = share
     logger.info(
@@ -249,6 +230,6 @@ def find_modes(plan: Plan, context: Context) -> Plan:
         plan,
         objective=objective,
         modes=modes,
-        n_regions=min(len(modes), _MOST_REGIONS) if has_regions else 1,
-        is_search_unfinished=len(search.modes) >= _MANY_MODES and is_doubtful,
+        n_regions=min(len(modes), MODES.most_regions) if has_regions else 1,
+        is_search_unfinished=len(search.modes) >= MODES.many_modes and is_doubtful,
     )

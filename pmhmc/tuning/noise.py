@@ -1,7 +1,7 @@
 """An estimator's noise at several values of theta, and the ladder of N along which it falls."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +12,15 @@ from pmhmc.estimators.target import VALUE, Likelihood, count_value
 from pmhmc.numerics.random import new_stream, normal_filler
 from pmhmc.samplers.budget import Limit
 from pmhmc.samplers.chain import OnBlock
+from pmhmc.tuning.options import PARTICLES
 
 # Draws of u: about this many over all groups, but within these bounds for each.
 _GROUP_REPEATS, _REPEATS_RANGE = 400, (3, 16)
 _UNDEFINED = 1e6
 # A chain sticks where the noise is worst, so that point counts for more.
 _WEIGHT_OF_WORST = 0.25
-# Below this coupling, a chain can start from any u.
-_NEGLIGIBLE_COUPLING = 0.05
+# Below this variance an estimate is exact, but for rounding.
+EXACT = 1e-6
 # Good sizes for lattices in one, two and three dimensions. All ladders go on by doubling.
 _LATTICE_COUNTS = {
     1: (3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128),
@@ -50,7 +51,7 @@ class Noise:
 
 @dataclass(frozen=True)
 class ParticleChoice:
-    """`noise` comes from the groups' u, and `other_noise` from the rest."""
+    """`noise` comes from the groups' u, if it was measured, and `other_noise` from the rest."""
 
     proposal: Proposal | None
     count: int
@@ -72,11 +73,21 @@ class ParticleChoice:
 
     @property
     def is_quiet(self) -> bool:
-        return self.noise is not None and self.noise.coupling < _NEGLIGIBLE_COUPLING
+        """Whether a chain can start from any u."""
+        return self.noise is not None and self.noise.coupling < PARTICLES.negligible_coupling
+
+    @property
+    def group_noise(self) -> Noise:
+        return self.noise or Noise()
 
     @property
     def coupling(self) -> float:
-        return (self.noise or Noise()).coupling + self.other_noise.coupling
+        return self.group_noise.coupling + self.other_noise.coupling
+
+    @property
+    def can_hold_groups(self) -> bool:
+        """Whether theta given any likely u of the groups is nearly theta's posterior."""
+        return self.group_noise.coupling <= PARTICLES.weak_coupling
 
     def described(self) -> dict[str, Any]:
         widening = (
@@ -116,6 +127,9 @@ class Gauge:
     def measured(self, proposal: Proposal | None, count: int) -> ParticleChoice:
         return ParticleChoice(proposal, count, self.measure(proposal, count))
 
+    def with_other_noise(self, choice: ParticleChoice) -> ParticleChoice:
+        return replace(choice, other_noise=self.measure(choice.proposal, choice.count, False))
+
     def measure(self, proposal: Proposal | None, count: int, of_groups: bool = True) -> Noise:
         """Measure the noise of the groups' u, or else that of the rest.
 
@@ -123,11 +137,8 @@ class Gauge:
         """
         self.on_block(0)
         likelihood, table = self.build(proposal, count), []
-        drawn, held, factors = (
-            likelihood.group_u,
-            likelihood.other_u,
-            likelihood.group_log_estimates,
-        )
+        drawn, held = likelihood.group_u, likelihood.other_u
+        factors = likelihood.group_log_estimates
         if of_groups == (factors is None):
             drawn, held = held, drawn
         if not drawn.size:
@@ -165,4 +176,4 @@ def _noise_of(table: np.ndarray) -> Noise:
 
 def refresh_rate(coupling: float) -> float:
     """Return how often a draw needs fresh u, so that theta does not remember the old."""
-    return min(max(8 * coupling, 1 / 32), 1.0)
+    return min(max(PARTICLES.refreshes_for_coupling * coupling, PARTICLES.fewest_refreshes), 1.0)

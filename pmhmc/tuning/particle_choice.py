@@ -1,4 +1,9 @@
-"""The fourth stage: the kind of particles, their number N, and how far to trust the sites."""
+"""The fourth stage: the kind of particles, their number N, and how far to trust the sites.
+
+The default sampler moves theta with u held, so it feels only the part of the noise that changes
+with theta: the coupling. It takes the N that makes its draws cheapest, among those with a weak
+coupling. Other methods take the fewest particles that bring the whole noise to their own level.
+"""
 
 import logging
 import math
@@ -12,18 +17,11 @@ from pmhmc.models.base import FormulaModel
 from pmhmc.samplers.mechanisms import uses
 from pmhmc.tuning import work
 from pmhmc.tuning.marginal import exact_likelihood
-from pmhmc.tuning.noise import Gauge, Noise, ParticleChoice, refresh_rate
+from pmhmc.tuning.noise import EXACT, Gauge, ParticleChoice, refresh_rate
+from pmhmc.tuning.options import PARTICLES
 from pmhmc.tuning.plan import Context, Plan
 
 logger = logging.getLogger(__name__)
-
-WEAK_COUPLING = 0.5
-_MOST_PARTICLES, _FEWEST_AFFORDABLE_VALUES = 1024, 1000
-_WIDENING_STEP, _MOST_WIDENING_STEPS, _TRIFLING = 1.25, 5, 1e-2
-_LONG_TRAJECTORIES, _CHEAP_DRAW = 30.0, 3e5
-_FEWEST_AMONG_MODES = 32
-_POWERS = np.array([1, 1 / 3, 1 / 10, 0])
-_HANDWRITTEN_NOISE, _EXACT = 2.0, 1e-6
 
 
 def gauge_for(plan: Plan, context: Context) -> Gauge:
@@ -32,21 +30,18 @@ def gauge_for(plan: Plan, context: Context) -> Gauge:
 
 
 def most_particles(plan: Plan) -> float:
-    """A counted budget must leave room for some draws."""
     budget = plan.account.limit(plan.settings.budget).evaluations
-    return min(_MOST_PARTICLES, budget / _FEWEST_AFFORDABLE_VALUES)
+    return min(PARTICLES.most, budget / PARTICLES.fewest_values)
 
 
 @dataclass(frozen=True)
-class Chooser:
+class _Chooser:
     plan: Plan
     gauge: Gauge
     base: Base | None
 
     def _felt(self, choice: ParticleChoice) -> float:
-        """The default's moves of theta hold u, and so feel only the coupling."""
-        assert choice.noise is not None
-        return choice.noise.coupling if self.plan.blends else choice.noise.total
+        return choice.group_noise.coupling if self.plan.blends else choice.group_noise.total
 
     def _kinds(self) -> list[str]:
         if self.plan.settings.particles != "auto":
@@ -56,72 +51,68 @@ class Chooser:
         return ["lattice"] if isinstance(self.base, Refitted) else ["independent", "lattice"]
 
     def _tempered(self, kind: str, count: int) -> Base | None:
-        """Weaken each multimodal group's site, towards the latent law, to lessen its noise."""
+        """Raise each multimodal group's site to the power at which its noise is least."""
         model, base, gauge = self.plan.model, self.base, self.gauge
         if not (self.plan.has_multimodal_groups and isinstance(base, tuple)):
             return base
         if gauge.limit.is_reached or not uses("tempered groups"):
             return base
         assert isinstance(model, FormulaModel)
-        trials = (tuple(sites.tempered(power) for sites in base) for power in _POWERS)
-        variances = [
-            gauge.measure(gauge.placed(each, kind, count), count).by_group for each in trials
-        ]
-        powers = _POWERS[model.estimators.layout.unpack_groups(np.argmin(variances, axis=0))]
-        # A few draws do not show the rare, large weights of too narrow a normal law.
-        caution = 0.5 if kind == "independent" else 1.0
-        return tuple(sites.tempered(caution * powers[:, None]) for sites in base)
+        trials = (tuple(sites.tempered(power) for sites in base) for power in PARTICLES.powers)
+        noises = [gauge.measure(gauge.placed(each, kind, count), count).by_group for each in trials]
+        quietest = model.estimators.layout.unpack_groups(np.argmin(noises, axis=0))
+        powers = np.take(PARTICLES.powers, quietest)
+        if kind == "independent":  # a few draws do not show a narrow proposal's rare, large weights
+            powers /= 2
+        return tuple(sites.tempered(powers[:, None]) for sites in base)
 
-    def _rewidened(self, choice: ParticleChoice) -> ParticleChoice:
+    def _rewidened(self, first: ParticleChoice) -> ParticleChoice:
         """Try narrower lattices, and failing that wider ones, for as long as the noise falls."""
-        if not isinstance(choice.proposal, Lattice) or self._felt(choice) < _TRIFLING:
-            return choice
-        for factor in (1 / _WIDENING_STEP, _WIDENING_STEP) * uses("rewidening"):
-            first = choice
-            for _ in range(_MOST_WIDENING_STEPS):
-                if self._felt(choice) < _TRIFLING or self.gauge.limit.is_reached:
-                    return choice
-                lattice = replace(choice.proposal, widening=factor * choice.proposal.widening)
-                if self._felt(other := self.gauge.measured(lattice, choice.count)) > self._felt(
-                    choice
-                ):
+        best = first
+        for factor in (1 / PARTICLES.widening_step, PARTICLES.widening_step):
+            while isinstance(lattice := best.proposal, Lattice):
+                is_needed = self._felt(best) > PARTICLES.trifling_noise
+                if not is_needed or self.gauge.limit.is_reached or not uses("rewidening"):
+                    return best
+                lattice = replace(lattice, widening=factor * lattice.widening)
+                other = self.gauge.measured(lattice, best.count)
+                if self._felt(other) >= self._felt(best):
                     break
-                choice = other
-            if choice is not first:
+                best = other
+            if best is not first:
                 break
-        return choice
+        return best
 
-    def _rungs(self, kind: str, most: float, fewest: int = 1) -> Iterator[ParticleChoice]:
+    def _rungs(self, kind: str, most: float = math.inf) -> Iterator[ParticleChoice]:
         """Yield measured choices with more and more particles.
 
-        Where groups have several modes, a small N looks efficient while each particle stays in
-        its mode. Nine groups in ten must then have some thirty effective particles.
+        Where groups have several modes, a small N looks efficient while each particle stays in its
+        mode. So choices with few effective particles are passed over, unless no other is left.
         """
         is_multimodal, gauge = self.plan.has_multimodal_groups, self.gauge
-        if isinstance(self.base, Refitted):  # whose gradient is only as good as its quadrature
-            fewest = max(fewest, 5 * gauge.dimension**2)
-        fewest, choice = max(fewest, _FEWEST_AMONG_MODES * is_multimodal), None
-        base = self._tempered(kind, 2 * fewest)
+        fewest = PARTICLES.effective_among_modes if is_multimodal else 1
+        if isinstance(self.base, Refitted):
+            fewest = max(fewest, PARTICLES.fewest_if_refitted * gauge.dimension**2)
+        base, passed_over = self._tempered(kind, 2 * fewest), None
         for count in gauge.ladder(kind, min(most, most_particles(self.plan)), fewest):
             choice = gauge.measured(gauge.placed(base, kind, count), count)
             if is_multimodal or not isinstance(base, (tuple, Refitted)):
                 choice = self._rewidened(choice)
-            assert choice.noise is not None
-            variances = choice.noise.by_group.ravel()[: self.plan.model.n_groups]
-            if not is_multimodal or np.quantile(variances, 0.9) <= 1 / _FEWEST_AMONG_MODES:
+            variances = choice.group_noise.by_group.ravel()[: self.plan.model.n_groups]
+            if is_multimodal and np.quantile(variances, PARTICLES.share_of_groups) > 1 / fewest:
+                passed_over = choice
+            else:
+                passed_over = None
                 yield choice
-                choice = None
-        if choice:
-            yield choice
+        if passed_over:
+            yield passed_over
 
-    def _work(self, count: int) -> float:
-        return work.evaluation(self.plan.model, count, isinstance(self.base, Refitted))
-
-    def _cost_of_a_draw(self, count: int, coupling: float) -> float:
-        """Predict the work for an effective draw by jumps, from a fairly good mixture."""
-        acceptance = math.erfc(math.sqrt(0.1 + (coupling := min(coupling, 50.0))) / 2)
+    def _cost_of_a_draw(self, count: int, coupling: float = 0.0) -> float:
+        """Predict the work for an effective draw by jumps (after Pitt et al., 2012)."""
+        acceptance = math.erfc(math.sqrt(PARTICLES.mixture_misfit + coupling) / 2)
         draws = (2 / acceptance - 1) * math.exp(coupling)
-        return draws * ((1 + 2 * refresh_rate(coupling)) * self._work(count) + work.FOR_EACH_DRAW)
+        value = work.evaluation(self.plan.model, count, isinstance(self.base, Refitted))
+        return draws * ((1 + 2 * refresh_rate(coupling)) * value + work.FOR_EACH_DRAW)
 
     def with_count(self, count: int) -> ParticleChoice:
         """Choose all but N."""
@@ -131,113 +122,70 @@ class Chooser:
         choices = (self._rewidened(self.gauge.measured(each, count)) for each in proposals)
         return min(choices, key=self._felt)
 
-    def cheapest_quiet(self, most_cost: float, fewest: int = 1) -> ParticleChoice | None:
-        """Return the choice with the cheapest draw by jumps, of those with a weak coupling."""
-        best, least, kinds = None, most_cost, self._kinds()
+    def cheapest_weakly_coupled(self, most_cost: float) -> ParticleChoice | None:
+        """Climb each ladder until even an exact estimate would cost more than the best so far."""
+        best, least, kinds, weak = None, most_cost, self._kinds(), PARTICLES.weak_coupling
         for kind in kinds[-1:] if self.plan.has_multimodal_groups else kinds:
-            for choice in self._rungs(kind, _MOST_PARTICLES, fewest):
+            if best and self._cost_of_a_draw(next(self.gauge.ladder(kind, 0))) > least:
+                break
+            for choice in self._rungs(kind):
                 felt, count = self._felt(choice), choice.count
-                if felt <= WEAK_COUPLING and (cost := self._cost_of_a_draw(count, felt)) < least:
+                if felt <= weak and (cost := self._cost_of_a_draw(count, felt)) < least:
                     best, least = choice, cost
                 # Independent particles lessen the noise only in proportion to their number.
-                next_count = (
-                    count * max(felt / WEAK_COUPLING, 2) if kind == "independent" else count + 1
-                )
-                if self._cost_of_a_draw(next_count, 0.0) > least or kind != kinds[-1]:
+                needed = count * max(felt / weak, 2) if kind == "independent" else count + 1
+                if self._cost_of_a_draw(math.ceil(needed)) > least or kind != kinds[-1]:
                     break
-            if best and self._cost_of_a_draw(3, 0.0) > least:
-                break
         return best and self._rewidened(best)
 
     def fewest_for(self, variance: float) -> ParticleChoice:
         """Return the fewest particles that bring the noise to a variance, or else the quietest."""
         found: list[ParticleChoice] = []
         for kind in reversed(self._kinds()):
-            for choice in self._rungs(kind, found[-1].count if found else _MOST_PARTICLES):
-                if (choice.noise or Noise()).total <= variance:
+            for choice in self._rungs(kind, found[-1].count if found else math.inf):
+                if choice.group_noise.total <= variance:
                     break
             found.append(choice)
-        return min(
-            found, key=lambda each: (max((each.noise or Noise()).total, variance), each.count)
-        )
+        return min(found, key=lambda each: (max(each.group_noise.total, variance), each.count))
 
 
-def holds_groups(choice: ParticleChoice) -> bool:
-    """Whether theta given any likely u of the groups is nearly theta's posterior."""
-    return (choice.noise or Noise()).coupling <= WEAK_COUPLING
-
-
-def with_other_noise(choice: ParticleChoice, gauge: Gauge) -> ParticleChoice:
-    return replace(choice, other_noise=gauge.measure(choice.proposal, choice.count, False))
-
-
-def _chosen(plan: Plan, context: Context) -> ParticleChoice:
-    gauge, base, settings = gauge_for(plan, context), plan.particles.proposal, plan.settings
-    assert not isinstance(base, Lattice)
+def _chosen(plan: Plan, gauge: Gauge) -> ParticleChoice:
+    base, settings = plan.particles.base, plan.settings
     if isinstance(base, Refitted):
         is_free = settings.n_particles == "auto" and settings.particles != "independent"
-        base = base if is_free and gauge.measure(base.frozen, 1).total > _EXACT else base.frozen
-    chooser = Chooser(plan, gauge, base)
+        base = base if is_free and gauge.measure(base.frozen, 1).total > EXACT else base.frozen
+    chooser = _Chooser(plan, gauge, base)
     if settings.n_particles != "auto":
-        return with_other_noise(chooser.with_count(settings.n_particles), gauge)
+        return gauge.with_other_noise(chooser.with_count(settings.n_particles))
     why = ", and to average over groups' several modes" * plan.has_multimodal_groups
-    if variance := settings.definition.noise or (0 if gauge.dimension else _HANDWRITTEN_NOISE):
-        reason = f"the fewest to bring the variance of the log estimate to {variance:g}{why}"
-        return replace(chooser.fewest_for(variance), reason=reason)
+    if noise := settings.definition.noise or (not gauge.dimension and PARTICLES.handwritten_noise):
+        reason = f"the fewest to bring the variance of the log estimate to {noise:g}{why}"
+        return replace(chooser.fewest_for(noise), reason=reason)
 
+    values, least_work = PARTICLES.dearest_draw
+    most_cost = max(values * work.evaluation(plan.model, 1), least_work)
     # Only jumps pass between modes, and they need a weak coupling at any cost.
-    needs_jumps = plan.has_multimodal_groups or sum(mode.share > 1e-3 for mode in plan.modes) > 1
-    most_cost = max(_LONG_TRAJECTORIES * work.evaluation(plan.model, 1), _CHEAP_DRAW)
-    choice = chooser.cheapest_quiet(math.inf if needs_jumps else most_cost)
-    reason = (
-        "the cheapest to make the estimate nearly exact" if choice else "the fewest that will do"
-    )
-    return replace(
-        with_other_noise(choice or chooser.fewest_for(math.inf), gauge), reason=reason + why
-    )
-
-
-def check_in_tails(plan: Plan, context: Context) -> Plan:
-    """A posterior that was not as its curvature promised may be noisier too, where its draws lie."""
-    before, is_free = (
-        plan.particles,
-        plan.settings.n_particles == "auto" and not plan.exact_likelihood,
-    )
-    gauge = replace(gauge_for(plan, context), points=plan.trial.points)
-    if (
-        not (gauge.points and gauge.dimension and is_free)
-        or context.limit.is_reached
-        or not uses("tail particles")
-    ):
-        return plan
-    chooser = Chooser(plan, gauge, before.base)
-    choice = chooser.cheapest_quiet(8 * chooser._cost_of_a_draw(before.count, 0.0), before.count)
-    choice = with_other_noise(choice or gauge.measured(before.proposal, before.count), gauge)
-    logger.info(
-        "Particles: %d, for the tails, where theta feels a variance of %.2g.",
-        choice.count,
-        choice.coupling,
-    )
-    return replace(plan, particles=replace(choice, reason=before.reason))
+    if plan.has_multimodal_groups or sum(m.share > PARTICLES.notable_share for m in plan.modes) > 1:
+        most_cost = math.inf
+    reason = "the cheapest to make the estimate nearly exact"
+    if not (choice := chooser.cheapest_weakly_coupled(most_cost)):
+        choice, reason = chooser.fewest_for(math.inf), "the fewest that will do"
+    return replace(gauge.with_other_noise(choice), reason=reason + why)
 
 
 def choose_particles(plan: Plan, context: Context) -> Plan:
-    settings, model = plan.settings, plan.model
+    settings, model, sites = plan.settings, plan.model, plan.particles.base
     if settings.method == "marginal_hmc":
-        assert isinstance(model, FormulaModel)
-        return replace(
-            plan,
-            exact_likelihood=exact_likelihood(
-                model, plan.particles.proposal, plan.points, plan.account.tally
-            ),
-        )
+        assert isinstance(model, FormulaModel) and sites is not None
+        exact = exact_likelihood(model, sites, plan.points, plan.account.tally)
+        return replace(plan, exact_likelihood=exact)
     are_given = settings.n_particles != "auto" and settings.particles == "independent"
     if are_given and not (plan.blends or plan.has_multimodal_groups):
         return plan
-    choice = _chosen(plan, context)
+    choice = _chosen(plan, gauge_for(plan, context))
     logger.info(
         "Particles: %d, %s: %s. The log estimate has variance %.2g, of which theta feels %.2g.",
         *(choice.count, choice.kind, choice.reason),
-        *((choice.noise or Noise()).total + choice.other_noise.total, choice.coupling),
+        *(choice.group_noise.total + choice.other_noise.total, choice.coupling),
     )
     return replace(plan, particles=choice)

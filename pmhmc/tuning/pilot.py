@@ -5,95 +5,99 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmhmc.estimators.target import Likelihood
 from pmhmc.samplers.blend import Blend, Schedule
 from pmhmc.samplers.chain import Chain
 from pmhmc.samplers.hamiltonian import slowest_turn
-from pmhmc.samplers.mechanisms import uses
 from pmhmc.tuning import work
 from pmhmc.tuning.noise import refresh_rate
-from pmhmc.tuning.particle_choice import WEAK_COUPLING, holds_groups
+from pmhmc.tuning.options import MOVES, PARTICLES, SECOND_RUN
 from pmhmc.tuning.plan import Context, Plan
-from pmhmc.tuning.race import JUMPS_SUFFICE
-from pmhmc.tuning.windows import tune_in_windows
+from pmhmc.tuning.windows import SHORTEST_WINDOW, tune_in_windows
 
 logger = logging.getLogger(__name__)
 
-_GLANCE, _WHOLE, _SHORTEST = 0.08, 1.5, 20
-_JUMPS_ARE_USELESS, _MOST_TRAJECTORIES = 0.02, 4
-_LEAST_SHARE = 0.06
-_MOST_PERSISTENCE, _MOST_JUMPS = 0.45, 24
-_CAUTION = 0.3
+_BATCH = 10  # draws, for the variance of batch means
+
+
+def _with_moves_of_u(plan: Plan, schedule: Schedule, likelihood: Likelihood) -> Schedule:
+    """Trajectories leave alone any u that theta hardly feels, and that is updated by itself."""
+    particles, holds_groups = plan.particles, plan.particles.can_hold_groups
+    moves_others = particles.other_noise.coupling > PARTICLES.weak_coupling or not holds_groups
+    return replace(
+        schedule,
+        n_lanes=len(likelihood.other_u) * moves_others if holds_groups else None,
+        refreshes=refresh_rate(particles.coupling) * bool(likelihood.u.size),
+        refreshes_others=plan.trial.progress > MOVES.useless_progress or not moves_others,
+    )
 
 
 def _jumps_a_draw(plan: Plan, value: float) -> float:
     """Return the number that gives the most effective draws for the work, warm-up included."""
-    trial, counts = plan.trial, np.arange(1, _MOST_JUMPS + 1)
-    caution = _CAUTION if trial.was_surprised and uses("more jumps") else 1.0
-    persistence = (1 - trial.progress * caution) ** counts
+    trial, counts = plan.trial, np.arange(1, MOVES.most_jumps + 1)
+    correlations = (1 - trial.progress) ** counts
     fixed = work.FOR_EACH_DRAW / value + trial.n_draws / work.USUAL_DRAWS
-    rates = (1 - persistence) / (1 + persistence) / (fixed + counts)
-    is_allowed = (persistence <= _MOST_PERSISTENCE) | (counts == _MOST_JUMPS)
+    rates = (1 - correlations) / (1 + correlations) / (fixed + counts)
+    is_allowed = (correlations <= MOVES.most_autocorrelation) | (counts == MOVES.most_jumps)
     return float(counts[np.argmax(rates * is_allowed)])
 
 
 def _trajectories_a_draw(theta: np.ndarray) -> float:
-    """Return enough for every third draw to be effective, by the variance of batch means."""
-    batches = theta[: len(theta) // 10 * 10].reshape(-1, 10, theta.shape[1])
-    correlation_time = 10 * np.max(batches.mean(axis=1).var(axis=0) / theta.var(axis=0))
-    return float(np.clip(np.round(np.nan_to_num(correlation_time) / 3), 1, _MOST_TRAJECTORIES))
+    """Return enough for the wanted share of effective draws, by the variance of batch means."""
+    if len(theta) < 2 * _BATCH:
+        return 1.0
+    means = theta[: len(theta) // _BATCH * _BATCH].reshape(-1, _BATCH, theta.shape[1]).mean(axis=1)
+    correlation_time = np.nan_to_num(_BATCH * np.max(means.var(axis=0) / theta.var(axis=0)))
+    count = np.round(correlation_time * MOVES.effective_share)
+    return float(np.clip(count, 1, SECOND_RUN.most_repeats))
 
 
 def _with_rates(plan: Plan, schedule: Schedule, turn: float) -> Schedule:
-    """Give most of the work to the move that makes the most progress with it."""
+    """Give most of the work to the move that makes the most progress with it.
+
+    `turn` is a trajectory's progress. Costs are in values of the estimate.
+    """
     progress, particles = plan.trial.progress, plan.particles
-    value = work.evaluation(
-        plan.model, particles.count, particles.is_refitted or bool(plan.exact_likelihood)
-    )
-    cost = work.GRADIENT * (max(schedule.length / schedule.step_size, 1.0) + 0.5)
+    is_refitted = particles.is_refitted or bool(plan.exact_likelihood)
+    value = work.evaluation(plan.model, particles.count, is_refitted)
+    cost = work.GRADIENT * (schedule.n_steps + 1 / 2)  # half of them need a first gradient
     advantage = (progress + 1e-9) * cost / (turn + 1e-9)
-    share = max(0.5 * min(advantage, 1 / advantage) ** 2, _LEAST_SHARE)
-    if progress > _JUMPS_ARE_USELESS and advantage > 1:
-        jumps = _jumps_a_draw(plan, value)
-        trajectories = min(share * (jumps + work.FOR_EACH_DRAW / value) / cost, 1.0)
+    lesser_share = max(min(advantage, 1 / advantage) ** 2 / 2, MOVES.least_share)
+    has_jumps, jumps = progress > MOVES.useless_progress, _jumps_a_draw(plan, value)
+    if has_jumps and advantage > 1:
+        trajectories = min(lesser_share * (jumps + work.FOR_EACH_DRAW / value) / cost, 1.0)
         return replace(schedule, trajectories=trajectories, jumps=jumps)
     if len(schedule.mixture.regions) > 1:  # only jumps pass between them
-        return replace(schedule, jumps=_jumps_a_draw(plan, value))
-    return replace(schedule, jumps=share * cost if progress > _JUMPS_ARE_USELESS else 0.0)
+        return replace(schedule, jumps=jumps)
+    return replace(schedule, jumps=lesser_share * cost * has_jumps)
 
 
 def tune_moves(plan: Plan, context: Context) -> Plan:
-    schedule, progress, warmup = plan.schedule, plan.trial.progress, plan.settings.warmup
-    if schedule is None:
+    if plan.schedule is None:
         return plan
     parts = plan.assembly(plan.centre, context.rng, plan.account.tally)
-    state = parts.state(likelihood := parts.likelihood())
-    particles, n_others = plan.particles, len(likelihood.other_u)
-    # Trajectories leave alone any u that theta hardly feels, and that is renewed by itself.
-    moves_others = particles.other_noise.coupling > WEAK_COUPLING or not holds_groups(particles)
-    schedule = replace(
-        schedule,
-        target_acceptance=plan.settings.options.target_acceptance,
-        n_lanes=n_others * moves_others if holds_groups(particles) else None,
-        refreshes=refresh_rate(particles.coupling) * bool(likelihood.u.size),
-        refreshes_others=progress > _JUMPS_ARE_USELESS or not moves_others,
-    )
-    learns_map = progress <= _JUMPS_ARE_USELESS and len(schedule.mixture.regions) == 1
+    state, progress = parts.state(likelihood := parts.likelihood()), plan.trial.progress
+    schedule = replace(plan.schedule, target_acceptance=plan.settings.options.target_acceptance)
+    schedule = _with_moves_of_u(plan, schedule, likelihood)
+    learns_map = progress <= MOVES.useless_progress and len(schedule.mixture.regions) == 1
     chain = Chain(state, likelihood, move := Blend(state, likelihood, schedule, learns_map))
-    if progress >= JUMPS_SUFFICE:
-        state.adapting, count = True, max(round(_GLANCE * warmup), _SHORTEST)
-        trace = chain.run(count, context.on_block, context.limit)
-        trajectories = 1.0
-        turn = 2 * progress  # trajectories share the map's faults, in its worst tail
+    short, long = (max(round(x * plan.settings.warmup), SHORTEST_WINDOW) for x in MOVES.pilot)
+    if progress >= MOVES.ample_progress:
+        state.adapting = True
+        trace = chain.run(short, context.on_block, context.limit)
+        # Trajectories share the map's faults, in the tail where they are worst.
+        turn, trajectories = 2 * progress, 1.0
     else:
-        count, shape = round(_WHOLE * max(warmup, _SHORTEST)), (plan.centre, plan.covariance)
-        trace = tune_in_windows(chain, count, *shape, context.on_block, context.limit)
+        shape = plan.centre, plan.covariance
+        trace = tune_in_windows(chain, long, *shape, context.on_block, context.limit)
         turn, trajectories = slowest_turn(trace.theta), _trajectories_a_draw(trace.theta)
-    turn = np.fmin(np.nan_to_num(trace.statistics["acceptance_rate"].mean()), turn)
+    if len(trace.theta):
+        turn = min(turn, trace.statistics["acceptance_rate"].mean())
     schedule = _with_rates(plan, replace(move.schedule, trajectories=trajectories), turn)
     logger.info(
         "Moves in a draw: %.2g jumps, %.2g trajectories of %.1f steps and %.2g updates of u. "
         "A jump makes %.2f of an independent draw, and a trajectory %.2f.",
-        *(schedule.jumps, schedule.trajectories, max(schedule.length / schedule.step_size, 1)),
+        *(schedule.jumps, schedule.trajectories, schedule.n_steps),
         *(schedule.refreshes, progress, turn),
     )
     return replace(plan, schedule=schedule)

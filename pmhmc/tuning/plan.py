@@ -16,6 +16,7 @@ from pmhmc.samplers.options import Options
 from pmhmc.tuning.climbing import Mode
 from pmhmc.tuning.noise import ParticleChoice, Point
 from pmhmc.tuning.objective import Objective
+from pmhmc.tuning.options import WORK
 from pmhmc.tuning.settings import Settings
 
 
@@ -33,9 +34,8 @@ class JumpTrial:
     """What importance sampling found out about the mixture proposal."""
 
     progress: float = 0.0  # the share of an independent draw that one jump makes
-    was_surprised: bool = False
+    is_irregular: bool = False  # whether the posterior is far from what its curvature promised
     n_draws: int = 0
-    points: tuple[Point, ...] = ()  # from all over a posterior that surprised
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,11 @@ class Plan:
         is_helped = not {"start", "covariance"} & set(self.settings.withheld)
         can_blend = self.settings.definition.can_blend
         return can_blend and self.settings.options.leaves_all_to_tuning and is_helped
+
+    @property
+    def warmup(self) -> int:
+        """The unit in which the stages' work is measured."""
+        return max(self.settings.warmup, WORK.least_warmup)
 
     @property
     def has_multimodal_groups(self) -> bool:

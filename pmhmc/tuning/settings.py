@@ -1,7 +1,6 @@
 """Everything that decides a chain besides the model and the seed, checked before any work."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -16,19 +15,17 @@ from pmhmc.models.own.handwritten import lacks_gradients, no_gradients_error
 from pmhmc.numerics.lanes import lanes_to_hold
 from pmhmc.numerics.vector import WIDTH
 from pmhmc.parameters.laws import parse_law
-from pmhmc.samplers.budget import Budget
+from pmhmc.samplers.budget import Budget, counted_evaluations
 from pmhmc.samplers.kinds import checked_arguments, method_named, method_of, without_path
-from pmhmc.samplers.methods import Method
+from pmhmc.samplers.methods import Method, check_applies
 from pmhmc.samplers.options import Count, Number, NutsOptions, Options, TrajectoryOptions
 from pmhmc.samplers.own import Sampler
 from pmhmc.tuning.initial import flatten_init, initial_values
 
-MOST_QUADRATURE_DIMENSIONS = 3
 _TYPICAL_PARTICLES, _TYPICAL_STEPS = 16, 8
 # A budget ends early at this many draws, or at as many as fill this much memory.
 MOST_TIMED_DRAWS, _MOST_TIMED_BYTES = 2_000_000, 2**29
 _OPERATIONS_A_SECOND = 3e8  # only to rank chains with a budget among the others
-_COUNTED = re.compile(r"([\d_,.]+(?:e\+?\d+)?) *eval(?:uation)?s?", re.IGNORECASE)
 _WITHOUT_PARTICLES = {"n_particles": 1, "particles": "independent", "proposal": "prior"}
 
 # What the shared warm-up can give a method.
@@ -179,16 +176,16 @@ def _validated(schema: type[BaseModel], given: Mapping[str, Any], method: str) -
 def _budget(given: Any) -> Budget:
     if isinstance(given, Budget):
         return given
-    counted = isinstance(given, str) and _COUNTED.fullmatch(given.strip())
     try:
-        amount = float(counted[1].replace(",", "") if counted else given)
+        count = counted_evaluations(given)
+        amount = float(count or given)
     except (TypeError, ValueError):
-        amount = math.nan
+        count, amount = None, math.nan
     if isinstance(given, bool) or not 0 < amount < math.inf:
         raise InputError(
             f'budget is {given!r}, but should be seconds, or a count such as "50000 evaluations".'
         )
-    return Budget(amount, "evaluations" if counted else "seconds")
+    return Budget(amount, "evaluations" if count else "seconds")
 
 
 def _proposal(text: str, model: Model) -> str | FixedLaw:
@@ -209,28 +206,6 @@ def _proposal_without_particles(method: str, given: str | None) -> str:
     """A grid's common proposal reaches these methods too, so one that is idle is no mistake."""
     is_fitted = method == "marginal_hmc" or (method != "joint_hmc" and given == "fitted")
     return "fitted" if is_fitted else "prior"
-
-
-def _check_method_applies(method: str, definition: Method, model: Model) -> None:
-    if definition.needs_formulas and model.is_plain:
-        raise InputError(
-            f"{method} works on latent variables, and a Density has none. Use pm_hmc or nuts."
-        )
-    if definition.needs_formulas and not isinstance(model, FormulaModel):
-        raise InputError(
-            f"{method} needs a model's formulas, which a hand-written estimator lacks."
-        )
-    if model.has_further_factors and definition.needs_formulas:
-        raise InputError(
-            f"{method} works on one group at a time, which needs groups that are independent "
-            "given the parameters. Several grouping factors tie them together. Use pm_hmc."
-        )
-    dimension = model.dimension if isinstance(model, FormulaModel) else 0
-    if method == "marginal_hmc" and dimension > MOST_QUADRATURE_DIMENSIONS:
-        raise InputError(
-            f"marginal_hmc integrates by quadrature, in at most {MOST_QUADRATURE_DIMENSIONS} "
-            f"latent dimensions; this model has {dimension}. Use pm_hmc."
-        )
 
 
 def _own_arguments(method: str, definition: Method, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -258,7 +233,7 @@ def resolve_settings(model: Model, method: str | Sampler, options: Mapping[str, 
             )
     else:
         instance, definition = None, method_named(method)
-        _check_method_applies(method, definition, model)
+        check_applies(method, definition, model)
         own = _own_arguments(method, definition, own)
     common = _validated(_Common, shared, method)
     draws, budget = common.draws, None if common.budget is None else _budget(common.budget)

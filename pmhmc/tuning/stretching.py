@@ -1,4 +1,4 @@
-"""A friendlier scale for logs and logits that have very wide priors.
+"""The third stage: a friendlier scale for logs and logits that have very wide priors.
 
 The posterior of such a log scale is often a cliff beside a long plateau, on which the likelihood no
 longer changes. No one step size suits both. So the chain moves on a scale whose unit is the cliff's
@@ -15,20 +15,13 @@ from pmhmc.parameters.scalars import Parameter, Stretch
 from pmhmc.samplers.mechanisms import uses
 from pmhmc.tuning.climbing import Mode
 from pmhmc.tuning.objective import Objective
+from pmhmc.tuning.options import STRETCH
 from pmhmc.tuning.plan import Context, Plan
 
 logger = logging.getLogger(__name__)
 
 # Where the log density is probed, on each side of the mode.
 _DISTANCES_IN_SDS = np.geomspace(0.1, 60, 36)
-# The falls in log density at the cliff's edge and foot: those of a normal law at 2 and 4 sds.
-_EDGE_DROP, _FOOT_DROP = 2, 8
-# Interpolation needs falls that are finite and strictly increasing.
-_LEAST_FURTHER_DROP, _LARGEST_DROP = 1e-9, 1e3
-# The cliff's width is measured along one line only, so it is trusted within this range.
-_WIDTH_RANGE = (0.3, 2.0)
-# At the cliff the slope is its width. This share of that remains far down the cliff.
-_SHARE_OF_LINE = 0.6
 
 
 def _distances(objective: Objective, theta: np.ndarray, direction: np.ndarray) -> np.ndarray:
@@ -36,10 +29,11 @@ def _distances(objective: Objective, theta: np.ndarray, direction: np.ndarray) -
     top, drops = objective.value(theta), [0.0]
     for distance in _DISTANCES_IN_SDS:
         drop = top - objective.value(theta + distance * direction)
-        drops.append(min(max(drop, drops[-1] + _LEAST_FURTHER_DROP), _LARGEST_DROP))
-        if drop > _FOOT_DROP:
+        # Interpolation needs falls that are finite and strictly increasing.
+        drops.append(min(max(drop, drops[-1] + 1e-9), 1e3))
+        if drop > STRETCH.drops[-1]:
             break
-    return np.interp([_EDGE_DROP, _FOOT_DROP], drops, [0, *_DISTANCES_IN_SDS[: len(drops) - 1]])
+    return np.interp(STRETCH.drops, drops, [0, *_DISTANCES_IN_SDS[: len(drops) - 1]])
 
 
 def _stretched(
@@ -55,9 +49,9 @@ def _stretched(
             steep = min(sides, key=lambda sign: sides[sign].sum())
             edge, foot = sides[steep]
             offset = steep * edge * max(1 - edge / sides[-steep][0], 0.0)
-            width = float(np.clip(foot - edge, *_WIDTH_RANGE))
-            line, gain = -steep * _SHARE_OF_LINE * width, -steep * parameter.prior.scale
-            knee = np.log(abs(gain) / ((1 - _SHARE_OF_LINE) * width) - 1)
+            width = float(np.clip(foot - edge, *STRETCH.widths))
+            line, gain = -steep * STRETCH.remaining_slope * width, -steep * parameter.prior.scale
+            knee = np.log(abs(gain) / ((1 - STRETCH.remaining_slope) * width) - 1)
             start = theta[j] + offset - gain * np.logaddexp(0, -knee)
             stretch = Stretch(float(start), line, gain, float(knee))
             parameter = replace(parameter, stretch=stretch)

@@ -7,13 +7,16 @@ import numpy as np
 from pmhmc.estimators.matrices import normalised
 from pmhmc.samplers.mixture import Student
 from pmhmc.samplers.triangular_map import TriangularMap
-from pmhmc.tuning.weighted_draws import TAIL, effective_size
+from pmhmc.tuning.options import MIXTURE
 
 # A fit needs this many effective draws for each coordinate, and this many in all.
 DRAWS_FOR_A_COORDINATE, FEWEST_TO_FIT = 6, 30
 MOST_COMPONENTS, _EM_STEPS, LEAST_FREEDOM = 10, 12, 4
 _LEAST_WEIGHT = 1e-4
-_TAIL_REACH, _TAIL_WEIGHT = 1.5, 0.025
+
+
+def effective_size(weights: np.ndarray) -> float:
+    return float(1 / (weights @ weights))
 
 
 @dataclass(frozen=True)
@@ -22,8 +25,8 @@ class Sample:
     weights: np.ndarray  # add up to 1
 
     @classmethod
-    def flattened(cls, points: np.ndarray, log_weights: np.ndarray) -> "Sample":
-        """Temper the weights as far as a fit needs."""
+    def tempered(cls, points: np.ndarray, log_weights: np.ndarray) -> "Sample":
+        """Flatten the weights, a little at a time, until enough draws are effective for a fit."""
         fewest = min(max(FEWEST_TO_FIT, DRAWS_FOR_A_COORDINATE * points.shape[1]), len(points) / 4)
         while effective_size(weights := normalised(log_weights)) < fewest:
             log_weights = 0.8 * log_weights
@@ -83,19 +86,16 @@ def tail_students(frame: TriangularMap, sample: Sample) -> list[Student]:
     The thin end of a curved ridge has few draws, so that no fit covers it, and jumps stick in it.
     """
     x, students = frame.straightened(sample.points), []
-    scales = x.T[: min(frame.n_scales, 4)]
+    scales = x.T[: min(frame.n_scales, MIXTURE.most_funnels)]
     for along in (*scales, *-scales):
         order = np.argsort(-along)
-        end = order[: np.searchsorted(np.cumsum(sample.weights[order]), TAIL) + 2]
-        weights = sample.weights[end] / sample.weights[end].sum()
-        ([mean], [spread]), moves = (
-            _moments(x[end], weights[None]),
-            along[end] - weights @ along[end],
-        )
-        trend = (
-            _TAIL_REACH * (weights * moves @ (x[end] - mean)) / np.sqrt(weights @ moves**2 + 1e-300)
-        )
-        students.append(
-            _student(frame, _TAIL_WEIGHT, mean + trend, spread + np.outer(trend, trend))
-        )
+        tail = order[: np.searchsorted(np.cumsum(sample.weights[order]), MIXTURE.tail) + 2]
+        weights = sample.weights[tail] / sample.weights[tail].sum()
+        [mean], [spread] = _moments(x[tail], weights[None])
+        offsets = along[tail] - weights @ along[tail]
+        # How all coordinates move, by regression, when this one moves by its sd within the tail.
+        trend = (weights * offsets) @ (x[tail] - mean) / np.sqrt(weights @ offsets**2 + 1e-300)
+        step = MIXTURE.tail_reach * trend
+        spread = spread + np.outer(step, step)
+        students.append(_student(frame, MIXTURE.tail_weight, mean + step, spread))
     return students

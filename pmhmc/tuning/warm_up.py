@@ -1,6 +1,6 @@
 """The warm-up that all chains share: a list of stages, each a function from a plan to a plan.
 
-Each stage logs what it chose, and why. Its options are in `options`.
+Each stage logs what it chose, and why. Its options are in `options`, and its work is bounded there.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,8 @@ from pmhmc.tuning.initial import initial_values
 from pmhmc.tuning.mixture_fitting import fit_mixture
 from pmhmc.tuning.modes import find_modes
 from pmhmc.tuning.noise import ParticleChoice
-from pmhmc.tuning.particle_choice import check_in_tails, choose_particles
+from pmhmc.tuning.options import WORK
+from pmhmc.tuning.particle_choice import choose_particles
 from pmhmc.tuning.pilot import tune_moves
 from pmhmc.tuning.plan import Context, Plan
 from pmhmc.tuning.proposal import fit_proposal
@@ -38,8 +39,7 @@ STAGES = (
     Stage(fit_proposal, "setup", 0.35),
     Stage(stretch_scales, "setup", 0.35),
     Stage(choose_particles, "setup", 0.5),
-    Stage(fit_mixture, "warmup", 0.8),
-    Stage(check_in_tails, "warmup", 0.85),
+    Stage(fit_mixture, "warmup", 0.75),
     Stage(race_estimators, "warmup", 0.85),
     Stage(tune_moves, "warmup", 0.97),
 )
@@ -70,6 +70,8 @@ def make_plan(
         return plan
     for stage in STAGES:
         limit = plan.account.limit(settings.budget, WARMUP_SHARE * stage.ends_at)
+        if stage.phase == "warmup":
+            limit = limit.capped(WORK.most_values * plan.warmup * plan.particles.count)
         plan = stage.run(plan, Context(rng, on_block or (lambda _: None), limit))
         plan.account.charge(stage.phase)
     return plan

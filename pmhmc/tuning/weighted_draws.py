@@ -4,6 +4,7 @@ Every draw is weighed against the mixture of all the rounds' proposals.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,11 +23,9 @@ from pmhmc.samplers.mixture import (
     looked_up,
 )
 from pmhmc.samplers.moves import State, copy
+from pmhmc.tuning.options import MIXTURE
 from pmhmc.tuning.plan import Context
-
-# Fewer effective draws than this cannot judge a proposal.
-_FEWEST_TO_JUDGE = 60
-TAIL = 0.06
+from pmhmc.tuning.students import FEWEST_TO_FIT, effective_size
 
 
 class _Batch(Struct):
@@ -63,10 +62,6 @@ def evaluate_batch(batch: _Batch, count: int) -> float:
     return count
 
 
-def effective_size(weights: np.ndarray) -> float:
-    return float(1 / (weights @ weights))
-
-
 def _chances(weights: np.ndarray, log_ratios: np.ndarray) -> np.ndarray:
     """Return the chance that a jump from each draw is accepted.
 
@@ -83,14 +78,16 @@ def _tails(theta: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return weights, as (draw, tail), for each coordinate's two tails."""
     order, levels = np.argsort(theta, axis=0), np.empty(theta.shape)
     np.put_along_axis(levels, order, np.cumsum(weights[order], axis=0), axis=0)
-    tails = weights[:, None] * np.hstack([levels - weights[:, None] < TAIL, levels > 1 - TAIL])
+    marks = np.hstack([levels - weights[:, None] < MIXTURE.tail, levels > 1 - MIXTURE.tail])
+    tails = weights[:, None] * marks
     return tails / tails.sum(axis=0)
 
 
 class Verdict(NamedTuple):
     """`progress` is the share of an independent draw that a jump makes: 1 for a perfect proposal.
 
-    It is the harmonic mean of the chance of acceptance, in the tail where that is least.
+    It is the harmonic mean of the chance of acceptance, in the tail where that is least, or 0 if
+    too few draws are effective to tell.
     """
 
     progress: float
@@ -104,8 +101,8 @@ class WeightedDraws:
         self, state: State, likelihood: Likelihood, refresh: Bound, between: int, context: Context
     ) -> None:
         self._likelihood, self._context, centre = likelihood, context, state.target.theta.copy()
-        self._fixed = {"state": state, "region": likelihood.region, "centre": centre}
-        self._fixed |= {"refresh": refresh, "between_refreshes": between}
+        fixed = {"state": state, "region": likelihood.region, "centre": centre}
+        self._batch = partial(_Batch, **fixed, refresh=refresh, between_refreshes=between)
         self._stream, self._rounds = state.stream, list[tuple[CompiledMixture, int]]()
         self.theta, self.regions = np.zeros((0, len(centre))), np.zeros(0, np.int64)
         self.log_densities, self.log_sources, self.weights = np.zeros((3, 0))
@@ -115,7 +112,7 @@ class WeightedDraws:
         """Add a round, which the limit may cut short."""
         compiled, limit = compiled_mixture(mixture, self._stream), self._context.limit
         new, heights = drawn_from(compiled, count), np.full(count, -np.inf)
-        batch = _Batch(**self._fixed, theta=new.theta, regions=new.regions, log_densities=heights)
+        batch = self._batch(theta=new.theta, regions=new.regions, log_densities=heights)
         cost = self._likelihood.n_particles + self._likelihood.extra_evaluations[0]
         count = int(np.clip(limit.evaluations_left / cost, 1, count))
         for _ in in_blocks(evaluate_batch.bind(batch), count, deadline=limit.deadline, fewest=1):
@@ -150,5 +147,5 @@ class WeightedDraws:
         log_proposals = looked_up(compiled_mixture(mixture, self._stream), self.theta).log_densities
         log_ratios = np.fmin(self.log_densities - self.log_evidence - log_proposals, np.inf)
         waits = (1 / _chances(self.weights, log_ratios)) @ self._tails
-        is_sure = effective_size(self.weights) >= _FEWEST_TO_JUDGE
+        is_sure = effective_size(self.weights) >= 2 * FEWEST_TO_FIT
         return Verdict(is_sure / float(waits.max()), log_ratios)

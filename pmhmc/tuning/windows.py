@@ -9,7 +9,7 @@ from pmhmc.samplers.chain import Chain, OnBlock, Trace
 # The first window finds the typical set, and the last settles the step size.
 _WINDOW_ENDS = (0.08, 0.2, 0.4, 0.7, 1.0)
 # A window with fewer draws teaches nothing, and one before this has no settled shape to review.
-_SHORTEST_USEFUL_WINDOW, _FIRST_REVIEWED_WINDOW = 20, 2
+SHORTEST_WINDOW, _FIRST_REVIEWED_WINDOW = 20, 2
 # Jumps overrate a chain that mirrors its position, so a draw counts as this much at most.
 _MOST_WORTH_OF_A_DRAW = 0.7
 # A coordinate whose variance is below this share of the expected one has not moved.
@@ -53,7 +53,7 @@ def tune_in_windows(
     on_block: OnBlock | None,
     limit: Limit,
 ) -> Trace:
-    """Tune the chain from a guess at the posterior's shape, freeze it, and return its last window."""
+    """Tune the chain from a guess at theta's shape, freeze it, and return its last window."""
     move, earlier = chain.theta_move, np.zeros((0, len(centre)))
     lengths = np.diff(np.round(np.array(_WINDOW_ENDS) * iterations), prepend=0).astype(int)
     limits = [limit.part(end) for end in _WINDOW_ENDS]
@@ -61,7 +61,7 @@ def tune_in_windows(
     chain.state.adapting = True
     for window, end in enumerate(_WINDOW_ENDS):
         trace = chain.run(lengths[window], on_block, limits[window])
-        if window == 0 or len(trace.theta) < _SHORTEST_USEFUL_WINDOW:
+        if window == 0 or len(trace.theta) < SHORTEST_WINDOW:
             continue
         if window >= _FIRST_REVIEWED_WINDOW:
             move.review(trace.theta, trace.statistics)

@@ -16,8 +16,9 @@ from pydantic import (
     model_validator,
 )
 
+from pmhmc.samplers.budget import counted_evaluations
+
 _RIVALS = {"draws": "budget", "budget": "draws"}
-_MOST_EVALUATIONS = 1e15
 _SECONDS_IN = {
     "ms": 1e-3,
     **dict.fromkeys(["", "s", "sec", "second", "seconds"], 1),
@@ -76,18 +77,6 @@ def _seconds(value: Any) -> Any:
     if amount and amount[2] in _SECONDS_IN:
         return float(amount[1]) * _SECONDS_IN[amount[2]]
     raise ValueError(f"{value!r} is not a duration. Write it as 90s, 10min, 2h or 02:00:00")
-
-
-def counted_evaluations(budget: Any) -> int | None:
-    """The number in "50000 evaluations". A time has none."""
-    text = budget.strip().lower() if isinstance(budget, str) else ""
-    if not (counted := re.fullmatch(r"(.*?) *eval(?:uation)?s?", text)):
-        return None
-    is_number = re.fullmatch(r"\d+(\.\d+)?(e\+?\d\d?)?|\d{1,3}([,_]\d{3})+", counted[1])
-    count = float(counted[1].replace(",", "")) if is_number else 0.0
-    if not (count.is_integer() and 1 <= count <= _MOST_EVALUATIONS):
-        raise ValueError(f"{budget!r} needs a whole number from 1 to 1e15, as in 50000 evaluations")
-    return int(count)
 
 
 def _time_or_count(value: Any, handler: Any) -> float | str:

@@ -12,11 +12,12 @@ from typing import Any, Generic, TypeVar
 
 from pmhmc.errors import InputError
 from pmhmc.grid.config.document import Document, Place
-from pmhmc.grid.config.schema import SweptEntry, counted_evaluations
+from pmhmc.grid.config.schema import SweptEntry
 from pmhmc.grid.config.validation import validated
 from pmhmc.grid.store.files import digest
 from pmhmc.grid.store.folder import LONGEST_LABEL
 from pmhmc.grid.store.swept import key_parts, short_names
+from pmhmc.samplers.budget import counted_evaluations
 
 Entry = TypeVar("Entry", bound=SweptEntry)
 

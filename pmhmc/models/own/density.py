@@ -106,6 +106,7 @@ class Density(Model):
             if kind.log_density is Density.log_density:
                 raise InputError(f"{title} must define log_density or value_and_gradient.")
             self._source = density_source(self._formula(), self.size)
+            self.has_compiled_density = True
 
     def _starts(self) -> np.ndarray:
         try:
