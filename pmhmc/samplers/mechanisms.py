@@ -12,6 +12,7 @@ MECHANISMS = {
     "necks": "A variational fit in place of a climb into a funnel's neck.",
     "regions": "Sites and a map of its own for each far-apart mode.",
     "minor modes": "A component for each minor mode within a region.",
+    "thin tails": "A component for a scale's thin tail towards zero.",
     "following sites": "Sites that follow the latent scales.",
     "refitted sites": "Sites found anew at every evaluation.",
     "stretched scales": "A stretch of logs and logits with very wide priors.",

@@ -119,9 +119,9 @@ class _Search:
         scales = np.array([j for j, p in priors.items() if p.lower == 0 and p.upper == np.inf], int)
         if not len(scales) or not uses("extreme scales"):
             return
-        start = to_theta(parameters, np.array([p.start for p in parameters]))
-        large = np.maximum(first.theta, start) + MODES.extreme
-        small = np.minimum(first.theta, start) - MODES.extreme
+        usual = to_theta(parameters, np.array([p.start for p in parameters]))
+        large = np.maximum(first.theta, usual) + MODES.extreme
+        small = np.minimum(first.theta, usual) - MODES.extreme
         alone = list(scales[:, None]) if 1 < len(scales) <= MODES.most_scales_alone else []
         for extreme, held in [*product((large, small), [scales]), *product((small, large), alone)]:
             if self.climber.limit.is_reached:
@@ -129,7 +129,22 @@ class _Search:
             theta = first.theta.copy()
             theta[held] = extreme[held]
             self.objective.return_to(first.groups)
-            self.climb_from(self.climber.climb_holding(theta, first.basis, held).theta, first.basis)
+            start = self.climber.climb_holding(theta, first.basis, held)
+            if extreme is small:
+                self._note_thin_tail(start, first, held)
+            self.climb_from(start.theta, first.basis)
+
+    def _note_thin_tail(self, end: Mode, mode: Mode, scales: np.ndarray) -> None:
+        """A chain that strays into a tail which the curvature hides is trapped there."""
+        is_high, width = end.height > mode.height - MODES.deepest_tail, MODES.tail_width
+        if is_high and (mode.sds[scales] < width / 2).any() and uses("thin tails"):
+            priors = [p.prior for p in self.model.parameters]
+            is_free = np.array([prior.upper < np.inf for prior in priors])
+            is_free[scales] = True  # and with them any correlations
+            widths = [prior.scale / 2 if prior.has_flat_tails else width for prior in priors]
+            wider = np.hstack([mode.basis, np.diag(is_free * widths)])
+            basis = np.asarray(np.linalg.qr(wider.T, mode="r")).T
+            mode.minor_modes.append(Mode(end.theta, end.height, basis))
 
     def try_prior_starts(self) -> None:
         """Every other start changes only the coordinate on which the draw is furthest out."""

@@ -136,7 +136,7 @@ class Gauge:
         A hand-written estimator has no groups, so all its noise counts as theirs.
         """
         self.on_block(0)
-        likelihood, table = self.build(proposal, count), []
+        likelihood, table = self.build(proposal, count), list[list]()
         drawn, held = likelihood.group_u, likelihood.other_u
         factors = likelihood.group_log_estimates
         if of_groups == (factors is None):

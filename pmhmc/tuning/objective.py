@@ -102,7 +102,8 @@ class QuadratureObjective(Objective):
         if model.dimension > 1:
             nodes = balanced_points(4 * model.dimension, model.dimension)
             weights = np.full(len(nodes), 1 / len(nodes))
-        origins = Refitted(estimators.flat_sites().shifts, (self._effects and self._effects.site,))
+        joint = self._effects.site if self._effects else None
+        origins = Refitted(estimators.flat_sites().shifts, (joint,))
         self._adaptive = estimators.quadrature(origins, nodes, weights, self._held is None)
         assert self._adaptive.peaks is not None
         self._peaks = self._adaptive.peaks

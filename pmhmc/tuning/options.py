@@ -22,6 +22,10 @@ class ModeOptions:
     extreme: float = 3.0
     # Up to so many scales are also held one at a time.
     most_scales_alone: int = 4
+    # A scale that looks well known may have a thin tail towards zero. If it lies at most this far
+    # below the mode at the small extreme, that place counts as a minor mode, this wide in its log.
+    deepest_tail: float = 14.0
+    tail_width: float = 1.2
     # Starts from the prior, for each mode found: with log-concave rows, built-in ones, and others.
     prior_starts: tuple[int, int, int] = (1, 4, 16)
     # Such a start lies at most this far from the best mode in a log, and below it for each row.
@@ -159,7 +163,8 @@ class RaceOptions:
     # It is run where jumps make less progress than this, and the coupling is not negligible.
     enough_progress: float = 0.25
     iterations: int = 80
-    powers: tuple[float, ...] = (1 / 4, 0)
+    # Sites are raised to these powers in turn. The power 0 is tried too, but must clearly win.
+    powers: tuple[float, ...] = (1 / 4, 1 / 12)
     # Sites that are too narrow fail in tails that no pilot reaches. So weaker sites, or fewer
     # particles, win with this share of the speed, and on an irregular posterior with the second.
     near_tie: float = 0.75

@@ -9,6 +9,7 @@ from pmhmc.estimators.target import Likelihood
 from pmhmc.samplers.blend import Blend, Schedule
 from pmhmc.samplers.chain import Chain
 from pmhmc.samplers.hamiltonian import slowest_turn
+from pmhmc.samplers.options import TrajectoryOptions
 from pmhmc.tuning import work
 from pmhmc.tuning.noise import refresh_rate
 from pmhmc.tuning.options import MOVES, PARTICLES, SECOND_RUN
@@ -77,7 +78,8 @@ def tune_moves(plan: Plan, context: Context) -> Plan:
         return plan
     parts = plan.assembly(plan.centre, context.rng, plan.account.tally)
     state, progress = parts.state(likelihood := parts.likelihood()), plan.trial.progress
-    schedule = replace(plan.schedule, target_acceptance=plan.settings.options.target_acceptance)
+    assert isinstance(plan.options, TrajectoryOptions)
+    schedule = replace(plan.schedule, target_acceptance=plan.options.target_acceptance)
     schedule = _with_moves_of_u(plan, schedule, likelihood)
     learns_map = progress <= MOVES.useless_progress and len(schedule.mixture.regions) == 1
     chain = Chain(state, likelihood, move := Blend(state, likelihood, schedule, learns_map))

@@ -72,9 +72,11 @@ def race_estimators(plan: Plan, context: Context) -> Plan:
     most = 2.0 * (tally[EVALUATIONS] - before)
     enough = fastest * (RACE.near_tie_if_irregular if plan.trial.is_irregular else RACE.near_tie)
     for weaker in RACE.powers if isinstance(base, tuple) else ():
-        if _speed(plan, choice(weaker, count), context, most) <= enough:
+        if (speed := _speed(plan, choice(weaker, count), context, most)) <= enough:
             break
-        power = weaker
+        power, fastest = weaker, speed
+    if power < 1 and RACE.near_tie * _speed(plan, choice(0, count), context, most) > fastest:
+        power = 0.0
     # More particles pay only while the sites are good enough to be kept whole.
     for more in counts if power == 1 else ():
         speed = _speed(plan, choice(power, more), context, more * most)

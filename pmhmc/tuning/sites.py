@@ -128,5 +128,5 @@ def fit_sites(prober: Prober, sds: np.ndarray, groups: GroupModes, features: Fea
         row_responses=row_responses,
         features=features,
         anchor=features.at(values),
-        joint=groups.effects and groups.effects.site,
+        joint=groups.effects.site if groups.effects else None,
     )

@@ -8,7 +8,8 @@ import pytest
 import pmhmc
 from pmhmc.fitting import sampling
 from pmhmc.models import GLMM, Gaussian
-from pmhmc.tuning import group_search, modes
+from pmhmc.samplers.mechanisms import without
+from pmhmc.tuning import group_search
 from tests.fitting.cases import (
     REFERENCES,
     SQUARES,
@@ -104,10 +105,8 @@ def test_a_far_mode_that_the_sites_miss_is_noticed(monkeypatch):
     init = {"log_height": 2.5, "spread": 0.3, "midpoint": 4, "rate": 0.8, "noise": 0.5}
 
     def plan_without_searching(*arguments):
-        with monkeypatch.context() as patch:
+        with monkeypatch.context() as patch, without("extreme scales", "prior starts"):
             patch.setattr(group_search, "_whitened_starts", lambda size: np.empty((0, size)))
-            patch.setattr(modes._Search, "try_extreme_scales", lambda *_: None)
-            patch.setattr(modes._Search, "prior_starts", lambda *_: ())
             return make_plan(*arguments)
 
     with monkeypatch.context() as patch:

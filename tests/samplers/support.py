@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmhmc.samplers.mixture import Mixture, MappedStudent, Region, Student, Basin
 from pmhmc.samplers.blend import Schedule
+from pmhmc.samplers.mixture import Basin, MappedStudent, Mixture, Region, Student
 from pmhmc.samplers.triangular_map import TriangularMap
 
 

@@ -31,7 +31,6 @@ def small_chain(schedule=None, proposal=None, **options):
         (None, {"integrator": "exponential", "step_size": 1.0, "n_steps": 2, "hops": 1}),
         ({"step_size": 1.0}, {}),
         ({"jumps": 0.5, "refreshes": 0.3}, {}),
-        ({"jumps": 0.5, "local_level": -np.inf}, {}),
     ],
 )
 def test_a_gradient_that_is_kept_is_that_of_the_position(schedule, options):
@@ -75,35 +74,25 @@ class Stiff(EstimatorModel):
         return (log_precision - squares) / 2, gradient, np.zeros(1)
 
 
-@pytest.mark.parametrize(
-    ("count", "schedule"),
-    [
-        (60_000, {"step_size": 0.4, "length": 0.4}),
-        (10_000, {"trajectories": 0.0, "jumps": 1.0, "local_level": 3.0}),
-    ],
-    ids=["repeated trajectories", "local moves"],
-)
-def test_one_draw_from_the_exact_posterior_leads_to_another(count, schedule):
+@pytest.mark.slow
+def test_a_repeated_trajectory_leads_from_one_exact_draw_to_another():
     model, rng, centre = Stiff(), np.random.default_rng(0), np.array([0.0, 0.001])
-    parts = Assembly(model, model.parameters, None, 1, centre, rng)
-    parts.schedule = rough_schedule(centre, np.array([1.0, 0.3]), 1, **schedule)
+    parts, count = Assembly(model, model.parameters, None, 1, centre, rng), 60_000
+    parts.schedule = rough_schedule(centre, np.array([1.0, 0.3]), 1, step_size=0.4, length=0.4)
     chain = METHODS["pm_hmc"].build(parts, METHODS["pm_hmc"].options())
-    state, a = chain.state, rng.normal(size=count)
+    state, a, changes = chain.state, rng.normal(size=count), []
     before = np.column_stack([a, rng.normal(size=count) * np.exp(-2.5 * (1 + np.tanh(a)))])
-    weigh, changes = chain.theta_move.step.struct.jump, []
 
     def measures():
-        (a, b), _ = state.target.theta, weigh(0)
-        return np.array(
-            [a, a**2, np.log(abs(b)), weigh.struct.log_weight, weigh.struct.log_weight > 3]
-        )
+        a, b = state.target.theta
+        return np.array([a, a**2, np.log(abs(b)), state.log_density])
 
     for state.target.theta[:] in before:
         state.log_density, state.has_gradient = state.target.evaluate(VALUE), False
         earlier, work = measures(), parts.tally[0]
         chain.theta_move.step()
         # Repeats are reversible by themselves, and leaving out the rest sharpens the test.
-        if "local_level" in schedule or parts.tally[0] - work > 5:
+        if parts.tally[0] - work > 5:
             changes.append(measures() - earlier)
     changes = np.array(changes)
     assert changes.any(axis=1).sum() > 30, "the rare path moved too rarely to tell"

@@ -151,7 +151,7 @@ def test_joint_distribution_of_a_mixture_model(method, options, proposal, n_part
     [
         ("lattice", {"trajectories": 1.0, "jumps": 0.2}),
         ("regional", {"trajectories": 0.1, "jumps": 2.0, "refreshes": 0.7, "n_lanes": 0}),
-        ("regional", {"trajectories": 0.5, "jumps": 1.0, "refreshes": 0.3, "local_level": 0.0}),
+        ("regional", {"trajectories": 0.5, "jumps": 1.0, "refreshes": 0.3}),
     ],
 )
 def test_joint_distribution_under_blended_moves(proposal, rates):

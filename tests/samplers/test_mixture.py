@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from pmhmc.numerics.random import new_stream
 from pmhmc.samplers import mixture as laws
 from pmhmc.samplers import triangular_map
-from pmhmc.tuning.map_polishing import flatten
+from pmhmc.tuning.map_fitting import invert
 from tests.samplers.support import random_map, rough_mixture
 from tests.support import assert_mean
 
@@ -36,7 +36,7 @@ def test_a_map_its_inverse_and_their_derivatives(size, n_scales, seed):
     maps.z[:], maps.grad_theta[:] = 0.0, slope
     assert triangular_map.to_z.bind(maps)(0) == pytest.approx(log_jacobian)
     np.testing.assert_allclose(maps.z, z, atol=1e-8)
-    np.testing.assert_allclose(flatten(fitted, np.array([theta])).z[0], z, atol=1e-8)
+    np.testing.assert_allclose(invert(fitted, np.array([theta])).z[0], z, atol=1e-8)
     triangular_map.pull_back.bind(maps)(0)
     np.testing.assert_allclose(maps.grad_z, np.append(slope, 1) @ derivatives, 1e-3, 1e-3)
 
