@@ -4,6 +4,7 @@ import ast
 import hashlib
 import json
 import os
+import pickle
 from dataclasses import asdict
 from functools import cache
 from pathlib import Path
@@ -15,6 +16,8 @@ from calibration.crossed.reference import compute_crossed_reference
 from calibration.design import Design
 from calibration.posterior import AtanhPosterior
 from calibration.reference import compute_reference
+from calibration.structured.design import StructuredDesign
+from calibration.structured.posterior import structured_posterior
 from calibration.summary import Reference
 
 DEFAULT_FOLDER = Path(__file__).parent.parent / "results" / "calibration"
@@ -45,6 +48,15 @@ CROSSED_MODULES = (
     "crossed/proposal",
     "crossed/reference",
 )
+STRUCTURED_MODULES = (
+    *CROSSED_MODULES,
+    "structured/covariances",
+    "structured/design",
+    "structured/laws",
+    "structured/posterior",
+    "structured/two_predictors",
+)
+AnyDesign = Design | CrossedDesign | StructuredDesign
 
 
 @cache
@@ -60,14 +72,17 @@ def _code(modules: tuple[str, ...]) -> str:
     return "".join(map(ast.unparse, trees))
 
 
-def _key(design: Design | CrossedDesign) -> str:
+def _key(design: AnyDesign) -> str:
     labels: list[object] = [design.family, design.link, list(design.fixed)]
     arrays = [*design.rows, design.X]
     for name, columns in design.own.items():
         labels += [name, list(columns)]
         arrays += columns.values()
     modules: tuple[str, ...]
-    if isinstance(design, CrossedDesign):
+    if isinstance(design, StructuredDesign):
+        modules = STRUCTURED_MODULES
+        labels.append(pickle.dumps((design.terms, design.residuals)))
+    elif isinstance(design, CrossedDesign):
         modules = CROSSED_MODULES
         for term in design.terms:
             labels += [term.factor, list(term.random), term.correlated]
@@ -82,9 +97,11 @@ def _key(design: Design | CrossedDesign) -> str:
     return digest.hexdigest()[:32]
 
 
-def _compute(design: Design | CrossedDesign) -> Reference:
+def _compute(design: AnyDesign) -> Reference:
     if isinstance(design, Design):
         return compute_reference(AtanhPosterior(design))
+    if isinstance(design, StructuredDesign):
+        return compute_crossed_reference(structured_posterior(design))
     posterior = CrossedPosterior(design)
     if needs_chains(design):
         return compute_chain_reference(posterior)
@@ -95,7 +112,7 @@ def _compute(design: Design | CrossedDesign) -> Reference:
     return found
 
 
-def cached_reference(design: Design | CrossedDesign, folder: Path = DEFAULT_FOLDER) -> Reference:
+def cached_reference(design: AnyDesign, folder: Path = DEFAULT_FOLDER) -> Reference:
     """Return the design's reference from the folder, computing and storing it if need be."""
     path = folder / f"{_key(design)}.json"
     if path.exists():

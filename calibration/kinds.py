@@ -11,8 +11,9 @@ from calibration.crossed.problems import (
     ungrouped_problem,
 )
 from calibration.problems import Problem, problem, tied_problem
+from calibration.structured.problems import structured_problem
 
-# Each kind's maker, and its count in a block of seeds. The last three have several factors.
+# Each kind's maker, and its count in a block of seeds. One with none runs only on request.
 KINDS: dict[str, tuple[Callable[[int], Problem], int]] = {
     "one-factor": (problem, 8),
     "tied": (tied_problem, 1),
@@ -20,6 +21,7 @@ KINDS: dict[str, tuple[Callable[[int], Problem], int]] = {
     "crossed": (crossed_problem, 4),
     "two-modes": (rival_problem, 4),
     "sparse-binary": (sparse_binary_problem, 2),
+    "structured": (structured_problem, 0),
 }
 BLOCK = [kind for kind, (_, count) in KINDS.items() for _ in range(count)]
 

@@ -46,7 +46,7 @@ def test_problems_span_the_range(problems):
 def test_each_block_of_seeds_has_every_kind_and_half_have_several_factors():
     kinds = [kind_of(seed) for seed in range(40, 60)]
     designs = [draw_problem(kind, seed).design for seed, kind in enumerate(kinds, 40)]
-    assert set(kinds) == set(KINDS)
+    assert set(kinds) == {kind for kind, (_, count) in KINDS.items() if count}
     assert sum(len(getattr(design, "terms", [])) > 1 for design in designs) == 10
 
 

@@ -1,0 +1,1 @@
+"""Series, maps, pedigrees and smooths: random problems, and references from dense covariances."""
