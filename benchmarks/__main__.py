@@ -38,6 +38,7 @@ def _parse() -> argparse.Namespace:
     add("--warmup", type=int, default=500)
     add("--draws", type=int, default=1000)
     add("--out", type=Path, default=Path("results/benchmarks"), help="default: %(default)s")
+    add("--cpu-time", action="store_true", help="report CPU time, as on a busy machine")
     add("--print-only", action="store_true", help="print what is stored, and measure nothing")
     arguments = parser.parse_args()
     if len(arguments.seeds) == 1:
@@ -83,7 +84,12 @@ def main() -> int:
     arguments = _parse()
     lengths = arguments.slow_chains, arguments.warmup, arguments.draws
     invocation = Invocation(
-        arguments.out, arguments.seeds, arguments.peers, *lengths, arguments.release
+        arguments.out,
+        arguments.seeds,
+        arguments.peers,
+        *lengths,
+        arguments.release,
+        arguments.cpu_time,
     )
     parts = []
     names = (

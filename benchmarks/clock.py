@@ -1,4 +1,4 @@
-"""Timing. Wall time is what is reported; CPU time shows whether the core was shared."""
+"""Timing. Wall time is reported by default; CPU time shows whether the core was shared."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -16,6 +16,11 @@ def timed(into: dict[str, Any], name: str) -> Iterator[None]:
     yield
     into[name] = into.get(name, 0.0) + time.perf_counter() - wall
     into[f"{name}_cpu"] = into.get(f"{name}_cpu", 0.0) + time.process_time() - cpu
+
+
+def in_cpu_time(result: dict[str, Any]) -> dict[str, Any]:
+    """Return the result with CPU time in place of each wall time that `timed` took."""
+    return {name: result.get(f"{name}_cpu", value) for name, value in result.items()}
 
 
 def seconds_per_call(function: Callable[[], object]) -> float:

@@ -104,6 +104,7 @@ class Scaling(Comparison):
         base, other = runs
         for what, measure in (
             ("ms an effective draw", lambda run: 1e3 / rate(run)),
+            ("ms an evaluation", lambda run: 1e3 * run["seconds"] / run["evaluations"]),
             ("Peak MiB", "peak_mib"),
         ):
             before, ours = (median_of(own, measure) for own in runs.values())

@@ -9,8 +9,11 @@ REPOSITORY = Path(__file__).parent.parent
 SIMULATED = ("diffraction", "gaussian", "mixture_glmm")
 CROSSED = ("verbagg", "grouseticks", "immunisation", "insteval")
 WIDER = (*CROSSED, "wine", "owls", "kidney")
+STRUCTURED = ("sp500", "germany", "tokyo", "gryphon", "polio", "scotland")
 
 _WEAK_PRIORS = {"beta": "normal(0, 10)", "sd": "half_normal(5)"}
+_SERIES_PRIORS = _WEAK_PRIORS | {"sd": "half_normal(2)", "rho": "uniform(-1, 1)"}
+_MAP_PRIORS = _WEAK_PRIORS | {"sd": "half_normal(2)", "spatial": "beta(1, 1)"}
 _MODELS: dict[str, dict[str, Any]] = {
     "toenail": {
         "kind": "glmm",
@@ -81,6 +84,46 @@ _MODELS: dict[str, dict[str, Any]] = {
         "family": "weibull",
         "priors": _WEAK_PRIORS | {"shape": "log_normal(0, 1)"},
     },
+    "sp500": {
+        "kind": "glmm",
+        "formula": "change ~ 1",
+        "formulas": {"sigma": "~ 1 + ar1(day)"},
+        "family": "gaussian",
+        "priors": _SERIES_PRIORS | {"sd": "half_normal(1)", "beta_sigma": "normal(0, 10)"},
+    },
+    "germany": {
+        "kind": "glmm",
+        "formula": "cases ~ offset(log(expected)) + bym2(area, graph=W)",
+        "matrices": {"W": "germany_graph.csv"},
+        "family": "poisson",
+        "priors": _MAP_PRIORS,
+    },
+    "tokyo": {
+        "kind": "glmm",
+        "formula": "prop(rainy, years) ~ rw2(day, cyclic=TRUE)",
+        "family": "binomial",
+        "priors": _WEAK_PRIORS | {"sd": "half_normal(0.1)"},
+    },
+    "gryphon": {
+        "kind": "glmm",
+        "formula": "weight ~ male + (1 | gr(animal, pedigree=P)) + (1 | mother) + (1 | year)",
+        "matrices": {"P": "gryphon_pedigree.csv"},
+        "family": "gaussian",
+        "priors": _WEAK_PRIORS | {"sigma": "half_normal(5)"},
+    },
+    "polio": {
+        "kind": "glmm",
+        "formula": "cases ~ trend + cosine + sine + ar1(month)",
+        "family": "poisson",
+        "priors": _SERIES_PRIORS,
+    },
+    "scotland": {
+        "kind": "glmm",
+        "formula": "cases ~ outdoors + offset(log(expected)) + bym2(area, graph=W)",
+        "matrices": {"W": "scotland_graph.csv"},
+        "family": "poisson",
+        "priors": _MAP_PRIORS,
+    },
     **{name: {"kind": name} for name in SIMULATED},
 }
 
@@ -91,6 +134,8 @@ def outside_folder() -> Path:
 
 
 def _outside_folder_of(dataset: str) -> Path:
+    if dataset in STRUCTURED:
+        return outside_folder() / "structured"
     return outside_folder() / "wider" if dataset in WIDER else outside_folder()
 
 
@@ -102,7 +147,9 @@ def data_path(dataset: str) -> Path:
 
 
 def model_spec(dataset: str) -> dict[str, Any]:
-    return _MODELS[dataset] | {"data": str(data_path(dataset))}
+    spec, path = _MODELS[dataset], data_path(dataset)
+    files = {name: str(path.with_name(file)) for name, file in spec.get("matrices", {}).items()}
+    return spec | {"data": str(path)} | ({"matrices": files} if files else {})
 
 
 def reference_posterior(dataset: str) -> dict[str, dict[str, float]] | None:

@@ -6,6 +6,7 @@ from math import ceil
 from pathlib import Path
 from typing import Any
 
+from benchmarks.clock import in_cpu_time
 from benchmarks.datasets import REPOSITORY
 from benchmarks.jobs import Job
 from benchmarks.peers.formulations import Candidate
@@ -36,6 +37,7 @@ class Invocation:
     warmup: int
     draws: int
     release: Path | None = None
+    by_cpu: bool = False
 
     def lengths(self, chains: int = CHAINS) -> dict[str, int]:
         return {"chains": chains, "warmup": self.warmup, "draws": self.draws}
@@ -73,4 +75,5 @@ class Invocation:
         ]
 
     def results(self, jobs: Iterable[Job]) -> list[dict[str, Any]]:
-        return [result for job in jobs if (result := job.result(self.folder)) is not None]
+        found = [result for job in jobs if (result := job.result(self.folder)) is not None]
+        return list(map(in_cpu_time, found)) if self.by_cpu else found

@@ -53,6 +53,7 @@ def run_pmhmc(
     result["peak_mib"] = peak / (2**20 if sys.platform == "darwin" else 2**10)
     result["n_particles"] = int(fit.attrs["n_particles"])
     result["particle_evals"] = int(fit.attrs["particle_evals"])
+    result["evaluations"] = int(fit.attrs.get("evaluations", 0))  # which 882f3f2 does not count
     return result | times | {"posterior": describe(dataset, _scalars(fit["posterior"]))}
 
 

@@ -1,22 +1,32 @@
 """Large simulated data sets, to see how the cost grows with their size and shape."""
 
+from math import isqrt
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.fft import idctn
+from scipy.signal import lfilter
 
 GROUP_SIZE = 8
 FACTOR_LEVELS = 200
+EFFECTS_SD, RHO, SPATIAL_SHARE = 0.5, 0.9, 0.7
 RATINGS_A_PERSON, RATINGS_AN_ITEM = 1_000_000 / 6000, 1_000_000 / 4000
 
 
 def simulated_model(shape: str, rows: int) -> Any:
-    """`shape` is "even", "skewed", "five_groups", "wide_factor" or "ratings"."""
+    """`shape` is "even", "skewed", "five_groups", "wide_factor", "ratings", "series" or "map"."""
     from pmhmc.models import GLMM  # late, as the caller chooses which release is imported
 
     rng = np.random.default_rng(0)
     if shape == "ratings":
         return GLMM(_ratings(rows, rng), "y ~ x + (1 | person) + (1 | item)", "gaussian")
+    if shape == "series":
+        return GLMM(_counts(_series(rows, rng), rng), "y ~ x + ar1(place)", "poisson")
+    if shape == "map":
+        effects, borders = _lattice(isqrt(rows), rng)
+        formula = "y ~ x + bym2(place, graph=W)"
+        return GLMM(_counts(effects, rng), formula, "poisson", matrices={"W": borders})
     fixed = "x + level" if shape == "wide_factor" else "x"
     return GLMM(_binary_rows(shape, rows, rng), f"y ~ {fixed} + (1 | group)", "bernoulli")
 
@@ -39,3 +49,31 @@ def _ratings(rows: int, rng: np.random.Generator) -> pd.DataFrame:
     x = rng.normal(size=rows)
     mean = 3.5 + 0.2 * x + rng.normal(0, 0.4, n_people)[person] + rng.normal(0, 0.5, n_items)[item]
     return pd.DataFrame({"y": rng.normal(mean, 0.9), "x": x, "person": person, "item": item})
+
+
+def _counts(effects: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+    x = rng.normal(size=len(effects))
+    y = rng.poisson(np.exp(1 + 0.3 * x + EFFECTS_SD * effects))
+    return pd.DataFrame({"y": y, "x": x, "place": np.arange(len(y))})
+
+
+def _series(size: int, rng: np.random.Generator) -> np.ndarray:
+    return lfilter([np.sqrt(1 - RHO**2)], [1, -RHO], rng.normal(size=size))
+
+
+def _lattice(side: int, rng: np.random.Generator) -> tuple[np.ndarray, pd.DataFrame]:
+    """Return BYM2 effects and the neighbours. Cosines diagonalise a lattice's Laplacian."""
+    along = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
+    precisions = along + along[:, None]
+    precisions[0, 0] = np.inf
+    field = idctn(rng.normal(size=(side, side)) / np.sqrt(precisions), norm="ortho").ravel()
+    effects = np.sqrt([SPATIAL_SHARE, 1 - SPATIAL_SHARE]) @ [
+        field / field.std(),
+        rng.normal(size=side**2),
+    ]
+    areas = np.arange(side**2).reshape(side, side)
+    pairs = {
+        "area": np.r_[areas[1:].ravel(), areas[:, 1:].ravel()],
+        "neighbour": np.r_[areas[:-1].ravel(), areas[:, :-1].ravel()],
+    }
+    return effects, pd.DataFrame(pairs)

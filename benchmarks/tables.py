@@ -76,7 +76,8 @@ def _conditions(invocation: Invocation) -> str:
     if invocation.slow_chains != CHAINS:
         lengths += f" (the peers run {invocation.slow_chains} on {' and '.join(SLOW)})"
     return (
-        f"{_processor()}, {platform.system()}, one pinned core, float64. {lengths}; "
+        f"{_processor()}, {platform.system()}, one pinned core, float64"
+        f"{', CPU time' * invocation.by_cpu}. {lengths}; "
         f"seeds {', '.join(map(str, invocation.seeds))}.\n{', '.join(versions)}."
     )
 

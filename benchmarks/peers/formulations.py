@@ -6,10 +6,11 @@ benchmarks/README.md has the figures that decided the order.
 from dataclasses import dataclass
 from typing import Any
 
-from benchmarks.datasets import CROSSED
+from benchmarks.datasets import CROSSED, STRUCTURED
 from benchmarks.peers.crossed import Crossed
 from benchmarks.peers.families import FAMILY_POSTERIORS
 from benchmarks.peers.posteriors import MixedLogit, Mixture, Posterior, RandomIntercept
+from benchmarks.peers.structured import structured_posterior
 
 SAMPLERS = ("nutpie", "numpyro", "stan")
 
@@ -87,6 +88,14 @@ CANDIDATES = [
     *_each("kidney", [AT_60, AT_70, NUTPIE, AT_90, LOW_RANK], centring=0.75),
     *_each("kidney", [NUTPIE], centring=0),
     *_each("kidney", [NUTPIE], centring=1),
+    *_each("sp500", [NUTPIE, NUMPYRO, AT_70], gap=16),
+    *_each("sp500", [NUTPIE], gap=32),
+    *(
+        candidate
+        for dataset in ("germany", "tokyo", "gryphon", "polio", "scotland")
+        for candidate in _each(dataset, [NUTPIE, NUMPYRO, AT_70])
+    ),
+    *_each("germany", [NUTPIE], centring=0.5),
 ]
 
 
@@ -105,6 +114,8 @@ def build_posterior(dataset: str, **options: Any) -> Posterior:
         return Mixture(**options)
     if dataset == "electricity":
         return MixedLogit(**options)
+    if dataset in STRUCTURED:
+        return structured_posterior(dataset, **options)
     if dataset in FAMILY_POSTERIORS:
         return FAMILY_POSTERIORS[dataset](**options)
     return (Crossed if dataset in CROSSED else RandomIntercept)(dataset, **options)

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 import pmhmc
-from benchmarks.datasets import WIDER, data_path, model_spec
+from benchmarks.datasets import STRUCTURED, WIDER, data_path, model_spec
 from benchmarks.instructions import can_count, count_operations
 from benchmarks.invocation import Invocation
 from benchmarks.jobs import Job, run_jobs
@@ -28,7 +28,7 @@ EXACT = [
     each
     for each in CANDIDATES
     if each.peer != "stan"
-    and each.dataset not in WIDER
+    and each.dataset not in WIDER + STRUCTURED
     and not each.formulation.get("shared_latent")
 ]
 FORMULATIONS = {f"{each.dataset}-{list(each.formulation.values())}": each for each in EXACT}
