@@ -81,7 +81,7 @@ class Truncation:
             names = columns_in(node)
             if node is None or (variables.is_new_data and names and not any(map(table.has, names))):
                 return np.full(len(table), otherwise)
-            return variables.numbers(node)
+            return table.column(names[0]).bounds() if column_of(node) else variables.numbers(node)
 
         least, most = RANGES[kind]
         lb, ub = bound(nodes["lb"], least), bound(nodes["ub"], most)

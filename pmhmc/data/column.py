@@ -6,7 +6,7 @@ Every source is brought to text first, so that one set of rules serves files and
 import re
 import warnings
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -169,6 +169,13 @@ class Column:
         if not np.isfinite(values).all():
             self.reject(~np.isfinite(values), "is too large. Rescale the column.")
         return self._noted(values)
+
+    def bounds(self) -> np.ndarray:
+        """Return numbers that may be infinite."""
+        is_infinite = self._matches(_INFINITE)
+        numbers = replace(self, cells=pc.if_else(is_infinite, "0", self.cells)).numbers()
+        infinities = np.where(self._matches("^[-−]"), -np.inf, np.inf)
+        return self._noted(np.where(is_infinite, infinities, numbers))
 
     def _noted(self, numbers: np.ndarray) -> np.ndarray:
         self.readings[self.name, "numbers"] = numbers

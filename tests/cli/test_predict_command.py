@@ -145,7 +145,7 @@ def awkward_columns():
         ("ordered(grade, levels=c('low', 'mid', 'high')) ~ flag", "ordinal", []),
         ("y ~ (. - code - g - share - n - w - land - grade)^2 + (dose | g)", "poisson", []),
         ("Surv(n, flag) ~ stated + `a/b`", "weibull", ["--missing", "10"]),
-        ("n | cens(2 * flag, n + w) + trunc(lb=n / 2) ~ dose", "log_normal", []),
+        ("n | cens(2 * flag, n + 1) + trunc(lb=n / 2) ~ dose", "log_normal", []),
     ],
 )
 def test_the_rebuilt_model_predicts_as_the_original(save, predict, formula, family, options):

@@ -31,6 +31,7 @@ TABLE = pd.DataFrame(
         "c": [0, -1, 1, 2, 0, 0],
         "upper": [np.nan, np.nan, np.inf, 0.8, np.nan, np.nan],
         "entry": [0.1, 0, 0.3, 0.2, 0.6, 0],
+        "most": [np.inf, 1, 2, np.inf, 1, 1],
         "x": [0.3, 1, 2, 0.5, -1, 0],
     }
 )
@@ -176,12 +177,13 @@ def test_an_interval_from_the_end_of_the_range_is_censored_on_that_side():
 
 
 def test_the_kept_rows_rebuild_the_model():
-    formula = "y | cens(c, upper) + trunc(lb=entry) ~ x"
+    formula = "y | cens(c, upper) + trunc(lb=entry, ub=most) ~ x"
     model = GLMM(TABLE, formula, "weibull")
     np.testing.assert_array_equal(
         GLMM(model.design.frame, formula, "weibull")._columns, model._columns
     )
-    assert set(model.observed().beside) == {"event", "censoring", "upper", "lb"}
+    assert set(model.observed().beside) == {"event", "censoring", "upper", "lb", "ub"}
+    np.testing.assert_array_equal(model.observed().beside["ub"], TABLE.most)
 
 
 @pytest.mark.parametrize(
@@ -234,7 +236,11 @@ def test_which_models_claim_one_mode(left, concave):
 def test_predictions_respect_the_bounds_that_the_rows_have_but_not_censoring():
     model = GLMM(TABLE, "y | cens(c, upper) + trunc(lb=entry, ub=0.9) ~ 1", "gaussian")
     fit = fit_about(model, {"beta[Intercept]": 0.0, "sigma": 1.0})
-    for data, lb in ((None, TABLE.entry), ({"entry": [-2, 0.8]}, [-2, 0.8]), ({"z": [1]}, -np.inf)):
+    for data, lb in (
+        (None, TABLE.entry),
+        ({"entry": [-np.inf, 0.8]}, [-np.inf, 0.8]),
+        ({"z": [1]}, -np.inf),
+    ):
         means = pmhmc.predict(model, fit, data).values[0, 0]
         np.testing.assert_allclose(means, stats.truncnorm(lb, 0.9).mean())
         drawn = pmhmc.predict(model, fit, data, kind="response", seed=1).values

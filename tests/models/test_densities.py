@@ -111,6 +111,13 @@ def test_count_families(name, counts, allowance):
             check_family(name, some, 0.25, size, allowance)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("dispersion", [1e-3, 2.0, 1e5])
+def test_nbinom1_with_huge_counts(dispersion):
+    rows = [row for row in count_rows("nbinom1", (0, 1, 30, 10**6, 10**9)) if abs(row[2]) < 40]
+    check_family("nbinom1", rows, 0.25, dispersion, 1e-8)
+
+
 def test_bernoulli():
     for x in (-41.0, 0.25, 39.0):
         check_family("bernoulli", list(count_rows("bernoulli", [1], 700.0)), x, 1.0, 1e-12)
