@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -13,7 +14,7 @@ PAGE = (REPOSITORY / "docs" / "architecture.md").read_text("utf-8")
 ORDER = re.findall(r"^\| `(\w+)` \|", PAGE.split("\n## ")[0], re.MULTILINE)
 
 
-def imported_packages(file):
+def imported_names(file):
     """Imports inside functions and for type checking count too."""
     package = ".".join(file.parent.relative_to(REPOSITORY).parts)
     names = []
@@ -23,7 +24,11 @@ def imported_packages(file):
         elif isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
             names += [f"{module}.{alias.name}" for alias in node.names]
-    return {name.split(".")[1] for name in names if name.startswith("pmhmc.")}
+    return [name for name in names if name.startswith("pmhmc.")]
+
+
+def imported_packages(file):
+    return {name.split(".")[1] for name in imported_names(file)}
 
 
 def test_the_table_lists_every_package():
@@ -39,6 +44,17 @@ def test_a_package_imports_none_below_it(package):
         if (found := imported_packages(file) & below)
     }
     assert not wrong
+
+
+@pytest.mark.parametrize("package", ["symbolic", "data", "samplers", "tuning"])
+def test_a_packages_modules_import_in_no_circle(package):
+    files = {f"pmhmc.{package}.{file.stem}": file for file in (SOURCE / package).glob("*.py")}
+    graph = {
+        module: {".".join(name.split(".")[:3]) for name in imported_names(file)} & files.keys()
+        for module, file in files.items()
+    }
+    assert any(graph.values())
+    TopologicalSorter(graph).prepare()  # its CycleError lists a circle
 
 
 def test_the_files_that_the_page_names_exist():

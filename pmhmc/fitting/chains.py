@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,8 @@ from pmhmc.estimators.target import PARTICLES, VALUE
 from pmhmc.fitting.latents import run_with_latents
 from pmhmc.models.base import LatentDraws, Model
 from pmhmc.parameters.scalars import to_values
-from pmhmc.samplers.budget import WARMUP_SHARE, Account
+from pmhmc.samplers.blend import Blend, Schedule
+from pmhmc.samplers.budget import WARMUP_SHARE, Account, Limit
 from pmhmc.samplers.chain import Chain, Interrupted, OnBlock, SelfTuningChain
 from pmhmc.tuning.compiling import compile_routines
 from pmhmc.tuning.modes import not_finite_error
@@ -70,13 +71,27 @@ def burn_in(plan: Plan) -> int:
     """Return the length of each chain's own warm-up."""
     if plan.schedule is None or plan.settings.init:
         return plan.settings.warmup
-    return round(MOVES.burn_in[plan.schedule.jumps < 1] * plan.settings.warmup)
+    among_jumps, without = MOVES.burn_in
+    return round((among_jumps if plan.schedule.jumps >= 1 else without) * plan.settings.warmup)
+
+
+def _approach(
+    chain: Chain, schedule: Schedule, count: int, on_block: OnBlock | None, limit: Limit
+) -> None:
+    """Bring a chain in from far out, where jumps stick, by trajectories whose step adapts."""
+    state, likelihood = chain.state, chain.likelihood
+    move = Blend(state, likelihood, replace(schedule, trajectories=1.0))
+    state.adapting = True
+    Chain(state, likelihood, move).run(count, on_block, limit)
+    state.adapting = False
 
 
 def _warm_up(chain: Chain, plan: Plan, account: Account, on_block: OnBlock | None) -> None:
     settings, limit = plan.settings, account.limit(plan.settings.budget, WARMUP_SHARE)
     if isinstance(chain, SelfTuningChain):
         chain.warm_up(settings.warmup, plan.covariance, on_block, limit)
+    elif plan.schedule and settings.init:
+        _approach(chain, plan.schedule, burn_in(plan), on_block, limit)
     elif plan.schedule or settings.options.is_all_given:
         chain.run(burn_in(plan), on_block, limit)
     else:

@@ -25,7 +25,7 @@ _SETTLED = 0.02
 # The step of a finite difference, in sds. It is trusted where the curvature is within this factor.
 NUDGE, _MOST_MISFIT = 1e-2, 1e3
 # With more coordinates than this, a look at the curvature costs more than a blind climb.
-MANY_COORDINATES = 40
+MANY_COORDINATES = 30
 # No log or logit changes by more than this in one step, or has a wider first guess at its sd.
 _LARGEST_MOVE = 1.5
 

@@ -108,7 +108,7 @@ class _Chooser:
             yield passed_over
 
     def _cost_of_a_draw(self, count: int, coupling: float = 0.0) -> float:
-        """Predict the work for an effective draw by jumps (after Pitt et al., 2012)."""
+        """Predict the work for an effective draw by jumps, if their log ratio is normal."""
         acceptance = math.erfc(math.sqrt(PARTICLES.mixture_misfit + coupling) / 2)
         draws = (2 / acceptance - 1) * math.exp(coupling)
         value = work.evaluation(self.plan.model, count, isinstance(self.base, Refitted))

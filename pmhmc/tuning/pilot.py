@@ -11,6 +11,7 @@ from pmhmc.samplers.chain import Chain
 from pmhmc.samplers.hamiltonian import slowest_turn
 from pmhmc.samplers.options import TrajectoryOptions
 from pmhmc.tuning import work
+from pmhmc.tuning.climbing import MANY_COORDINATES
 from pmhmc.tuning.noise import refresh_rate
 from pmhmc.tuning.options import MOVES, PARTICLES, SECOND_RUN
 from pmhmc.tuning.plan import Context, Plan
@@ -87,8 +88,9 @@ def tune_moves(plan: Plan, context: Context) -> Plan:
     if progress >= MOVES.ample_progress:
         state.adapting = True
         trace = chain.run(short, context.on_block, context.limit)
-        # Trajectories share the map's faults, in the tail where they are worst.
-        turn, trajectories = 2 * progress, 1.0
+        # Trajectories share the map's faults, in the tail where they are worst. But among many
+        # coordinates, jumps suffer from a sum of small faults that trajectories hardly feel.
+        turn, trajectories = 1.0 if len(plan.centre) > MANY_COORDINATES else 2 * progress, 1.0
     else:
         shape = plan.centre, plan.covariance
         trace = tune_in_windows(chain, long, *shape, context.on_block, context.limit)

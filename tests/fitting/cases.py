@@ -13,6 +13,9 @@ from pmhmc.models import LatentModel, Normal, normal_log_density
 
 CASES = Path(__file__).parents[1] / "fixtures" / "cases"
 REFERENCES = json.loads((CASES / "references.json").read_text())
+# The calibration's tests check these stored posteriors, and so keep them.
+HARD = Path(__file__).parents[1] / "calibration" / "cases"
+HARD_REFERENCES = json.loads((HARD / "references.json").read_text())
 FORMULA = "y ~ x + (1 | g)"
 
 
@@ -33,6 +36,11 @@ def stored_case(name):
     spec = REFERENCES[name]["model"]
     kind = spec["kind"].replace("models.py", str(CASES / "models.py"))
     return pmhmc.load_model(spec | {"kind": kind, "data": CASES / spec["data"]})
+
+
+def hard_case(name):
+    spec = HARD_REFERENCES[name]["model"]
+    return pmhmc.load_model(spec | {"data": HARD / spec["data"]})
 
 
 class Squared(LatentModel):

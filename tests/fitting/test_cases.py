@@ -12,21 +12,24 @@ from calibration import reference as independent
 from calibration.design import Design
 from calibration.posterior import Posterior
 from pmhmc.grid.computed_references import compute_reference
-from pmhmc.models import GLMM, LatentModel, MixedLogit, Normal
+from pmhmc.models import GLMM, Density, LatentModel, MixedLogit, Normal
 from tests.fitting.cases import (
     CASES,
     FORMULA,
+    HARD_REFERENCES,
     REFERENCES,
     SQUARES,
     Squared,
     draws_of,
+    hard_case,
     sample,
     squared_on_a_grid,
     stored_case,
     users_model,
 )
-from tests.support import STANDARD_ERRORS, assert_mean, standard_error
+from tests.support import STANDARD_ERRORS, assert_mean, assert_mean_and_sd, standard_error
 
+pytestmark = pytest.mark.slow
 on_three_seeds = pytest.mark.parametrize("seed", [1, 2, 3])
 STORED_ERROR = 0.02  # of the stored means, in posterior sds
 
@@ -51,6 +54,36 @@ def assert_near_estimates(fit, estimates, sds=0.3):
 def test_stored_posteriors(name, seed):
     expected = pd.DataFrame(REFERENCES[name]["posterior"]).T
     assert_moments(sample(stored_case(name), seed=seed), dict(expected["mean"]), expected["sd"])
+
+
+@on_three_seeds
+@pytest.mark.parametrize("name", HARD_REFERENCES)
+def test_far_modes_sparse_binary_data_and_ties(name, seed):
+    fit, case = sample(hard_case(name), seed=seed), HARD_REFERENCES[name]
+    expected, error = pd.DataFrame(case["posterior"]).T, float(case["method"].split()[-1]) ** -0.5
+    # The stored df leaves out a far mode with 0.07% of the mass, which its quantiles do not feel.
+    moments = expected.drop("df", errors="ignore")
+    assert_moments(fit, dict(moments["mean"]), moments["sd"], error)
+    for level, column in ((0.025, "q2.5"), (0.975, "q97.5")):
+        shares = (draws_of(fit, expected.index) < expected[column].values).mean(axis=(0, 1))
+        # This angle has the standard error 1 / sqrt(n), however small the share.
+        angles = 2 * (np.arcsin(shares**0.5) - np.arcsin(level**0.5))
+        own = pmhmc.summary(fit)["ess_tail"][expected.index] ** -0.5
+        assert (abs(angles) < STANDARD_ERRORS * np.hypot(own, error)).all()
+
+
+class Funnel(Density):
+    size = 10
+
+    def log_density(self, x):
+        return -(x[0] ** 2) / 18 - (9 * x[0] + sympy.exp(-x[0]) * sum(x[1:] ** 2)) / 2
+
+
+@on_three_seeds
+def test_neals_funnel(seed):
+    x = sample(Funnel(), seed=seed)["posterior"]["x"].values
+    scores = np.dstack([x[..., :1] / 3, x[..., 1:] * np.exp(-x[..., :1] / 2)])
+    assert_mean_and_sd(scores, 0.0, 1.0)
 
 
 def counts_with_opposed_slopes():

@@ -16,6 +16,7 @@ from tests.support import STANDARD_ERRORS, assert_mean, assert_mean_and_sd, impo
 
 # These have no stand-ins. Without them, other tests still have closed forms and quadrature.
 WIDER = OUTSIDE / "wider" / "references.json"
+QUICK = ["toenail", "epilepsy", "grouseticks"]
 CROSSED = ["penicillin", "verbagg", "grouseticks", "immunisation"]
 FURTHER = [*CROSSED, "wine", "owls", "kidney", "bacteria"] if WIDER.exists() else []
 
@@ -29,8 +30,14 @@ def fit_against_reference(name, outside_data, references, **options):
     return fit, found, (found.loc[expected.index] - expected).div(expected["sd"], axis=0)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
-@pytest.mark.parametrize("name", ["toenail", "respiratory", "epilepsy", "mixture_glmm", *FURTHER])
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        pytest.param(name, seed, marks=() if name in QUICK and seed == 1 else pytest.mark.slow)
+        for name in ["toenail", "respiratory", "epilepsy", "mixture_glmm", *FURTHER]
+        for seed in (1, 2, 3)
+    ],
+)
 def test_defaults(name, seed, outside_data, references):
     if name in FURTHER:
         outside_data, references = WIDER.parent, json.loads(WIDER.read_text())
@@ -42,6 +49,7 @@ def test_defaults(name, seed, outside_data, references):
 
 
 @pytest.mark.skipif(not FURTHER, reason="the kidney data are not here")
+@pytest.mark.slow
 def test_a_thin_tail_towards_no_frailty_traps_no_chain():
     """Without jumps that lead there, about one fit in ten had under 1,000 effective draws."""
     for seed in range(12):
@@ -50,6 +58,7 @@ def test_a_thin_tail_towards_no_frailty_traps_no_chain():
         assert found["ess_tail"].min() > 900
 
 
+@pytest.mark.slow
 def test_diffraction_visits_both_regimes(outside_data, references):
     fit, _, errors = fit_against_reference(
         "diffraction", outside_data, references, seed=1, draws=3000
@@ -61,6 +70,7 @@ def test_diffraction_visits_both_regimes(outside_data, references):
     assert_mean(narrow, references["diffraction"]["prob_sigma_below_0.3"])
 
 
+@pytest.mark.slow
 def test_sleepstudy_against_its_exact_marginal_posterior(outside_data):
     table = pd.read_csv(outside_data / "sleepstudy.csv")
     reactions = table.pivot(index="Subject", columns="Days", values="Reaction").to_numpy()
@@ -96,6 +106,7 @@ def test_sleepstudy_against_its_exact_marginal_posterior(outside_data):
     assert_mean_and_sd(scalar_draws(fit["posterior"])[1], mean, sd, size)
 
 
+@pytest.mark.slow
 def test_electricity_near_the_simulated_likelihood_estimates(outside_data, has_real_data):
     attributes = list(ELECTRICITY_TASTES.index)
     model = pmhmc.models.MixedLogit(
@@ -117,6 +128,7 @@ def test_electricity_near_the_simulated_likelihood_estimates(outside_data, has_r
     assert (abs(found["mean"] - estimates) < sds_allowed * found["sd"]).all()
 
 
+@pytest.mark.slow
 def test_g_and_k_against_quadrature_of_its_abc_posterior():
     def quantile(z, a, b, g, k):
         return a + b * (1 + 0.8 * np.tanh(g * z / 2)) * (1 + z**2) ** k * z

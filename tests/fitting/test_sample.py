@@ -35,6 +35,7 @@ def fit(model):
     return sample(model, draws=300, latents=True)
 
 
+@pytest.mark.slow
 def test_the_result_follows_arviz_schema(fit):
     assert isinstance(fit, xr.DataTree)
     assert fit["posterior"]["beta"].sizes == {"chain": 4, "draw": 300, "coefficient": 2}
@@ -47,6 +48,7 @@ def test_the_result_follows_arviz_schema(fit):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.slow
 def test_arviz_takes_it_as_it_is(fit):
     import arviz
     import arviz_stats
@@ -65,6 +67,7 @@ def test_arviz_takes_it_as_it_is(fit):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_draws_on_any_cores_with_or_without_latents(model, fit):
     again = sample(model, draws=300, cores=1)
     xr.testing.assert_identical(again["posterior"].dataset, fit["posterior"].dataset)
@@ -72,6 +75,7 @@ def test_a_seed_gives_the_same_draws_on_any_cores_with_or_without_latents(model,
 
 
 @pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
+@pytest.mark.slow
 def test_an_unseeded_run_records_its_seed(model):
     first = sample(model, seed=None, draws=20, warmup=20)
     again = sample(model, seed=int(first.attrs["seed"]), draws=20, warmup=20)
@@ -79,6 +83,7 @@ def test_an_unseeded_run_records_its_seed(model):
 
 
 @pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
+@pytest.mark.slow
 def test_given_options_stay_fixed_and_the_others_adapt(model):
     steps = sample(model, step_size=0.11, n_particles=3, draws=50)
     assert (steps["sample_stats"]["step_size"] == 0.11).all() and steps.attrs["n_particles"] == 3
@@ -89,12 +94,14 @@ def test_given_options_stay_fixed_and_the_others_adapt(model):
 
 
 @pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
+@pytest.mark.slow
 def test_nothing_adapts_after_warm_up(model):
     short, long = (sample(model, draws=count) for count in (5, 400))
     assert json.loads(short.attrs["tuning"]) == json.loads(long.attrs["tuning"])
 
 
 @pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
+@pytest.mark.slow
 def test_init_names_reported_quantities():
     model = MixtureGLMM(panel(), "y ~ z + (1 | subject)", components=3)
     init = {"beta[z]": 0.3, "mu": [-1, 0, 2], "precision": 4, "weight": [0.2, 0.3, 0.5]}
@@ -103,7 +110,15 @@ def test_init_names_reported_quantities():
     np.testing.assert_allclose(found, [0.3, -1, 0, 2, 4, 4, 4, 0.2, 0.3, 0.5], atol=1e-7)
 
 
+@pytest.mark.parametrize("init", [{"beta": [6, -3], "sd": 0.02}, {"beta": [-15, 0], "sd": 30}])
+def test_chains_come_in_from_an_init_far_out(init):
+    model = GLMM(panel(60), "events ~ z + (1 | subject)", "poisson")
+    expected, draws = pmhmc.summary(sample(model)), sample(model, init=init, seed=2)["posterior"]
+    assert_mean(scalar_draws(draws)[1], expected["mean"].values, expected["mcse_mean"].values)
+
+
 @pytest.mark.parametrize("method", ["pm_hmc", "particle_gibbs"])
+@pytest.mark.slow
 def test_latent_draws_follow_their_posterior(method):
     y = np.array([0.5, -2.0, 3.0, 1.0, 0.0, 2.0, -1.0, 4.0, 1.5, 0.2])
     model = Gaussian({"y": y}, latent_variance=1, noise_variance=1)
@@ -124,6 +139,18 @@ def test_unscaled_covariates_change_neither_the_answer_nor_the_mixing():
     assert awkward.attrs["particle_evals"] < 10 * plain.attrs["particle_evals"]
 
 
+@pytest.mark.slow
+def test_a_wide_fixed_factor_needs_no_second_run(caplog):
+    rng = np.random.default_rng(0)
+    level, group = rng.integers(0, [200, 60], (4000, 2)).T
+    eta = 0.5 + rng.normal(0, 0.5, 200)[level] + rng.normal(0, 0.5, 60)[group]
+    table = pd.DataFrame({"y": rng.poisson(np.exp(eta)), "f": pd.Categorical(level), "g": group})
+    with caplog.at_level("INFO", "pmhmc"):
+        sample(GLMM(table, "y ~ f + (1 | g)", "poisson"))
+    assert "Moves in a draw" in caplog.text and "Second run" not in caplog.text
+
+
+@pytest.mark.slow
 def test_a_random_slope_on_calendar_years():
     rng = np.random.default_rng(0)
     group, year = np.repeat(np.arange(40), 7), np.tile(np.arange(7), 40)
@@ -135,6 +162,7 @@ def test_a_random_slope_on_calendar_years():
 
 
 @pytest.mark.parametrize("family", ["poisson", "bernoulli", "gaussian"])
+@pytest.mark.slow
 def test_long_informative_groups(family):
     rng = np.random.default_rng(0)
     group, z = np.repeat(np.arange(12), 1500), rng.normal(size=18_000)
@@ -153,6 +181,7 @@ def test_long_informative_groups(family):
 
 
 @pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
+@pytest.mark.slow
 def test_a_ragged_integrand_is_noticed():
     model = Diffraction(SIMULATED / "diffraction.csv")
     assert "several modes" in sample(model, draws=1, warmup=0).attrs["n_particles_reason"]
@@ -169,6 +198,7 @@ def test_a_ragged_integrand_is_noticed():
     ],
 )
 @pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
+@pytest.mark.slow
 def test_warnings_say_what_to_try(model, options, words):
     with pytest.warns(pmhmc.SamplingWarning, match=f"{words}.*Try"):
         sample(model, n_particles=1, **options)
@@ -219,6 +249,7 @@ def test_mistakes_in_options(model, options, words):
         sample(model, **options)
 
 
+@pytest.mark.slow
 def test_references_are_exact_or_by_quadrature_where_they_can_be():
     path = SIMULATED / "gaussian.csv"
     exact = compute_reference(Gaussian(path))
@@ -236,6 +267,7 @@ def test_references_are_exact_or_by_quadrature_where_they_can_be():
     ("name", "source", "tolerance"),
     [("diffraction", "quadrature", 0.005), ("mixture_glmm", "long_run", 0.15)],
 )
+@pytest.mark.slow
 def test_references_agree_with_outside_values(name, source, tolerance, references):
     found = compute_reference(pmhmc.load_model({"kind": name, "data": SIMULATED / f"{name}.csv"}))
     assert found.source == source and not any("precision" in key for key in found.mean)
@@ -252,6 +284,7 @@ def run_python(code, **environment):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_sampling_loads_no_workflow_or_plotting_library():
     code = (
         "import sys, pmhmc; pmhmc.sample; pmhmc.models.GLMM\n"
@@ -260,6 +293,7 @@ def test_sampling_loads_no_workflow_or_plotting_library():
     assert run_python(code).strip() == "[]"
 
 
+@pytest.mark.slow
 def test_it_runs_without_avx2_and_without_a_cache_folder():
     code = (
         "import pmhmc\n"

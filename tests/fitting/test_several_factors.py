@@ -19,6 +19,8 @@ from tests.estimators.test_gradients import assert_gradients
 from tests.samplers.support import rough_schedule
 from tests.support import assert_mean_and_sd, fitted_sites, importance_moments
 
+pytestmark = pytest.mark.slow
+MAY_BE_SLOW = pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")  # of a baseline
 PRIORS = {"beta": "normal(0, 5)", "sd": "half_normal(2)"}
 SLOPES = "level ~ x + (x | a) + (x | b)"
 
@@ -164,8 +166,10 @@ def intercepts():
     return model, importance_moments(log_posterior, np.zeros(3), np.exp, 3000)
 
 
-@pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")  # the baselines may well be slow
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method",
+    [name if name == "pm_hmc" else pytest.param(name, marks=MAY_BE_SLOW) for name in METHODS],
+)
 def test_every_method_is_exact_or_refuses(method, intercepts):
     model, reference = intercepts
     if method in ("marginal_hmc", "particle_gibbs"):

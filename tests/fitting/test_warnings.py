@@ -20,6 +20,8 @@ from tests.fitting.cases import (
 )
 from tests.support import SIMULATED, assert_mean, panel
 
+pytestmark = pytest.mark.slow
+
 
 def warned(words, model, *method, **options):
     """Return the one warning that has these words, and the fit."""

@@ -50,6 +50,7 @@ def test_a_gradient_that_is_kept_is_that_of_the_position(schedule, options):
     assert kept > 10 and 10 < moved < 300
 
 
+@pytest.mark.slow
 def test_refitted_sites_give_the_same_posterior_as_frozen_ones():
     schedule = {"jumps": 1.0, "refreshes": 0.5}
     frozen = small_chain(schedule).run(20_000).theta[None]

@@ -16,8 +16,9 @@ from pmhmc.samplers.methods import METHODS
 from tests.samplers.support import rough_schedule
 from tests.support import SIMULATED, assert_mean, assert_mean_and_sd, fitted_sites, panel
 
-# These runs are held to the exact answer, and many have settings that are poor on purpose.
-pytestmark = pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
+pytestmark = pytest.mark.slow
+# These runs are held to the exact answer, with settings that are poor on purpose.
+may_warn = pytest.mark.filterwarnings("ignore::pmhmc.SamplingWarning")
 
 VARIANTS = [
     ("pm_hmc", {"integrator": "strang"}),
@@ -47,6 +48,7 @@ def assert_gaussian_posterior(method, **options):
     assert_mean_and_sd(draws, y.sum() / 1.1 / precision, precision**-0.5)
 
 
+@may_warn
 @pytest.mark.parametrize("n_particles", [1, 5])
 @pytest.mark.parametrize(("method", "options"), VARIANTS, ids=label)
 def test_gaussian_closed_form(method, options, n_particles):
@@ -58,6 +60,7 @@ def test_gaussian_closed_form_with_nothing_given(method):
     assert_gaussian_posterior(method)
 
 
+@may_warn
 @pytest.mark.parametrize(
     ("method", "options"),
     [
@@ -75,6 +78,7 @@ def test_gaussian_closed_form_with_fixed_settings(method, options):
     assert_gaussian_posterior(method, n_particles=4, proposal="prior", init={"theta": 1}, **options)
 
 
+@may_warn
 @pytest.mark.parametrize("method", [name for name in METHODS if METHODS[name].has_particles])
 @pytest.mark.parametrize("proposal", ["prior", "normal(1, 1)"])
 def test_gaussian_closed_form_with_a_lattice(method, proposal):
@@ -165,6 +169,8 @@ def assert_follows_the_prior(draws):
     assert_mean_and_sd(draws, [law.mean() for law in laws], [law.std() for law in laws])
 
 
+# One short chain has a rough R-hat and ESS. Any other warning is an error.
+@pytest.mark.filterwarnings("ignore:The chains disagree", "ignore:There are only")
 @pytest.mark.parametrize("method", ["pm_hmc", "marginal_hmc"])
 def test_calibration_with_everything_tuned(method):
     """Simulation-based calibration: the truth ranks uniformly among the posterior's draws."""
@@ -184,6 +190,7 @@ def test_calibration_with_everything_tuned(method):
     assert_mean(np.array(ranks)[None], 49.5)
 
 
+@may_warn
 def test_a_proposal_that_is_not_finite_is_rejected_and_counted():
     model = pmhmc.models.GLMM(panel(), "events ~ z + (1 | subject)", "poisson")
     with pytest.warns(pmhmc.SamplingWarning, match="stuck"):

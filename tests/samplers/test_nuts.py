@@ -41,6 +41,7 @@ def test_the_windows_are_stans():
         assert opening + sum(windows) + closing == iterations and min(windows, default=2) > 1
 
 
+@pytest.mark.slow
 def test_both_forms_agree_with_quadrature_and_fitted_sites_shorten_the_trees():
     model = glmm(counts(20, 10, level=2.0))
     exact = scalar_draws(fit(model, "marginal_hmc", draws=5000)["posterior"])[1]
@@ -54,6 +55,7 @@ def test_both_forms_agree_with_quadrature_and_fitted_sites_shorten_the_trees():
     assert steps["fitted"] < steps["prior"] / 2
 
 
+@pytest.mark.slow
 def test_padding_has_no_say():
     model, traces = glmm(counts(3, 5)), []
     for filling in (0.0, 50.0):
@@ -69,6 +71,7 @@ def test_padding_has_no_say():
     assert np.array_equal(traces[0].theta, traces[1].theta)
 
 
+@pytest.mark.slow
 def test_a_draw_costs_its_steps_and_no_more():
     model = glmm(counts(5, 5))
     short, long = (fit(model, chains=1, draws=count, max_depth=3) for count in (50, 150))
@@ -77,6 +80,7 @@ def test_a_draw_costs_its_steps_and_no_more():
     assert steps.max() == 7
 
 
+@pytest.mark.slow
 def test_gradients_a_draw_match_numpyros():
     numpyro = pytest.importorskip("numpyro")
     import jax

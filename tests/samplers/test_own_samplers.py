@@ -116,6 +116,7 @@ def assert_exact(draws):
 @pytest.mark.parametrize(
     "options", [{}, {"n_particles": 2, "proposal": "prior"}, {"particles": "lattice"}], ids=str
 )
+@pytest.mark.slow
 def test_a_walk_that_overwrites_what_it_yielded_is_exact(model, walk, options):
     assert_exact(draws_of(model, walk, scale=1.5, draws=12_000, **options))
 
@@ -148,6 +149,7 @@ def test_chains_share_no_state(model):
     [(WALK, "Walk", {}), (COMPILED, "box", {"width": 3})],
     ids=["python", "compiled"],
 )
+@pytest.mark.slow
 def test_settings_travel_without_the_users_file(model, tmp_path, source, name, options):
     here, there = tmp_path / "here.py", tmp_path / "there.py"
     here.write_text(source)
@@ -183,6 +185,7 @@ def test_options_are_checked_before_any_work(model, walk, name, options, message
         resolve_settings(model, walk.removesuffix("Walk") + name, options)
 
 
+@pytest.mark.slow
 def test_the_target_is_flat_counted_and_differentiable():
     model, seen = pmhmc.models.GLMM(panel(19, 6), "events ~ z + (1 | subject)", "poisson"), []
 
@@ -206,6 +209,7 @@ def test_the_target_is_flat_counted_and_differentiable():
     assert target.log_density(theta * np.nan, u) == target.gradient(theta + 1e9, u)[0] == -np.inf
 
 
+@pytest.mark.slow
 def test_the_covariance_is_on_the_scale_of_theta():
     priors = {"sd": "log_normal(0, 30)"}
     model = pmhmc.models.GLMM(panel(40, 8), "events ~ z + (1 | subject)", "poisson", priors=priors)
@@ -249,6 +253,7 @@ def test_an_exception_keeps_its_traceback(model):
         fit(model, sampler(chain))
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_draws_of_a_sampler_that_hangs(model):
     def chain(target, rng):
         yield from rng.normal(size=(12, 1))
@@ -261,6 +266,7 @@ def test_ctrl_c_keeps_the_draws_of_a_sampler_that_hangs(model):
     assert result.attrs["interrupted"] and result["posterior"].sizes["draw"] == 7
 
 
+@pytest.mark.slow
 def test_a_timeout_passes_through_the_users_handlers(model):
     started = []
 
@@ -288,6 +294,7 @@ def test_progress_counts_every_draw(model, walk):
     assert sum(counts) == 57
 
 
+@pytest.mark.slow
 def test_the_example_that_wraps_an_outside_library(model):
     pytest.importorskip("mici")
     kind = f"{Path(__file__).parents[2] / 'examples' / 'mici_hmc.py'}:MiciHMC"
@@ -320,6 +327,7 @@ def test_warm_ups_progress_follows_its_draws_or_its_share_of_a_budget(length, n_
     assert seen[n_warming - 1] < 1 and set(seen[n_warming:]) == {1}
 
 
+@pytest.mark.slow
 def test_a_fits_seconds_count_preparing_as_compiling(model, monkeypatch):
     clock, skipped = time.perf_counter, []
     monkeypatch.setattr(time, "perf_counter", lambda: clock() + sum(skipped))

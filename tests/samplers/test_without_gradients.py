@@ -9,6 +9,8 @@ from pmhmc.fitting.results import scalar_draws
 from pmhmc.tuning.settings import resolve_settings
 from tests.support import assert_mean_and_sd
 
+pytestmark = pytest.mark.slow
+
 Y = np.array([3.4, 4.9, 4.1, 5.3])
 
 
