@@ -5,16 +5,21 @@ CONFIG ?= configs/demo.yaml
 
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# The tests start hundreds of processes, which should share their bytecode.
+PYTEST := PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/python -m pytest \
+	--numprocesses auto --maxprocesses 4 --dist worksteal
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: run test lint bench check-install check-lowest check-kills check-full-disk check-slurm check-calibration ablation
+.PHONY: run test test-all lint bench check-install check-lowest check-kills check-full-disk check-slurm check-calibration ablation
 
 run: .venv/has-package
 	$(BIN)/snakemake --cores $(CORES) --configfile "$(CONFIG)"
 
-# The tests start hundreds of processes, which should share their bytecode.
 test: .venv/has-dev
-	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: test
+	$(PYTEST) -m slow
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import signal
@@ -6,6 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+gc.set_threshold(300_000)  # or the collector scans the libraries' objects again and again
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

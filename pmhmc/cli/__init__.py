@@ -5,7 +5,9 @@ Heavy imports belong inside `run`, so that `--help` answers at once.
 """
 
 import argparse
+import atexit
 import errno
+import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -25,6 +27,7 @@ COMMANDS = {
 EXIT_FAILURE = 1
 EXIT_MISTAKE = 2
 EXIT_INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 300_000
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -43,6 +46,9 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    # Most of a small job is imports, which the collector would scan many times, and again at exit.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         return arguments.run(arguments)
     except (Exception, KeyboardInterrupt) as error:

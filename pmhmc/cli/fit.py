@@ -1,8 +1,6 @@
 """`pmhmc fit`: one mixed model, from a data file to a posterior summary."""
 
 import argparse
-import atexit
-import gc
 import json
 import logging
 import re
@@ -94,9 +92,6 @@ def _add_with_short_forms(group: Any, flag: str, shortest: str, **options: Any) 
 
 
 def run(arguments: argparse.Namespace) -> int:
-    # Most of a small fit is imports, which the collector would scan many times, and again at exit.
-    gc.set_threshold(1_000_000)
-    atexit.register(gc.freeze)
     with plain_messages() as warned, _log_shown() if arguments.verbose else nullcontext():
         return _fit(arguments, warned)
 

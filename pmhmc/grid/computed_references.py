@@ -1,7 +1,7 @@
 """Reference posteriors, by the surest road that a model allows."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from scipy.ndimage import binary_dilation
@@ -12,6 +12,7 @@ from pmhmc.estimators.target import build_target, new_tally
 from pmhmc.fitting import diagnostics
 from pmhmc.fitting.audit import missed_likelihood, missed_modes
 from pmhmc.fitting.chains import run_chain
+from pmhmc.grid.store.measures import normal_square_sd
 from pmhmc.models.base import Model
 from pmhmc.models.gaussian import Gaussian
 from pmhmc.parameters.scalars import to_values
@@ -53,11 +54,6 @@ class Reference:
     # Its own (error of E f)² / Var f, the larger over f in {x, x²}.
     error: dict[str, float] = field(default_factory=dict)
     quantiles: dict[str, list[tuple[float, float]]] = field(default_factory=dict)  # per cent, value
-
-
-def normal_square_sd(mean: Any, sd: Any) -> Any:
-    """The sd of x² where x is normal."""
-    return sd * np.sqrt(4 * mean**2 + 2 * sd**2)
 
 
 def _by_percent(values: np.ndarray) -> list[tuple[float, float]]:

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from pmhmc.grid.computed_references import normal_square_sd
+if TYPE_CHECKING:  # a worker can do without it
+    import xarray as xr
 
 ACCURACY = 0.01  # the error of 100 independent draws
 CHECKPOINTS_AN_OCTAVE = 8
@@ -44,6 +44,11 @@ def checkpoint_cost(numbers: np.ndarray) -> np.ndarray:
 def _thinned(values: np.ndarray, most: int) -> np.ndarray:
     """It keeps the last."""
     return values[:: -max(1, math.ceil(len(values) / most))][::-1].copy()
+
+
+def normal_square_sd(mean: Any, sd: Any) -> Any:
+    """The sd of x² where x is normal."""
+    return sd * np.sqrt(4 * mean**2 + 2 * sd**2)
 
 
 class Marginals:
@@ -95,7 +100,7 @@ def evaluations_to_accuracy(seeds: Sequence[Curve]) -> float:
     return float(costs[stays_below][0]) if stays_below.any() else np.nan
 
 
-def performance_ratios(root: xr.Dataset) -> xr.DataArray:
+def performance_ratios(root: "xr.Dataset") -> "xr.DataArray":
     """Each method's cost to accuracy at its best N, over the least of any method on that model.
 
     Only right settings count: a reference may leave out the parameter that has not mixed. It is
