@@ -22,7 +22,13 @@ GAUSSIAN = REPOSITORY / "configs" / "data" / "gaussian.csv"
 TROUBLE = REPOSITORY / "tests" / "fixtures" / "trouble.py"
 PMHMC = [sys.executable, "-m", "pmhmc"]
 SNAKEMAKE = [sys.executable, "-m", "snakemake", "--snakefile", str(REPOSITORY / "Snakefile")]
-ENVIRONMENT = os.environ | {"PYTHONPATH": str(REPOSITORY)}
+ENVIRONMENT = os.environ | {
+    "PYTHONPATH": str(REPOSITORY),
+    # Or a cluster that waits for its next test takes a sixth of a core.
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500 ms",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5 s",
+}
 
 GRID = {
     "seeds": [1, 2],

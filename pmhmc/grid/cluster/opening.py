@@ -26,7 +26,10 @@ _ONE_THREAD = {
 }
 _DASK_SETTINGS = {
     "distributed.admin.large-graph-warning-threshold": "10 GB",  # data travel with the tasks
+    # Dask's watch over itself takes a twentieth of a core in each process.
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500 ms",
+    "distributed.admin.system-monitor.interval": "5 s",
     # Dask's pages show logs and call stacks, and ask for no credentials.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
