@@ -110,10 +110,11 @@ def choices(n_people=WIDTH + 1, n_situations=4, seed=0, tastes=None):
     return pd.DataFrame(rows, columns=["person", "situation", "choice", "a", "b", "c"])
 
 
-def staged(model, *stages, method="pm_hmc", seed=0, **options):
+def staged(model, *stages, method="pm_hmc", seed=0, evaluations=np.inf, **options):
     """Return the plan after some of the warm-up's stages."""
     plan = first_plan(model, resolve_settings(model, method, options))
-    context = Context(np.random.default_rng(seed), lambda _: None, Limit(plan.account.tally))
+    limit = Limit(plan.account.tally, evaluations)
+    context = Context(np.random.default_rng(seed), lambda _: None, limit)
     with np.errstate(all="ignore"):
         for stage in stages:
             plan = stage(plan, context)
@@ -121,7 +122,8 @@ def staged(model, *stages, method="pm_hmc", seed=0, **options):
 
 
 def mode_and_sites(model):
-    plan = staged(model, find_modes, fit_proposal, method="pm_mh")
+    """The best mode will do, where a few rows of the diffraction model have hundreds."""
+    plan = staged(model, find_modes, fit_proposal, method="pm_mh", evaluations=300_000)
     return plan.modes[0], plan.particles.proposal[0]
 
 

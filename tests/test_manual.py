@@ -102,6 +102,7 @@ def test_fitting():
 
 
 # An influential site can have a Pareto k above 0.7, on a rare seed.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*cross-validation is unreliable for 1 of")
 def test_families_and_what_follows_a_fit():
     names = run("\n".join(examples("docs/families.md") + examples("docs/analysis.md")))
@@ -109,6 +110,7 @@ def test_families_and_what_follows_a_fit():
     assert names["comparison"].index[0] == "with shade"
 
 
+@pytest.mark.slow
 def test_the_tutorial_writes_fits_and_benchmarks_a_model():
     model, fitting = examples("docs/models.md")[:2]
     Path("growth.py").write_text(model)
@@ -163,6 +165,7 @@ def race():
     return verdicts[is_run].droplevel(["model", "N"]).to_dict(), cells, cube
 
 
+@pytest.mark.slow
 def test_the_tutorial_races_a_sampler_and_catches_its_bias():
     mala = examples("docs/samplers.md")[0]
     Path("mala.py").write_text(mala)

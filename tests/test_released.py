@@ -72,6 +72,7 @@ def test_the_manuals_tests_still_run_the_released_examples(page):
             assert released in examples, "run the released text in this file instead"
 
 
+@pytest.mark.slow
 def test_the_move_that_the_manual_added(tmp_path):
     program = "\n".join(text for language, text in blocks(SAMPLERS_PAGE) if language == "python")
     (tmp_path / "move.py").write_text(f"{program}\nprint(pmhmc.summary(fit))")
@@ -86,6 +87,7 @@ def test_the_readmes_fit_command(checkout, capsys):
     assert re.search(r"beta\[z2\].*\nsd\[Intercept\]", capsys.readouterr().out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", commands("snakemake"), ids=lambda command: command[-1])
 def test_the_snakemake_commands_plan_their_grids(command, checkout):
     planned = call(checkout, sys.executable, "-m", *command, "--dry-run")

@@ -112,6 +112,7 @@ def crossed():
     return case
 
 
+@pytest.mark.slow
 def test_crossed_effects_go_with_their_draws(crossed):
     prior, fixed = np.tensordot(crossed.sd**2, crossed.same, 1), crossed.beta @ crossed.X.T
     gain = prior @ np.linalg.inv(prior + crossed.sigma[:, None, None] ** 2 * np.eye(60))
@@ -166,6 +167,7 @@ def assert_evidence(model, fit, expected):
     assert found.log_evidence == pytest.approx(expected, abs=STANDARD_ERRORS * found.error)
 
 
+@pytest.mark.slow
 def test_evidence_with_crossed_factors(crossed):
     laws = [of_the_variance(stats.halfcauchy())] * 2 + [stats.invgamma(2).logpdf]
     expected = marginal(crossed.data.y, 9 * crossed.X @ crossed.X.T, crossed.same, laws, 50)
@@ -193,6 +195,7 @@ def test_the_papers_gaussian_model():
     assert_evidence(model, fit, stats.multivariate_normal(cov=10 + 1.1 * np.eye(4)).logpdf(y))
 
 
+@pytest.mark.slow
 def test_evidence_with_many_coefficients():
     rng, g, level = np.random.default_rng(0), np.arange(320) // 4, np.arange(320) % 79
     data = {"y": rng.normal(rng.normal(size=80)[g]), "g": g, "level": level}

@@ -91,6 +91,7 @@ def test_the_true_model_wins_and_all_leave_out_the_same_groups(fits):
     np.testing.assert_allclose(table["elpd_diff"], table["elpd"] - table["elpd"].max(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_crossed_models_leave_out_the_factor_that_they_share(data, fits):
     crossed = with_fit(data, "y ~ x + (1 | g) + (1 | item)", "poisson")
     table = pmhmc.compare({"one": fits["true"], "two": crossed})
@@ -149,6 +150,7 @@ def test_fits_to_other_rows_are_refused(data, fits):
         pmhmc.compare({"a": fits["true"][1]})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 def test_arviz_runs_on_a_completed_fit(fits, tmp_path):
     wholes = {label: pmhmc.complete(*fits[label], seed=1) for label in ("no x", "true")}

@@ -57,6 +57,7 @@ def elaborate():
     return pickle.loads(pickle.dumps(model)), fit, pmhmc.predict(model, fit)
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(0, N - 1), min_size=1, max_size=4))
 def test_a_few_rows_alone_get_what_they_got_among_all(elaborate, rows):
     model, fit, whole = elaborate

@@ -250,6 +250,7 @@ def test_ctrl_c_keeps_the_draws_so_far(fit, monkeypatch, warmup):
         assert not Path("fit.zarr").exists()
 
 
+@pytest.mark.slow
 def test_a_whole_process_with_an_ascii_terminal():
     root = str(Path(pmhmc.__file__).parents[1])
     result = subprocess.run(

@@ -236,6 +236,7 @@ def test_a_fit_of_a_later_format_is_refused(run, monkeypatch):
     assert "not a fit of format 0" in run("with_rows.zarr")[2]
 
 
+@pytest.mark.slow
 def test_the_manuals_examples_run(capsys):
     rows = np.arange(80)
     cured = np.random.default_rng(0).choice(["yes", "no"], 80)

@@ -34,14 +34,16 @@ def test_the_examples_run(tmp_path, monkeypatch):
 
 
 def test_every_formula_of_the_table_is_found():
-    assert len(FORMULAS) == len(re.findall(r"^\| `[^|]* ~ ", PAGE, re.MULTILINE)) > 10
+    assert len(FORMULAS) == len(re.findall(r"^\| `+[^`]* ~ ", PAGE, re.MULTILINE)) > 10
 
 
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_the_formulas_build(formula):
     pick = np.random.default_rng(0).choice
     values = {"y": [0, 1], "n": [1, 2, 3], "a": ["p", "q"], "b": ["u", "v"], "g": range(9)}
+    values["c"] = ["none", "right"]
     values |= {name: np.linspace(1, 2) for name in ("x", "z", "dose (mg)")}
     table = read_table({name: pick(options, 60) for name, options in values.items()})
-    design = build_design(table, formula.replace("\\|", "|"), "binomial")
+    response = "real" if "cens(" in formula else "binomial"
+    design = build_design(table, formula.replace("\\|", "|"), response)
     assert design.fixed.shape == (60, len(design.fixed_names))

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 from pmhmc.estimators.effects import cholesky, forms, tape
+from pmhmc.estimators.effects.prior import minimum_degree
 from pmhmc.estimators.prober import Prober
 from pmhmc.estimators.proposals import Lattice
 from pmhmc.estimators.target import VALUE
@@ -53,14 +54,14 @@ def test_the_order_avoids_fill_and_too_much_is_refused():
     hub = sparse.csr_array((np.ones(49), (np.zeros(49, int), np.arange(1, 50))), (50, 50))
     rows, columns = hub.tocoo().coords
     assert cholesky.pattern_of(rows.astype(int), columns.astype(int), 50, 1000) is None
-    place = np.argsort(forms._minimum_degree((hub + hub.T).tocsr()))
+    place = np.argsort(minimum_degree((hub + hub.T).tocsr()))
     assert len(cholesky.pattern_of(place[rows], place[columns], 50, 1000).rows) == 99
 
 
 def test_a_recorded_formula_and_its_derivatives():
     a, b, values = value(0), value(1), np.array([0.7, 0.3])
     formula = -log(a) * sqrt(1 - b**2) + exp(a / b) / (2 - a)
-    place = (recording := tape.Recording(2)).place_of(formula)
+    [place] = (recording := tape.Recording(2)).places_of(formula)
     recorded = recording.new_tape()
     recorded.results[:2] = values
     tape.play.bind(recorded)()
@@ -71,6 +72,7 @@ def test_a_recorded_formula_and_its_derivatives():
     np.testing.assert_allclose(recorded.adjoints[:2], by_complex_step)
 
 
+@pytest.mark.slow
 def test_for_gaussian_rows_the_estimate_is_the_marginal_likelihood_at_any_theta():
     model = GLMM(TABLE, "level ~ x + (1 | a) + (1 | b) + (1 | c)", "gaussian", priors=PRIORS)
     likelihood, rng = model.likelihood(fitted_sites(model), 1), np.random.default_rng(0)

@@ -56,6 +56,7 @@ def test_sympy_functions_of_one_name_are_not_mistaken_for_each_other(printings):
         assert lifted(latent(0) * own(column(0))) == pytest.approx([function(1.0)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("large", [0, 10**7])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_cached_columns_are_those_of_sympys_own_function(family, large):
@@ -74,6 +75,7 @@ def test_cached_columns_are_those_of_sympys_own_function(family, large):
         np.testing.assert_array_equal(ours, defined.popitem()[1](*columns))
 
 
+@pytest.mark.slow
 def test_a_second_fit_prints_the_same_without_the_slow_imports(tmp_path):
     rng = np.random.default_rng(0)
     rows = [f"{rng.integers(2)},{rng.normal():.3f},{k // 8}" for k in range(240)]

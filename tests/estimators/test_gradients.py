@@ -54,6 +54,7 @@ def test_larger_latent_laws(name, kind):
     assert_gradients(model.parameters, model.likelihood(proposal, 2), values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y ~ z + f + (1 | g)", "y ~ z + (z | g)"])
 def test_long_groups_and_thin_columns(formula):
     model = models.GLMM(lopsided("negative_binomial"), formula, "negative_binomial")

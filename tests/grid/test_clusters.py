@@ -36,18 +36,21 @@ from tests.grid.support import (
 )
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_draws_of_one(tmp_path, local_results):
     results = run_grid(tmp_path, cores=2, seeds=[2, 1], n_particles=[4, 1])
     assert draws_of(results).count() == 6 * 200
     xr.testing.assert_identical(draws_of(results), draws_of(local_results))
 
 
+@pytest.mark.slow
 def test_a_running_scheduler_gives_the_local_draws(tmp_path, running_cluster, local_results):
     address = json.loads(Path(running_cluster["scheduler_file"]).read_text())["address"]
     results = run_grid(tmp_path, cluster={"kind": "address", "address": address})
     xr.testing.assert_identical(draws_of(results), draws_of(local_results))
 
 
+@pytest.mark.slow
 def test_workers_need_neither_the_data_file_nor_the_model_file(tmp_path, running_cluster):
     source = tmp_path / "source"
     model = {"kind": "mine.py:Mine", "data": "y.csv"}
@@ -67,6 +70,7 @@ def test_workers_need_neither_the_data_file_nor_the_model_file(tmp_path, running
     assert (xr.open_zarr(results.cube).status == "ok").sum() == 6
 
 
+@pytest.mark.slow
 def test_a_grown_grid_runs_only_new_and_damaged_cells(
     tmp_path, running_cluster, local_results, caplog
 ):
@@ -82,6 +86,7 @@ def test_a_grown_grid_runs_only_new_and_damaged_cells(
     xr.testing.assert_identical(draws_of(results).sel(seed=[1, 2]), draws_of(local_results))
 
 
+@pytest.mark.slow
 def test_a_local_cluster_stays_on_loopback_and_runs_the_longest_cell_first(tmp_path, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
     plan = plan_of(write_config(tmp_path, seeds=1, n_particles=[1, 2, 64], methods="pm_hmc"))
@@ -96,6 +101,7 @@ def test_a_local_cluster_stays_on_loopback_and_runs_the_longest_cell_first(tmp_p
     assert not worker.is_running()
 
 
+@pytest.mark.slow
 def test_tls_comes_from_dasks_settings_and_other_code_is_refused_by_name(tmp_path):
     if shutil.which("openssl") is None:
         pytest.skip("needs openssl to make a certificate")

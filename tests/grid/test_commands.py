@@ -66,6 +66,7 @@ def test_snakemake_makes_everything_once(tmp_path, local_results):
     assert "rule sample" in call(folder, *WITH_CONFIG, "-n").stdout
 
 
+@pytest.mark.slow
 def test_a_run_fits_one_screen_whatever_the_users_profile(tmp_path, local_results, monkeypatch):
     write_config(tmp_path)
     results = ResultsFolder(tmp_path / "results" / "grid")
@@ -81,11 +82,13 @@ def test_a_run_fits_one_screen_whatever_the_users_profile(tmp_path, local_result
     assert with_tables.stdout.endswith(run.stdout)
 
 
+@pytest.mark.slow
 def test_the_workflow_passes_the_lint(tmp_path):
     lint = call(tmp_path, *SNAKEMAKE, "--lint")
     assert lint.returncode == 0, lint.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [WITH_CONFIG, [*PMHMC, "run", "grid.yaml"]])
 def test_a_mistake_is_one_message_before_any_work(tmp_path, command):
     config = write_config(tmp_path)
@@ -111,6 +114,7 @@ def test_an_unknown_config_gets_a_suggestion(capsys):
     assert "Did you mean 'demo'?" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_failed_cells_leave_a_gap_and_a_status(
     tmp_path, switch, running_cluster, monkeypatch, capsys
 ):
@@ -134,6 +138,7 @@ def test_failed_cells_leave_a_gap_and_a_status(
     assert "rule sample" in call(tmp_path, *WITH_CONFIG, "-n").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_run_keeps_the_earlier_cube_and_resumes(
     tmp_path, switch, running_cluster, local_results, stop, capsys

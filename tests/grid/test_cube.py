@@ -45,6 +45,7 @@ def results(tmp_path_factory, running_cluster):
     )
 
 
+@pytest.mark.slow
 def test_the_cube_opens_without_pmhmc_and_without_warnings(results, tmp_path):
     script = (
         "import sys, xarray as xr\n"
@@ -145,6 +146,7 @@ def test_a_store_of_format_1_still_gives_its_cube(tmp_path):
         xr.testing.assert_allclose(made[list(kept)], kept)
 
 
+@pytest.mark.slow
 def test_a_grid_runs_on_in_a_folder_of_format_1(tmp_path, running_cluster):
     shutil.copytree(FORMAT_1, tmp_path / "results" / "grid")
     results = run_grid(tmp_path, methods=["pm_hmc"], n_particles=1, cluster=running_cluster)
@@ -207,6 +209,7 @@ def test_a_cube_of_format_1_can_still_be_reported(tmp_path):
     assert "stuck" in (tmp_path / "ess.md").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", ["0", "no", "my model #1?", "<b>é", "draws", "a::b", "a%20b"])
 def test_an_odd_label_names_its_group(tmp_path, label):
     copy = ResultsFolder(shutil.copytree(FORMAT_1, tmp_path / "copy"))

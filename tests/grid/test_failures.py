@@ -20,6 +20,7 @@ def run_troubled(tmp_path, switch, running_cluster):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trouble", "limits", "reason"),
     [
@@ -47,6 +48,7 @@ def test_a_failure_is_bounded_and_the_next_run_retries_it(
     assert not list(results.cells.glob("*.failed"))
 
 
+@pytest.mark.slow
 def test_a_retry_can_succeed(run_troubled, switch):
     results, cube = run_troubled("raises_once", retries=1)
     assert not switch.exists()
@@ -54,6 +56,7 @@ def test_a_retry_can_succeed(run_troubled, switch):
     assert draws_of(results, "own").notnull().all()
 
 
+@pytest.mark.slow
 def test_cells_that_share_a_batch_with_a_killer_are_not_blamed(
     tmp_path, switch, running_cluster, monkeypatch
 ):

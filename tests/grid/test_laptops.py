@@ -33,6 +33,7 @@ LAPTOP = ENVIRONMENT | {
 RUN = [*PMHMC, "run", "grid.yaml", "--cores", "1"]
 
 
+@pytest.mark.slow
 def test_a_grid_runs_and_replaces_its_cube(tmp_path, local_results):
     write_config(tmp_path, name="my study")
     results = ResultsFolder(tmp_path / "results" / "my study")
@@ -45,6 +46,7 @@ def test_a_grid_runs_and_replaces_its_cube(tmp_path, local_results):
     assert "pm_hmc" in results.report.read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_step_behind_a_shell_stops_with_its_run(tmp_path, switch, running_cluster, stop):
     write_config(tmp_path, **troubled("crawls", switch), cluster=running_cluster)

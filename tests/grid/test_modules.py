@@ -46,6 +46,7 @@ def snakemake(folder, snakefile, *arguments):
     return call(folder, sys.executable, "-m", "snakemake", "--cores", "1", *arguments)
 
 
+@pytest.mark.slow
 def test_two_modules_each_run_their_own_config(tmp_path, local_results):
     write_config(tmp_path / "configs", seeds=[1])
     shutil.copy(GAUSSIAN, tmp_path / "y.csv")
@@ -61,6 +62,7 @@ def test_two_modules_each_run_their_own_config(tmp_path, local_results):
     xr.testing.assert_identical(draws_of(inline), draws_of(local_results).sel(seed=[2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("use", "target"),
     [(module("bench", "config: config"), "bench_all"), (f"include: {SNAKEFILE!r}\n", "all")],
@@ -74,6 +76,7 @@ def test_the_paths_of_a_configfile_stay_relative_to_it(tmp_path, use, target):
     assert "results/mine/report.html" in plan.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "words"),
     [
@@ -94,6 +97,7 @@ def test_a_module_that_cannot_work_says_why(tmp_path, text, words):
     assert words in refused.stderr
 
 
+@pytest.mark.slow
 def test_a_modules_step_shows_its_own_error(tmp_path):
     write_config(tmp_path, cluster={"kind": "address", "scheduler_file": "lost.json"})
     run = snakemake(tmp_path, module("bench", "config: {'file': 'grid.yaml'}"))
@@ -101,6 +105,7 @@ def test_a_modules_step_shows_its_own_error(tmp_path):
     assert "pmhmc: cannot reach the Dask scheduler" in run.stderr
 
 
+@pytest.mark.slow
 def test_under_conda_the_rules_run_in_its_environment(tmp_path, local_results, monkeypatch):
     commands = tmp_path / "conda" / "bin"
     commands.mkdir(parents=True)

@@ -9,6 +9,7 @@ from tests.grid.support import GAUSSIAN, SNAKEMAKE, call, plan_of, write_config
 SMALL = {"model": "gaussian", "n_particles": [16, 256], "repeats": 200}
 
 
+@pytest.mark.slow
 def test_studies_run_in_the_workflow_and_only_once(tmp_path):
     studies = {"trajectory_error": SMALL, "gradient_error": SMALL}
     studies["=long $steps$"] = SMALL | {"kind": "acceptance", "step_size": 0.35, "n_steps": 20}

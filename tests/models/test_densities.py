@@ -92,6 +92,7 @@ def count_rows(name, counts, farthest=680.0):
             yield from ((y, n, eta) for eta in (-700.0, -38.0, 39.0, farthest, *near))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("counts", "allowance"),
     [
@@ -171,6 +172,7 @@ TEXTBOOK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TEXTBOOK)
 def test_textbook_formulas_keep_their_digits(name):
     formula, settings = TEXTBOOK[name]
@@ -217,6 +219,7 @@ SILENCED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SILENCED)
 def test_a_zero_silences_an_infinite_slope(name):
     density = SILENCED[name](column(0), latent(0), value(1))

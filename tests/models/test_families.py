@@ -64,6 +64,7 @@ def compiled_rows(model, values, x):
     return logs[:, 0], slopes[:, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "link"), WITH_LINKS)
 def test_the_density_and_its_slopes_are_the_textbooks(name, link):
     family, shift = FAMILIES[name], 0.25

@@ -72,6 +72,7 @@ def fingerprint(spec):
     return pmhmc.load_model(spec).fingerprint
 
 
+@pytest.mark.slow
 def test_another_processor_gives_the_same_fingerprints(specs):
     script = f"import pmhmc\nfor spec in {json.dumps(specs)}: "
     script += "print(pmhmc.load_model(spec).fingerprint)"

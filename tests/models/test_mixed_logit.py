@@ -86,6 +86,7 @@ def log_posterior(theta):
     return log_prior + np.log(quadrature(natural(theta))[1].sum(axis=1)).sum()
 
 
+@pytest.mark.slow
 def test_the_posterior_is_that_of_quadrature(fit):
     names, draws = scalar_draws(fit["posterior"])
     assert names[1::2] == ["mean[price]", "sd[price]", "corr[price, time]"]
@@ -128,6 +129,7 @@ def test_a_stranger_has_the_same_coefficients_for_all_alternatives(model, fit):
     assert_allclose(pmhmc.predict(model, fit, twins, groups="new"), 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*unreliable")
 def test_a_comparison_leaves_out_the_coarser_groups(model, fit):
     fit = fit.isel(draw=slice(200), missing_dims="ignore")

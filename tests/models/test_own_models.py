@@ -81,6 +81,7 @@ class Numbers:
     loggamma, gamma, erf, erfc = special.gammaln, special.gamma, special.erf, special.erfc
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMULAS)
 def test_formulas_compile_to_their_values_and_gradients(name):
     model = with_density(lambda *symbols: FORMULAS[name](sympy, *symbols))
@@ -139,6 +140,7 @@ class ByHand(EstimatorModel):
         return np.log(weights.mean(axis=1)).sum(), np.array([slopes.sum()]), 0.5 * slopes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_hand_written_estimator_under_each_method(method):
     model, options = ByHand({"y": Y}), {"seed": 1, "chains": 1, "draws": 6000, "progress": False}

@@ -42,6 +42,7 @@ def log_likelihood(model, values, u=0.5):
     return model.estimators.layout.unpack_groups(likelihood.group_log_estimates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("condition", "holds"),
     [

@@ -38,6 +38,7 @@ def assert_same_posterior(first, second):
     np.testing.assert_allclose(log_posterior(first, theta), log_posterior(second, theta), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "family", "own"),
     [
@@ -104,6 +105,7 @@ def integrated(log_rows, sd):
     return logsumexp(by_group, b=weights, axis=1).sum()
 
 
+@pytest.mark.slow
 def test_an_ordinal_posterior_with_firm_priors_on_the_thresholds():
     z, grade = DATA.z.to_numpy()[:, None], DATA.grade.to_numpy()
 
@@ -125,6 +127,7 @@ def test_an_ordinal_posterior_with_firm_priors_on_the_thresholds():
     assert_mean_and_sd(scalar_draws(fit["posterior"])[1], mean, sd, size)
 
 
+@pytest.mark.slow
 def test_a_posterior_with_a_formula_for_the_zeros():
     table = DATA.assign(events=np.minimum(DATA.events, 6) * (DATA.trials + 2 * DATA.w > 3))
     y, z, w = (table[name].to_numpy()[:, None] for name in ("events", "z", "w"))

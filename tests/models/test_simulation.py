@@ -47,6 +47,7 @@ def test_the_papers_models_take_true_values():
     assert_near(y.reshape(-1, 2).mean(axis=1), 0.2 * 0.5 + 0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_fit_recovers_the_truth_in_every_family(family):
     truth = {"beta[Intercept]": 0.3, "beta[x]": -0.6, "sd[Intercept]": 0.7}

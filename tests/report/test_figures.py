@@ -24,6 +24,7 @@ def planned(path):
     return {figure.file_name.removesuffix(".png"): figure for figure in figures}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "own"),
     [
@@ -91,6 +92,7 @@ def test_traces_show_a_stuck_seed_among_many(make_cube):
     assert np.ptp(axes.lines[3].get_ydata()) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("healthy", "scale"), [("abc", 1e6), ("ab", 12)])
 def test_panels_share_their_range_unless_a_chain_ran_away(make_cube, healthy, scale):
     chains = {name: {} for name in healthy} | {"trapped": {"scale": 0.01}, "away": {"scale": scale}}

@@ -48,6 +48,7 @@ def test_one_cell_gives_a_self_contained_page_that_leads_with_the_verdict(make_c
         assert b"/Type3" not in content
 
 
+@pytest.mark.slow
 def test_labels_stay_text(make_cube):
     labels = ["<script>x</script>", r"$\nonsense{$", '"><i>', "{{ 7 * 7 }}", "方法" + "x" * 200]
 
@@ -68,6 +69,7 @@ def test_every_cell_failed(make_cube):
     assert "img" not in page.tags
 
 
+@pytest.mark.slow
 def test_every_chain_stuck_at_its_only_draw(make_cube):
     cube = make_cube(lambda *_: {"status": "stuck"}, models=["diffraction"], draws=1, **ONE_CELL)
     page = Page(cube)
@@ -75,6 +77,7 @@ def test_every_chain_stuck_at_its_only_draw(make_cube):
     assert "1 of 1 chains froze" in page.text
 
 
+@pytest.mark.slow
 def test_a_large_page_keeps_each_models_best_rows_and_names_what_it_omits(make_cube, monkeypatch):
     monkeypatch.setattr(page_module, "MAX_TABLE_ROWS", 1)
     monkeypatch.setattr(page_module, "MAX_IMAGE_BYTES", 0)

@@ -25,6 +25,7 @@ def by_size(model, method, n, seed):
     return {"seconds": size * data_seed * (1 + (method == "pm_mh")), "shift": float(is_biased)}
 
 
+@pytest.mark.slow
 def test_sizes_by_data_sets_give_one_table_and_one_figure_against_size(make_cube, tmp_path):
     keys = dict(zip(["n_groups", "data_seed"], np.array([*MODELS.values()], float).T, strict=True))
     cube = make_cube(

@@ -1,5 +1,7 @@
 from pathlib import Path
 
+import pytest
+
 from pmhmc.report.terminal import closing_lines
 
 
@@ -13,6 +15,7 @@ def test_the_closing_lines_name_the_winner_its_lead_and_who_was_wrong(make_cube)
     ]
 
 
+@pytest.mark.slow
 def test_many_models_and_long_labels_fit_one_screen(make_cube):
     models = [f"model{index}" for index in range(21)]
     options = {"methods": ["\x1b" + "a" * 200, "b"], "n_particles": [1], "seeds": [1], "draws": 200}

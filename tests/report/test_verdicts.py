@@ -14,6 +14,7 @@ def verdict_of(path):
     return model_verdict(cube, "gaussian", summarise(cube))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [[1], [1, 2, 3, 4]])
 @pytest.mark.parametrize(
     ("chain", "expected"),
