@@ -18,6 +18,7 @@ from calibration.posterior import AtanhPosterior
 from calibration.reference import compute_reference
 from calibration.structured.design import StructuredDesign
 from calibration.structured.posterior import structured_posterior
+from calibration.structured.reference import compute_structured_reference
 from calibration.summary import Reference
 
 DEFAULT_FOLDER = Path(__file__).parent.parent / "results" / "calibration"
@@ -54,6 +55,7 @@ STRUCTURED_MODULES = (
     "structured/design",
     "structured/laws",
     "structured/posterior",
+    "structured/reference",
     "structured/two_predictors",
 )
 AnyDesign = Design | CrossedDesign | StructuredDesign
@@ -101,7 +103,7 @@ def _compute(design: AnyDesign) -> Reference:
     if isinstance(design, Design):
         return compute_reference(AtanhPosterior(design))
     if isinstance(design, StructuredDesign):
-        return compute_crossed_reference(structured_posterior(design))
+        return compute_structured_reference(structured_posterior(design))
     posterior = CrossedPosterior(design)
     if needs_chains(design):
         return compute_chain_reference(posterior)

@@ -4,7 +4,7 @@ The scales are each term's sd and any parameter of its covariance, then the resi
 then the family's own parameters. Only the loadings differ: they are dense roots of covariances.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,6 @@ class StructuredPosterior(CrossedPosterior):
         ]
         if any(term.owner for term in design.terms):
             self.population = both = TwoPredictors(design)
-            self.design = replace(design, fixed=both.named_columns)
             blocks = [(both.stacked(*block), None) for block in blocks]
         self.family, self._X = self.population.family, self.population.X
         self._rows = Rows(*(column[:, None] for column in design.rows))

@@ -56,13 +56,11 @@ class TwoPredictors(Population):
         prior, [columns] = self.family.prior, design.own.values()
         raw, shrinkage = np.column_stack(list(columns.values())), OWN_PRIOR_SD / PRIOR_SD
         self._to_beta = block_diag(self._to_beta, shrinkage * orthonormaliser(raw))
-        both = block_diag(design.X / self.unit, raw)
-        self.X = both @ self._to_beta
+        self.X = block_diag(design.X / self.unit, raw) @ self._to_beta
         own_centre = np.eye(len(columns))[0] * prior.coordinate(prior.centre) / shrinkage
         self.centre = np.r_[self.centre, own_centre]
-        names = [f"beta[{name}]" for name in design.fixed]
-        names += [f"beta_{prior.name}[{name}]" for name in columns]
-        self.named_columns = dict(zip(names, both.T, strict=True))
+        self._names = [f"beta[{name}]" for name in design.fixed]
+        self._names += [f"beta_{prior.name}[{name}]" for name in columns]
 
     def stacked(self, columns: Array, owner: str | None) -> Array:
         return np.concatenate(
@@ -70,6 +68,6 @@ class TwoPredictors(Population):
         )
 
     def quantities(self, own: Array, coefficients: Array) -> dict[str, Array]:
-        values = dict(zip(self.named_columns, self._to_beta @ coefficients, strict=True))
+        values = dict(zip(self._names, self._to_beta @ coefficients, strict=True))
         values[f"beta_{self.family.prior.name}[Intercept]"] += np.log(self.family.own_unit)
         return derived(self.design, values)
