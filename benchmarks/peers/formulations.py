@@ -88,8 +88,8 @@ CANDIDATES = [
     *_each("kidney", [AT_60, AT_70, NUTPIE, AT_90, LOW_RANK], centring=0.75),
     *_each("kidney", [NUTPIE], centring=0),
     *_each("kidney", [NUTPIE], centring=1),
-    *_each("sp500", [NUTPIE, NUMPYRO, AT_70], gap=16),
-    *_each("sp500", [NUTPIE], gap=32),
+    *_each("sp500", [NUTPIE, NUMPYRO, AT_70], gap=32),
+    *_each("sp500", [NUTPIE], gap=16),
     *(
         candidate
         for dataset in ("germany", "tokyo", "gryphon", "polio", "scotland")

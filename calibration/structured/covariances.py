@@ -119,7 +119,8 @@ def standardised(x: Array) -> Array:
 def cubic_spline(x: Array, k: int) -> Array:
     """Return the penalised part of mgcv's `cr` basis, as columns with independent effects.
 
-    It is orthogonal over the rows to a constant and to x, and its variance averages 1.
+    It is orthogonal over the rows to a constant and to x, and its variance averages 1. The
+    smoothest column comes first.
     """
     x = standardised(x)
     knots = np.quantile(np.unique(x), np.linspace(0, 1, k))

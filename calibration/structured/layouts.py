@@ -25,7 +25,8 @@ GP_RANGES, GP_PRIOR = (0.1, 0.35), (0.18, 0.4)
 class Layout:
     """A term's `text` in a formula, its `table` and `matrices`, and the truth behind them.
 
-    `value` is that of the covariance's parameter. The rest is as in `design.Term`.
+    `value` is that of the covariance's parameter, and the last `n_unused` effects are truly 0. The
+    rest is as in `design.Term`.
     """
 
     text: str
@@ -35,6 +36,7 @@ class Layout:
     covariance: Array | Varying
     words: str
     value: float = np.nan
+    n_unused: int = 0
     slope: Array | None = None
     matrices: dict[str, pd.DataFrame] = field(default_factory=dict)
 
@@ -221,7 +223,7 @@ def _covariate(rng: Generator, size: int) -> tuple[Array, str]:
     if shape == "even":
         x = np.linspace(0, 1, size)
     else:
-        x = rng.beta(*((1, 1) if shape == "uniform" else (1.5, 4)), size)
+        x = rng.beta(1, 1, size) if shape == "uniform" else rng.beta(1.5, 4, size)
     recorded, kind = record(rng, standardised(x), list(RECORDINGS))
     return recorded, f"{size} values, {shape}, {kind}"
 
@@ -231,7 +233,9 @@ def spline(rng: Generator, size: int, n: int) -> Layout:
     x, k = values[_levels(rng, len(values), n)], int(rng.choice([10, 10, 15]))
     text = 's(v, bs="cr")' if k == 10 else f's(v, bs="cr", k={k})'
     columns = covariances.cubic_spline(x, k)
-    return Layout(text, "s(v)", {"v": x}, columns, np.eye(k - 2), words, slope=standardised(x))
+    # A curve that needs the roughest columns gets a warning that its basis may be too small.
+    basis, slope = (columns, np.eye(k - 2)), standardised(x)
+    return Layout(text, "s(v)", {"v": x}, *basis, words, n_unused=k // 2, slope=slope)
 
 
 def process(rng: Generator, size: int, n: int) -> Layout:

@@ -121,7 +121,7 @@ class SerialPosterior(StructuredPosterior):
         A, y = white[..., :-1], white[..., -1:]
         # QR keeps its digits where the residuals are nearly tied.
         identity = np.tile(np.eye(A.shape[2], A.shape[2] + 1), (len(A), 1, 1))
-        triangle = np.linalg.qr(np.hstack([np.dstack([A, y]), identity]), "r")
+        triangle: Any = np.linalg.qr(np.hstack([np.dstack([A, y]), identity]), "r")
         triangle *= np.sign(triangle.diagonal(axis1=1, axis2=2))[..., None]
         u = np.linalg.solve(triangle[:, :-1, :-1], triangle[:, :-1, -1:]).mT
         spreads = np.hstack([m.diagonal(axis1=1, axis2=2) for m in (noise, triangle[:, :-1, :-1])])

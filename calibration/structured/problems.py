@@ -82,6 +82,7 @@ class Effects:
 
 def _standard_draw(rng: Generator, layout: Layout) -> Array:
     effects = root(layout.true_covariance) @ rng.normal(size=layout.columns.shape[1])
+    effects[len(effects) - layout.n_unused :] = 0
     return layout.columns @ effects / layout.spread
 
 
