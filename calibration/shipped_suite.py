@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import cho_solve, solve_triangular
 from scipy.optimize import minimize
 from scipy.special import expit, roots_hermitenorm, roots_legendre, softmax
 
 from calibration.crossed.design import CrossedDesign, Term
-from calibration.crossed.posterior import CrossedPosterior
+from calibration.crossed.posterior import MOST_NEWTON_STEPS, ROUGH_STEP, CrossedPosterior
 from calibration.crossed.proposal import FRAME, first_proposal
 from calibration.crossed.reference import VALUES_AT_ONCE
 from calibration.design import Array, Design
@@ -27,7 +28,7 @@ CONFIGS = Path(__file__).parents[1] / "configs"
 REFERENCES = CONFIGS / "suite" / "references.json"
 PERCENTS = (1, 2.5, 5, 10, 25, 50, 75, 90, 95, 97.5, 99)
 ADAPTING_ROUNDS = 10  # which together take half as many draws as the last
-NODES, EFFECT_DRAWS = 21, 32
+NODES, EFFECT_DRAWS, STATES = 21, 32, 161
 WIDE_SD = 10  # of all priors in the paper's diffraction and mixture models
 
 Quantities = dict[str, Array]
@@ -205,6 +206,119 @@ def _crossed(posterior: CrossedPosterior) -> Entry:
     return _by_importance("an unbiased likelihood", weigh, first_proposal(posterior)[0], 20_000)
 
 
+def _latent_field(
+    covariance: Callable[[Array], Array],
+    rows: Callable[[Array], tuple[Array, Array, Array]],
+    size: int,
+    rng: np.random.Generator,
+) -> Callable[[Array], float]:
+    """Return the log of an unbiased likelihood, by importance sampling around Laplace's fit.
+
+    A point is an intercept and then what `covariance` takes. `rows` gives, for each predictor, the
+    log density with its slope and minus its curvature.
+    """
+
+    def estimate(point: Array) -> float:
+        root, z = np.linalg.cholesky(covariance(point[1:])), np.zeros(size)
+        for _ in range(MOST_NEWTON_STEPS):
+            _, slopes, weights = rows(point[0] + root @ z)
+            factor = np.linalg.cholesky(np.eye(size) + root.T * weights @ root)
+            step = cho_solve((factor, True), root.T @ slopes - z, check_finite=False)
+            z += step / max(change := np.abs(root @ step).max(), 1.0)
+            if change < ROUGH_STEP:
+                break
+        noise = rng.normal(size=(size, EFFECT_DRAWS // 2))
+        noise = np.hstack([noise, -noise])
+        drawn = z[:, None] + solve_triangular(factor.T, noise, check_finite=False)
+        logs = rows(point[0] + (root @ drawn).T)[0].sum(axis=1) + np.sum(noise**2 - drawn**2, 0) / 2
+        return np.logaddexp.reduce(logs) - np.log(np.diag(factor)).sum()
+
+    return estimate
+
+
+def _with_a_field(
+    likelihood: str,
+    estimate: Callable[[Array], float],
+    names: list[str],
+    lowest: float,
+    start: list[float],
+) -> Entry:
+    """The priors are normal(0, 2), half_normal(1), and uniform from `lowest` to 1."""
+
+    def weigh(points: Array) -> tuple[Array, Quantities]:
+        shares = expit(points[:, 2])
+        values = np.column_stack(
+            [points[:, 0], np.exp(points[:, 1]), lowest + (1 - lowest) * shares]
+        )
+        logs = (
+            points[:, 1]
+            - values[:, 0] ** 2 / 8
+            - values[:, 1] ** 2 / 2
+            + np.log(shares * (1 - shares))
+        )
+        is_sane = (np.abs(points) < [8, 8, 14]).all(axis=1) & (values[:, 1] < 6)
+        logs[is_sane] += [*map(estimate, values[is_sane])]
+        return np.where(is_sane, logs, -np.inf), dict(zip(names, values.T, strict=True))
+
+    mixture = Mixture([Component(FRAME, 1, np.array(start), np.diag([0.1, 0.1, 1.5]))])
+    return _by_importance(likelihood, weigh, mixture, 12_000)
+
+
+def volatility() -> Entry:
+    rng, days = np.random.default_rng(1), np.arange(150)
+    lags = np.abs(days[:, None] - days)
+    log_sds = 0.7 * np.linalg.cholesky(0.9**lags) @ rng.normal(size=len(days))
+    y = rng.normal(0, np.exp(log_sds)).round(4)
+    pd.DataFrame({"day": days + 1, "y": y}).to_csv(
+        CONFIGS / "suite" / "volatility.csv", index=False
+    )
+
+    states = np.linspace(-6, 6, STATES)
+
+    def log_likelihood(point: Array) -> float:
+        """Filter on a grid of the series' standardised values."""
+        level, sd, rho = point
+        moves = softmax(-((states - rho * states[:, None]) ** 2) / (2 * (1 - rho**2)), axis=1)
+        eta = level + sd * states
+        chances, total = softmax(-(states**2) / 2), 0.0
+        for densities in np.exp(-eta - np.outer(y**2 / 2, np.exp(-2 * eta))):
+            total += np.log(mass := chances @ densities)
+            chances = (chances * densities / mass) @ moves
+        return total
+
+    names = ["beta_sigma[Intercept]", "sd[sigma:ar1(day)]", "rho[sigma:ar1(day)]"]
+    return _with_a_field("a likelihood by filtering", log_likelihood, names, -1.0, [0.0, -0.4, 3.0])
+
+
+def disease_map() -> Entry:
+    """The areas are the squares of a board of 8 by 8."""
+    rng, squares = np.random.default_rng(1), np.indices((8, 8)).reshape(2, -1).T
+    links = np.abs(squares[:, None] - squares).sum(axis=2) == 1
+    field = np.linalg.pinv(np.diag(links.sum(axis=1)) - links)
+    field /= np.exp(np.log(np.diag(field)).mean())
+
+    def covariance(point: Array) -> Array:
+        return point[0] ** 2 * (point[1] * field + (1 - point[1]) * np.eye(len(field)))
+
+    expected = rng.gamma(3, 4, len(field)).round(2)
+    y = rng.poisson(
+        expected
+        * np.exp(np.linalg.cholesky(covariance(np.array([0.5, 0.7]))) @ rng.normal(size=len(field)))
+    )
+    table = pd.DataFrame({"area": np.arange(len(y)) + 1, "expected": expected, "cases": y})
+    table.to_csv(CONFIGS / "suite" / "map.csv", index=False)
+    pairs = pd.DataFrame(np.argwhere(np.triu(links)) + 1, columns=["area", "neighbour"])
+    pairs.to_csv(CONFIGS / "suite" / "map_graph.csv", index=False)
+
+    def rows(eta: Array) -> tuple[Array, Array, Array]:
+        means = expected * np.exp(eta)
+        return y * eta - means, y - means, means
+
+    names = ["beta[Intercept]", "sd[bym2(area)]", "spatial[bym2(area)]"]
+    estimate = _latent_field(covariance, rows, len(y), rng)
+    return _with_a_field("an unbiased likelihood", estimate, names, 0.0, [0.0, -0.7, 0.5])
+
+
 PROBLEMS: dict[str, Callable[[], Entry]] = {
     "diffraction": diffraction,
     "mixture_glmm": mixture_glmm,
@@ -212,6 +326,8 @@ PROBLEMS: dict[str, Callable[[], Entry]] = {
     "binary": lambda: simulated("binary", "bernoulli", -1.0, {"subject": 2.5}, 100, 5),
     "counts": lambda: simulated("counts", "poisson", 1.5, {"subject": 0.7}, 50, 6),
     "crossed": lambda: simulated("crossed", "bernoulli", 0.0, {"subject": 1, "item": 0.8}, 30, 12),
+    "volatility": volatility,
+    "map": disease_map,
 }
 
 

@@ -1,4 +1,4 @@
-# Ten problems with known posteriors, on which samplers are ranked by counted evaluations. The
+# Twelve problems with known posteriors, on which samplers are ranked by counted evaluations. The
 # draws and the ranking do not depend on the machine's speed. See docs/suite.md.
 name: suite
 seeds: [1, 2, 3, 4]
@@ -78,5 +78,23 @@ models:
     data: suite/crossed.csv
     formula: y ~ treated + x + (1 | subject) + (1 | item)
     family: bernoulli
+    reference: suite/references.json
+    budget: 120000 evaluations
+  volatility:
+    kind: glmm
+    data: suite/volatility.csv
+    formula: y ~ 0
+    family: gaussian
+    formulas: {sigma: ~ 1 + ar1(day)}
+    priors: {beta_sigma: "normal(0, 2)", sd: half_normal(1)}
+    reference: suite/references.json
+    budget: 120000 evaluations
+  map:
+    kind: glmm
+    data: suite/map.csv
+    formula: cases ~ offset(log(expected)) + bym2(area, graph=W)
+    family: poisson
+    matrices: {W: suite/map_graph.csv}
+    priors: {beta: "normal(0, 2)", sd: half_normal(1)}
     reference: suite/references.json
     budget: 120000 evaluations

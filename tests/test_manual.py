@@ -95,6 +95,18 @@ def test_the_first_analysis_prints_what_the_page_shows(capsys):
     assert_share_below(names["ratio"].values[..., None], bounds, shares, size)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["series", "map", "smooth"])
+def test_a_worked_page_prints_what_it_shows(page, capsys):
+    fit, number = run("\n".join(examples(f"docs/{page}.md")))["fit"], r"-?\d+(?:\.\d+)?"
+    printed, shown = capsys.readouterr().out, "".join(examples(f"docs/{page}.md", "text"))
+    assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
+    if page != "smooth":
+        table, size = printed_table(examples(f"docs/{page}.md", "text")[0]), 1000
+        for column, share in {"q2.5": 0.025, "q50": 0.5}.items():
+            assert_share_below(scalar_draws(fit["posterior"])[1], table[column].values, share, size)
+
+
 def test_fitting():
     names = run("\n".join(examples("docs/fitting.md")))
     assert_recovers(names["fit"], {"beta[time]": -0.4, "sd[Intercept]": 1.5})

@@ -1,5 +1,7 @@
 """`effects`: a table of the random effects."""
 
+from collections.abc import Container
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -22,13 +24,16 @@ def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
         }
 
 
-def effects_table(posterior: Posterior) -> pd.DataFrame:
+def effects_table(posterior: Posterior, centred: Container[str | None] = ()) -> pd.DataFrame:
+    """Each draw of a `centred` term is taken about its own mean."""
     model, tables = posterior.model, []
     if not model.has_latents:
         raise InputError("This model has no random term, and so no random effects.")
     for draws, levels, names, factor in model.report_latents(
         posterior.latents, posterior.joint_effects
     ):
+        if factor in centred:
+            draws = draws - draws.mean(axis=1, keepdims=True)
         cells = [[factor or model.groups_factor().name], levels, names]
         labels = pd.MultiIndex.from_product(cells, names=["factor", "level", "effect"])
         tables.append(pd.DataFrame(describe(draws.reshape(len(draws), -1)), labels))

@@ -23,7 +23,7 @@ from pmhmc.errors import DataWarning, InputError, suggest
 UNKNOWN = -1
 _NO_PARENT = ("0", "*", "-", ".")
 _MOST_NAMED, _ASYMMETRY = 5, 1e-6
-# Areas that no pair names are islands. Above these shares of them, a warning and an error.
+# Above these shares of the areas, islands that are not stated give a warning, and an error.
 _DOUBTFUL_ISLANDS, _TOO_MANY_ISLANDS = 0.2, 0.5
 
 
@@ -163,15 +163,29 @@ class _Source:
 
     def pairs(self) -> Any:
         first, second = self._ids_in(self._named[0]), self.ids.add(self._table, self._named[1])
-        lacking, count = self._lacking(np.r_[first, second]), len(self._factor.levels)
-        cure = " An area that no pair names is an island. To say so, list it with no neighbour."
-        if len(lacking) > _TOO_MANY_ISLANDS * count:
-            raise self.error(self._lacks(lacking) + cure)
-        if len(lacking) > (0 if len(self.ids.labels) > count else _DOUBTFUL_ISLANDS * count):
-            warnings.warn(f"{self._title} {self._lacks(lacking)}{cure}", DataWarning, stacklevel=2)
+        if lacking := self._lacking(np.r_[first, second]):
+            self._check_islands(lacking)
         pairs = np.sort([first, second], axis=0)[:, second != UNKNOWN]
         pairs, shape = np.unique(pairs, axis=1), (len(self.ids.labels),) * 2
         return sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape)
+
+    def _check_islands(self, lacking: list[str]) -> None:
+        """An area that no pair names is an island, unless it looks like a mistake."""
+        cure = " An area that no pair names is an island. To say so, list it with no neighbour."
+        ids, count = self.ids.labels, len(self._factor.levels)
+        is_wrong = len(lacking) > _TOO_MANY_ISLANDS * count
+        is_doubtful = len(ids) > count or len(lacking) > _DOUBTFUL_ISLANDS * count
+        if all(map(str.isdecimal, ids)):
+            named = [int(each) for each in {*ids} - {*lacking}]
+            first, last, every = min(named), max(named), [*map(int, ids)]
+            is_doubtful &= max(every) - min(every) >= len(ids)
+            # Where the areas are numbered in turn, an island's number lies among the others.
+            is_stray = min(every) < first - len(lacking) or max(every) > last + len(lacking)
+            is_wrong |= is_stray and last - first < len(ids)
+        if is_wrong:
+            raise self.error(self._lacks(lacking) + cure)
+        if is_doubtful:
+            warnings.warn(f"{self._title} {self._lacks(lacking)}{cure}", DataWarning, stacklevel=2)
 
     def parents(self) -> np.ndarray:
         if self._matrix is not None or len(self._named) < 3:

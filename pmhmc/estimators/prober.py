@@ -199,10 +199,9 @@ class Prober:
             self.tally += len(additions) * layout.n_groups, 2 * len(additions)
             return probe.totals, probe.slopes
 
-        own = estimators.scalar_positions.tolist()
-        unbounded = [j for j in estimators.law_positions if parameters[j].prior.lower == -np.inf]
-        means = [j for j in unbounded if j not in own]
-        sites = RowSites(estimators.system, row_slopes, estimators.design, parameters, own, means)
+        means = [j for j in estimators.law_positions if parameters[j].prior.lower == -np.inf]
+        scalars = sorted({*estimators.scalar_positions, *means})
+        sites = RowSites(estimators.system, row_slopes, estimators.design, parameters, scalars)
         return sites.fit(values, start, is_final)
 
     def log_laws(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:

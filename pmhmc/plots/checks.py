@@ -315,7 +315,7 @@ def check_panels(fitted: Fitted) -> Section:
         "values lie there too, except about one in twenty."
     ]
     if fitted.model.has_latents:
-        notes.append("The groups keep their fitted effects, unless a caption says otherwise.")
+        notes.append("The rows keep their fitted random effects, unless a caption says otherwise.")
     if checks.data.is_weighted:
         notes.append("A row of weight 3 counts as three rows, each simulated on its own.")
     if checks.data.is_crowded:

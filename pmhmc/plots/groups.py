@@ -53,15 +53,13 @@ def _panel(factor: str, effect: str, table: pd.DataFrame) -> Panel:
 
 
 def group_panels(fitted: Fitted, factors: Any = None) -> Section:
-    table = effects_table(fitted.posterior)
+    axes = {each.name: axis for each in fitted.model.structures if (axis := each.axis())}
+    table = effects_table(fitted.posterior, [name for name in axes if axes[name].is_centred])
     if factors is not None:
         table = table[table["factor"].isin(chosen(factors, [*table["factor"].unique()], "factor"))]
     parts = table.groupby(["factor", "effect"], sort=False)
-    axes = {each.name: each.axis() for each in fitted.model.structures}
     panels = [
-        term_panel(factor, axis, part)
-        if (axis := axes.get(factor))
-        else _panel(factor, effect, part)
+        term_panel(factor, axes[factor], part) if factor in axes else _panel(factor, effect, part)
         for (factor, effect), part in parts
     ]
     what = "latent variable" if fitted.design is None else "effect on the linear predictor"

@@ -49,8 +49,8 @@ def term_panel(name: str, axis: Axis, table: pd.DataFrame) -> Panel:
             name, partial(_draw_surface, axis, bounds[1]), "The median at some of the rows."
         )
     names = [] if axis.lines is None else list(dict.fromkeys(axis.lines.tolist()))
-    caption = f"These are the first {_MOST_LINES} of {len(names):,} series." * (
-        len(names) > _MOST_LINES
-    )
+    caption = "Each draw is taken about its own mean." * axis.is_centred
+    if len(names) > _MOST_LINES:
+        caption = f"These are the first {_MOST_LINES} of {len(names):,} series."
     draw = partial(_draw_bands, axis, bounds, names[:_MOST_LINES])
     return Panel(name, draw, caption, HEIGHT + _LEGEND_HEIGHT * bool(names))

@@ -83,7 +83,7 @@ def _link(model: GLMM) -> str:
     text = f"The linear predictor is the {_LINK_NAMES.get(link, link)} of {target}."
     scaled = "the times" if family.response == "survival" else f"that {family.predicted.name}"
     if scaled := (_RATIOS | {"log": scaled}).get(link, ""):
-        within = " within a group" * model.has_latents
+        within = ", other effects being equal" * model.has_latents
         text += f" One unit more of a term multiplies {scaled} by exp(coefficient){within}."
     return text
 

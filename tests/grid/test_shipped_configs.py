@@ -2,10 +2,12 @@ import json
 
 import numpy as np
 import pytest
+import yaml
 
 import pmhmc
 from pmhmc.estimators.target import GRADIENT
-from tests.grid.support import REPOSITORY, plan_of
+from tests.grid.support import REPOSITORY, draws_of, plan_of, run_grid
+from tests.support import assert_mean
 
 SUITE = REPOSITORY / "configs" / "suite"
 
@@ -30,7 +32,7 @@ def test_the_papers_method_keeps_its_step_and_its_particles():
 @pytest.mark.slow
 def test_the_suite_has_counted_budgets_and_precise_references():
     plan = plan_of(REPOSITORY / "configs" / "suite.yaml")
-    assert len(plan.manifest.models) == 10
+    assert len(plan.manifest.models) == 12
     for model in plan.manifest.config["models"].values():
         [budget] = {options["budget"] for options in model["methods"].values()}
         assert budget.endswith("evaluations") and {"pm_hmc", "nuts(warmup=1000)"} <= set(
@@ -38,6 +40,20 @@ def test_the_suite_has_counted_budgets_and_precise_references():
         )
     for entry in json.loads((SUITE / "references.json").read_text()).values():
         assert all(each["mcse_mean"] < 0.02 * each["sd"] for each in entry["posterior"].values())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("label", ["volatility", "map"])
+def test_a_grid_of_a_series_or_a_map_finds_its_reference(label, tmp_path):
+    spec = yaml.safe_load(SUITE.with_suffix(".yaml").read_text())["models"][label]
+    (tmp_path / "suite").symlink_to(SUITE)
+    grid = {"seeds": [1], "n_particles": "auto", "draws": 2000, "warmup": None}
+    del spec["budget"]
+    results = run_grid(tmp_path, **grid, models={label: spec}, methods={"pm_hmc": {}})
+    expected = json.loads((SUITE / "references.json").read_text())[label]["posterior"]
+    draws = draws_of(results, label).sel(parameter=list(expected)).squeeze().values
+    means, errors = ([each[key] for each in expected.values()] for key in ("mean", "mcse_mean"))
+    assert_mean(draws[None], np.array(means), np.array(errors))
 
 
 @pytest.mark.parametrize("label", ["diffraction", "mixture_glmm"])

@@ -198,7 +198,6 @@ def test_each_option_changes_the_fingerprint():
             "allow no increasing order",
         ),
         ("events", "poisson", {"formulas": {"zero": "~ z"}}, "no parameter 'zero'"),
-        ("level", "gaussian", {"formulas": {"sigma": "~ (1 | subject)"}}, "fixed effects only"),
         ("level", "gaussian", {"formulas": {"sigma": "~ level"}}, "cannot depend on the response"),
         ("level", "gaussian", {"formulas": "~ z"}, "must map names"),
         (

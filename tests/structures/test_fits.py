@@ -46,21 +46,16 @@ def test_references(name, folder, monkeypatch):
 
 
 def test_the_motorcycle_curve_is_that_of_mgcv(folder):
-    model, curve = (
-        GLMM(folder / "mcycle.csv", "accel ~ s(times, k=20)", "gaussian"),
-        pd.read_csv(folder / "mcycle_curve.csv"),
-    )
+    model = GLMM(folder / "mcycle.csv", "accel ~ s(times, k=20)", "gaussian")
+    curve = pd.read_csv(folder / "mcycle_curve.csv")
     found = pmhmc.predict(model, sample(model), curve).mean(["chain", "draw"]).values
     assert (abs(found - curve["mean"]) < 0.6 * curve["se"]).all()
 
 
-@pytest.mark.parametrize("smooth", ["s(x{})", "gp(x{})"])
-def test_a_basis_that_is_too_small_is_reported_and_the_advice_mends_it(smooth):
+@pytest.mark.parametrize(("smooth", "k"), [("s(x{})", 5), ("gp(x{})", 8)])
+def test_a_basis_that_is_too_small_is_reported_and_the_advice_mends_it(smooth, k):
     rng, x = np.random.default_rng(0), np.linspace(0, 1, 150)
-    table, k = (
-        {"x": x, "y": rng.normal(np.sin(14 * x) + 3 * np.sin(3 * x), 0.2)},
-        5 if smooth[0] == "s" else 12,
-    )
+    table = {"x": x, "y": rng.normal(np.sin(14 * x) + 3 * np.sin(3 * x), 0.2)}
     with pytest.warns(pmhmc.SamplingWarning, match=f"basis of .* is too small: .* Try k={2 * k}"):
         sample(GLMM(table, "y ~ " + smooth.format(f", k={k}"), "gaussian"))
     sample(GLMM(table, "y ~ " + smooth.format(f", k={2 * k}"), "gaussian"))
@@ -70,10 +65,8 @@ def test_a_basis_that_is_too_small_is_reported_and_the_advice_mends_it(smooth):
 def test_joint_distribution(terms):
     """Redraw the data after every move. A correct chain then samples the prior (Geweke, 2004)."""
     second = "rho" if terms == "ar1(t)" else "spatial"
-    priors, rng = (
-        {"beta": "normal(0, 1)", "sd": "gamma(6, 8)", second: "beta(4, 4)"},
-        np.random.default_rng(0),
-    )
+    priors = {"beta": "normal(0, 1)", "sd": "gamma(6, 8)", second: "beta(4, 4)"}
+    rng, draws = np.random.default_rng(0), []
     model = model_of(terms, "bernoulli", TABLE[:20], priors=priors)
     theta, sds = to_theta(model.parameters, [0, 0.7, 0.5]), np.array([1, 0.4, 0.7])
     parts = Assembly(model, model.parameters, fitted_sites(model), 1, theta, rng)
@@ -81,12 +74,7 @@ def test_joint_distribution(terms):
         theta, sds, n_regions=1, trajectories=1.0, jumps=1.0, refreshes=1.0
     )
     chain = METHODS["pm_hmc"].build(parts, METHODS["pm_hmc"].options())
-    state, rows, (term,), draws = (
-        chain.state,
-        chain.likelihood.workspace.rows,
-        model.estimators.terms,
-        [],
-    )
+    state, rows, (term,) = chain.state, chain.likelihood.workspace.rows, model.estimators.terms
     for _ in range(20_000):
         chain.theta_move.step()
         state.target.evaluate()
@@ -201,10 +189,8 @@ class Rates(Counts):
 @pytest.mark.parametrize("kind", [Counts, Rates])
 def test_a_users_model_with_terms_is_the_glmm(kind):
     priors = {"beta": "normal(0, 2)", "sd": "half_normal(1)"}
-    own, built_in = (
-        kind(TABLE),
-        model_of("x + (1 | g) + ar1(t) + (1 | area)", "poisson", priors=priors),
-    )
+    own = kind(TABLE)
+    built_in = model_of("x + (1 | g) + ar1(t) + (1 | area)", "poisson", priors=priors)
     names = {
         "level": "beta[Intercept]",
         "eta[x]": "beta[x]",
@@ -248,20 +234,8 @@ def test_the_commands_keep_the_matrices_and_draw_the_terms(tmp_path):
         assert (done.returncode, done.stderr) == (0, "")
 
     formula = "n ~ s(x, k=5) + rw1(t) + bym2(area, graph=W)"
-    run(
-        "fit",
-        "rows.csv",
-        "--formula",
-        formula,
-        "--family",
-        "poisson",
-        "--matrices",
-        "W=pairs.csv",
-        "--out",
-        "fit.zarr",
-        "--report",
-        "fit.html",
-    )
+    flags = "--family poisson --matrices W=pairs.csv --out fit.zarr --report fit.html"
+    run("fit", "rows.csv", "--formula", formula, *flags.split())
     page = (tmp_path / "fit.html").read_text()
     assert all(f"<h3>{title}</h3>" in page for title in ("s(x)", "rw1(t)", "x"))
     (tmp_path / "pairs.csv").unlink()

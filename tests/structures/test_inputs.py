@@ -241,6 +241,7 @@ LOOPED = PEDIGREE.assign(sire=changed(PEDIGREE.sire, 3, "a7"))
         ("icar(area, graph=W)", -LINKS, "negative"),
         ("icar(area, graph=W)", 0 * LINKS, "no pair"),
         ("icar(animal, graph=W)", PAIRS, "lacks 9 of the data's ids: 'a0'.*such as '0'"),
+        ("icar(I(area + 90 * (area == 9)), graph=W)", PAIRS, "lacks 1 of the data's ids: '99'"),
         ("icar(area, graph=W)", "absent.csv", "absent.csv does not exist"),
         ("(1 | gr(animal, pedigree=P))", PEDIGREE[:9], "lacks 1 of the data's ids: 'a9'"),
         ("(1 | gr(animal, pedigree=P))", LOOPED, "own ancestor: 'a[367]'"),

@@ -60,10 +60,7 @@ def _semidefinite(weights: np.ndarray) -> np.ndarray:
 
 
 class RowSites:
-    """`design` is (row, predictor, coefficient), and `own` the positions of the rows' scalars.
-
-    `means` are those of the parameters that move the mean of the groups' latent variables.
-    """
+    """`design` is (row, predictor, coefficient). The site also follows the `scalars`' positions."""
 
     def __init__(
         self,
@@ -71,8 +68,7 @@ class RowSites:
         row_slopes: RowSlopes,
         design: np.ndarray,
         parameters: Sequence[Parameter],
-        own: Sequence[int],
-        means: Sequence[int],
+        scalars: Sequence[int],
     ) -> None:
         self._system, self._row_slopes, self._design = system, row_slopes, design
         self._parameters, count = parameters, len(system.predictors)
@@ -82,9 +78,9 @@ class RowSites:
             self._nodes = balanced_points(4 * count, count)
             self._node_weights = np.full(4 * count, 0.25 / count)
         coefficients = Features(np.arange(size := design.shape[2]), np.full(size, -np.inf))
-        scalars, self._own = Features.of(parameters, [*own, *means]), own
+        others = Features.of(parameters, scalars)
         self._features = Features(
-            *map(np.append, vars(coefficients).values(), vars(scalars).values())
+            *map(np.append, vars(coefficients).values(), vars(others).values())
         )
 
     def _averages(
@@ -138,11 +134,16 @@ class RowSites:
             at = self._averages(values, mean, sds)
         else:
             approximation = system.form.given(prior, at.weights)
-        site = self._site(values, mean, sds, at)
+        site = self._site(values, mean, sds, at, approximation)
         return EffectsFit(approximation.carried(site, is_final), mean, sds, at, approximation)
 
     def _site(
-        self, values: np.ndarray, mean: np.ndarray, sds: np.ndarray, at: _Averages
+        self,
+        values: np.ndarray,
+        mean: np.ndarray,
+        sds: np.ndarray,
+        at: _Averages,
+        approximation: Approximation,
     ) -> JointSite:
         """Find how the slopes, and the log of the total weight, move with each feature."""
         system, design, features = self._system, self._design, self._features
@@ -164,9 +165,11 @@ class RowSites:
             )
             moved = self._averages(nudged, mean, sds)
             responses[:, j] = system.transposed @ (moved.slopes - at.slopes).ravel() / nudge
-            growth = finite(np.log(np.einsum("raa->", moved.weights) / total)) / nudge
-            if features.positions[j] in self._own:  # the effects make up for a move of the mean
-                growths[j] = np.clip(growth, -FASTEST_POWER, FASTEST_POWER)
+            # The effects follow, and may make up for much of the change in the weights.
+            [step] = finite(approximation.solve(nudge * responses[None, :, j]))
+            weights = self._averages(nudged, mean + step, sds).weights
+            growth = finite(np.log(np.einsum("raa->", weights) / total)) / nudge
+            growths[j] = np.clip(growth, -FASTEST_POWER, FASTEST_POWER)
         responses -= np.outer(system.transposed @ at.slopes.ravel(), growths)
         shares = np.where(np.isfinite(features.floors), np.clip(np.abs(growths), NUDGE, 1.0), 1.0)
         return replace(

@@ -64,7 +64,7 @@ def precision_of(law: Component) -> tuple[np.ndarray, Expression]:
         for b in range(a + 1):
             rest = int(a == b) + sum(-scale[a][c] * inverse[c, b] for c in range(b, a))
             inverse[a, b] = rest / scale[a][a] if rest else 0
-    return inverse.T @ inverse, -2 * sum(log(row[-1]) for row in scale)
+    return inverse.T @ inverse, -sum(log(row[-1] * row[-1]) for row in scale)
 
 
 def level_design(levels: np.ndarray, covariates: np.ndarray, predictors: Sequence[int]) -> Entries:

@@ -250,8 +250,9 @@ class GLMM(FormulaModel):
         groupings, written = self.design.groupings, self.design.structures
         levels = ", ".join(f"{len(each.labels)} of {each.name}" for each in groupings)
         terms = ", ".join(each.name for each in written if type(each) is not Levels)
-        parts = [f"groups: {levels}"] * bool(levels) + [f"terms: {terms}"] * bool(terms)
-        return [f"{self.n_rows} rows", "; ".join(parts)]
+        size = [f"{self.n_rows} rows", *[f"groups: {levels}"] * bool(levels)]
+        size[-1] += f", with {terms}" * bool(terms)
+        return size
 
     @property
     def response_law(self) -> str:

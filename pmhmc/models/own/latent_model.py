@@ -211,12 +211,11 @@ class LatentModel(FormulaModel):
         stacked, dimension = block_diag(*designs) if designs else np.zeros((0, 0)), len(law[0].mean)
         design = stacked.reshape(len(designs), len(table), stacked.shape[1]).swapaxes(0, 1)
         if self.structures:
-            log_density, self._entered = with_latents_in_predictors(
+            log_density, self._entrances = with_latents_in_predictors(
                 log_density, dimension, len(designs)
             )
-            design = np.pad(
-                design, ((0, 0), (0, max(max(self._entered) + 1 - len(designs), 0)), (0, 0))
-            )
+            spare = sum(each.predictor >= len(designs) for each in self._entrances)
+            design = np.pad(design, ((0, 0), (0, spare), (0, 0)))
 
         terms_of = {name: formula_words(terms) for name, terms in self.predictors.items()}
         priors_in_use = [parameter.prior for parameter in declarations.parameters]
@@ -260,7 +259,9 @@ class LatentModel(FormulaModel):
 
     def _own_term(self) -> Term:
         starts = [each.start for each in self.parameters]
-        return groups_term(self._group_codes, self._entered, self.formulas.components[0], starts)
+        return groups_term(
+            self._group_codes, self._columns, self._entrances, self.formulas.components[0], starts
+        )
 
     def _coordinates(self) -> dict[str, dict[str, list]]:
         """Return those of each parameter in theta, which has all but the predictors'."""

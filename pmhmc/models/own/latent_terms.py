@@ -4,32 +4,56 @@ It shapes only the proposal of the other effects, which is right for any such te
 """
 
 from functools import reduce
+from itertools import count
 from operator import add, mul
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 
 from pmhmc.estimators.effects.terms import Relation, Term, level_design, level_term, precision_of
 from pmhmc.symbolic import expressions
-from pmhmc.symbolic.expressions import Component, Expression
-from pmhmc.symbolic.formulas import latent, predictor, value
+from pmhmc.symbolic.expressions import Component, Expression, indices_of
+from pmhmc.symbolic.formulas import column, is_data, latent, predictor, value
 from pmhmc.symbolic.on_arrays import as_function
+
+
+class Entrance(NamedTuple):
+    """A latent variable is added to this predictor, times a formula in data and one in theta."""
+
+    predictor: int
+    covariate: Expression = 1
+    multiplier: Expression = 1
+
+
+def _entrance(log_density: Expression, x: Expression, k: int) -> Entrance | None:
+    for node in (each for each in log_density.atoms(sympy.Add) if predictor(k) in each.args):
+        slope = node.diff(x)
+        multiplier, covariate = slope.as_independent(
+            *map(column, indices_of("c", slope)), as_Add=False
+        )
+        is_product = is_data(covariate) and len(multiplier.free_symbols) == len(
+            indices_of("v", slope)
+        )
+        is_additive = (log_density.diff(x) - slope * log_density.diff(predictor(k))).expand() == 0
+        if slope != 0 and is_product and is_additive:
+            return Entrance(k, covariate, multiplier)
+    return None
 
 
 def with_latents_in_predictors(
     log_density: Expression, dimension: int, n_predictors: int
-) -> tuple[Expression, list[int]]:
-    """Return the predictor that each latent variable is added to. One with none gets its own."""
-    entered: list[int] = []
+) -> tuple[Expression, list[Entrance]]:
+    """A latent variable that is added to no predictor gets one of its own, which stays 0."""
+    entrances, spare = [], count(n_predictors)
     for x in map(latent, range(dimension)):
-        differences = (
-            log_density.diff(x) - log_density.diff(predictor(k)) for k in range(n_predictors)
+        found = next(
+            filter(None, (_entrance(log_density, x, k) for k in range(n_predictors))), None
         )
-        own = max([n_predictors - 1, *entered]) + 1
-        entered.append(next((k for k, each in enumerate(differences) if each == 0), own))
-        if entered[-1] == own:
-            log_density = log_density.xreplace({x: x + predictor(own)})
-    return log_density, entered
+        entrances.append(found or Entrance(next(spare)))
+        if not found:
+            log_density = log_density.xreplace({x: x + predictor(entrances[-1].predictor)})
+    return log_density, entrances
 
 
 def _recordable(formula: Expression, starts: list[float]) -> Expression:
@@ -47,8 +71,21 @@ def _recordable(formula: Expression, starts: list[float]) -> Expression:
     return float(as_function([formula], [*map(value, range(len(starts)))])(*starts)[0])
 
 
-def groups_term(codes: np.ndarray, entered: list[int], law: Component, starts: list[float]) -> Term:
-    scale = tuple(tuple(_recordable(sympy.sympify(e), starts) for e in row) for row in law.scale)
-    design = level_design(codes, np.ones((len(codes), len(entered))), entered)
+def groups_term(
+    codes: np.ndarray,
+    columns: np.ndarray,
+    entrances: list[Entrance],
+    law: Component,
+    starts: list[float],
+) -> Term:
+    scale = tuple(
+        tuple(_recordable(sympy.sympify(entry * each.multiplier), starts) for entry in row)
+        for row, each in zip(law.scale, entrances, strict=True)
+    )
+    of_columns = as_function(
+        [each.covariate for each in entrances], [*map(column, range(columns.shape[1]))]
+    )
+    covariates = np.column_stack([each + 0.0 * codes for each in of_columns(*columns.T)])
+    design = level_design(codes, covariates, [each.predictor for each in entrances])
     precision = precision_of(Component(1, law.mean, scale))
     return level_term(design, Relation.identity(codes.max() + 1), *precision, codes)

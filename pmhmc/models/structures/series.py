@@ -179,7 +179,8 @@ class _Series(Structure):
 
     def axis(self) -> Axis:
         lines = np.array(self._labels)[self._points.real.astype(int)] if self._groups else None
-        return Axis([show(self._clock.node)], self._clock.on_an_axis(self._points.imag), lines)
+        positions = self._clock.on_an_axis(self._points.imag)
+        return Axis([show(self._clock.node)], positions, lines, is_centred=lines is None)
 
     def _count(self) -> str:
         series = f"{len(self._labels):,} independent series" if self._groups else "a series"

@@ -40,6 +40,8 @@ class Axis(NamedTuple):
     names: list[str]
     positions: np.ndarray  # (level,), or (level, dimension) for a surface
     lines: np.ndarray | None = None  # the series that each belongs to
+    # Whether to draw it about its own mean, which the data cannot tell from the intercept.
+    is_centred: bool = False
 
 
 class Structure(ABC):
