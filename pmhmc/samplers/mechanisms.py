@@ -21,7 +21,6 @@ MECHANISMS = {
     "rewidening": "A search for the lattice's width.",
     "race": "Pilot runs among estimators, the non-centred form among them.",
     "funnel probes": "A first map from the curvature on both sides of the mode.",
-    "recentring": "A shift from the mode to the mean, among many parameters.",
     "jumps": "Independence Metropolis-Hastings, and the rounds that fit its proposal.",
     "fitted maps": "Maps fitted to the posterior's density at weighted draws.",
     "further components": "Components where the map falls short.",

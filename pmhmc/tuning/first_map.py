@@ -17,7 +17,6 @@ from pmhmc.tuning.options import MIXTURE
 
 # Where the curvature is probed, in sds of a scale, and the most that a log width may change there.
 _SIDES, _MOST_WIDENING = np.array([-1.2, 1.2]), 1.5
-_CENTRING_PAIRS = 32
 
 
 def _scales_first(root: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -90,21 +89,3 @@ def first_map(model: Model, mode: Mode, target: Target | None) -> TriangularMap:
         fitted.log_scales[count:, 2 * i + 1] = np.clip(bend, 0, np.abs(linear))
     fitted.slopes[:] *= np.exp(-fitted.log_scales[:, 1::2].sum(axis=1))[:, None]
     return replace(fitted, matrix=np.hstack([along_scales, rest @ axes]))
-
-
-def recentred(fitted: TriangularMap, target: Target, rng: np.random.Generator) -> TriangularMap:
-    """Move a nearly linear map from the mode to the mean, where the mean gradient vanishes.
-
-    Among many coordinates, small skews add up to a shift that importance sampling cannot find.
-    Opposite draws cancel the linear part of the gradient, so that a few of them show it.
-    """
-    noise, slopes = rng.normal(size=(_CENTRING_PAIRS, len(fitted.centre))), []
-    for target.theta[:] in fitted.centre + np.vstack([noise, -noise]) @ fitted.matrix.T:
-        target.evaluate(GRADIENT)
-        slopes.append(target.grad_theta @ fitted.matrix)
-    pairs = np.reshape(slopes, (2, *noise.shape)).mean(axis=0)
-    shift, errors = pairs.mean(axis=0), pairs.var(axis=0) / len(pairs)
-    if not np.isfinite(shift).all():
-        return fitted
-    shift *= max(1 - errors.sum() / (shift @ shift + 1e-300), 0.0)  # James and Stein's shrinkage
-    return replace(fitted, centre=fitted.centre + fitted.matrix @ np.clip(shift, -1, 1))

@@ -19,7 +19,7 @@ from pmhmc.samplers.moves import State
 from pmhmc.samplers.refresh import Refresh
 from pmhmc.samplers.triangular_map import TriangularMap
 from pmhmc.tuning.climbing import Mode
-from pmhmc.tuning.first_map import first_map, recentred
+from pmhmc.tuning.first_map import first_map
 from pmhmc.tuning.map_fitting import Coefficients, fit_map
 from pmhmc.tuning.noise import EXACT, refresh_rate
 from pmhmc.tuning.options import MIXTURE
@@ -155,15 +155,11 @@ def _learn(
     return draft, JumpTrial(progress, is_irregular, draws.drawn)
 
 
-def _first_draft(
-    plan: Plan, state: State, likelihood: Likelihood, has_jumps: bool, rng: np.random.Generator
-) -> _Draft:
+def _first_draft(plan: Plan, state: State, likelihood: Likelihood, has_jumps: bool) -> _Draft:
     """Without jumps, trajectories need only a linear map at the heaviest mode."""
     modes, regions = plan.modes[: plan.n_regions if has_jumps else 1], []
     for likelihood.region[0], mode in enumerate(modes):
         fitted = first_map(plan.model, mode, state.target if has_jumps else None)
-        if has_jumps and not _is_fittable(fitted) and uses("recentring"):
-            fitted = recentred(fitted, state.target, rng)
         regions.append(Region(Basin(mode.theta, mode.basis, mode.height), fitted))
     state.target.theta[:], likelihood.region[0] = plan.centre, 0
     shares = np.array([sum(each.share for each in (mode, *mode.minor_modes)) for mode in modes])
@@ -185,7 +181,7 @@ def fit_mixture(plan: Plan, context: Context) -> Plan:
 
     may_be_accepted = particles.coupling < MIXTURE.strongest_coupling or plan.n_regions > 1
     has_jumps = particles.can_hold_groups and may_be_accepted
-    draft = _first_draft(plan, state, likelihood, has_jumps, context.rng)
+    draft = _first_draft(plan, state, likelihood, has_jumps)
     modes, trial = plan.modes, JumpTrial()
     if has_jumps and uses("jumps"):
         between = round(MIXTURE.draws_for_a_refresh / refresh_rate(particles.coupling))
