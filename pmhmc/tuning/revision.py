@@ -26,7 +26,12 @@ def _widened(
     lacking = -np.expm1(np.minimum(np.median(log_ratios) + 1 - log_ratios, 0.0))
     if np.count_nonzero(lacking) < FEWEST_TO_FIT:
         return mixture
-    frame, sample = mixture.regions[0].map, Sample(theta, lacking / lacking.sum())
+    # A stuck chain's repeats are one point, or a component would shrink onto it.
+    points, owners = np.unique(theta, axis=0, return_inverse=True)
+    frame, sample = (
+        mixture.regions[0].map,
+        Sample(points, np.bincount(owners, lacking / lacking.sum())),
+    )
     return mixture.joined_by(fit_students(frame, sample, SECOND_RUN.new_weight, rng))
 
 

@@ -55,6 +55,15 @@ def test_a_budget_or_a_short_run_gets_none(model, too_few_moves, caplog, length)
     assert "Second run" not in caplog.text
 
 
+def test_the_component_around_a_stuck_chain_does_not_shrink_onto_it(model):
+    plan, rng = staged(model, *(stage.run for stage in STAGES)), np.random.default_rng(0)
+    scores = np.r_[rng.normal(size=900), np.full(100, 12.0)]
+    theta = plan.centre + PRECISION**-0.5 * scores[:, None]
+    new = revised(plan, theta, -(np.minimum(scores, 3) ** 2) / 2, 0.01, False, rng).schedule
+    added = new.mixture.students[len(plan.schedule.mixture.students) :]
+    assert added and all(each.root[0, 0] > PRECISION**-0.5 / 2 for each in added)
+
+
 def test_a_divergence_shortens_the_steps_and_a_stuck_place_gets_a_component(model):
     plan, rng = staged(model, *(stage.run for stage in STAGES)), np.random.default_rng(0)
     sd = PRECISION**-0.5
