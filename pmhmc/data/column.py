@@ -54,6 +54,19 @@ class Conventions:
     value_labels: Mapping[str, float] | None = None  # the numbers that a file's labels stand for
 
 
+def doubtful_spelling(labels: list[str], n_known: int = 0) -> str:
+    """Name two labels that differ only in case or decoration. The second is not a known one."""
+    first_spelling: dict[str, str] = {}
+    for place, label in enumerate(labels):
+        first = first_spelling.setdefault(_DECORATION.sub("", label.casefold()), label)
+        if first != label and place >= n_known:
+            return (
+                f"{first!r} and {label!r} count as different. "
+                "If they are the same, spell them alike."
+            )
+    return ""
+
+
 def _natural_key(label: str) -> tuple[str, str]:
     """Sort p9 before p10, by padding the runs of digits."""
     return _DIGITS.sub(lambda digits: digits[0].zfill(32), label.casefold()), label
@@ -309,16 +322,8 @@ class Column:
         return texts if is_written and zeros_matter(plain) else labels, values
 
     def _warn_of_doubtful_labels(self, labels: list[str]) -> None:
-        first_spelling: dict[str, str] = {}
-        for label in labels:
-            if (
-                first := first_spelling.setdefault(_DECORATION.sub("", label.casefold()), label)
-            ) != label:
-                self.warn(
-                    f"{first!r} and {label!r} count as different. "
-                    "If they are the same, spell them alike."
-                )
-                break
+        if doubt := doubtful_spelling(labels):
+            self.warn(doubt)
         foreign = next((label for label in labels if not label.isascii()), None)
         if foreign and self.conventions.guessed_encoding:
             self.warn(

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pmhmc.data.column import doubtful_spelling
 from pmhmc.data.levels import Levels
 from pmhmc.data.reading import read_cells, read_table
 from pmhmc.data.table import Table
@@ -89,6 +90,7 @@ class Matrices:
         return _Source(name, self._given[name], factor)
 
     def _noted(self, source: "_Source", *arrays: np.ndarray) -> None:
+        source.warn_of_misspelt_ids()
         self.identity += [list(source.ids.labels), *arrays]
 
     def graph(self, name: str, factor: Factor) -> tuple[Ids, Any]:
@@ -132,13 +134,20 @@ class _Source:
             if isinstance(given, np.ndarray):
                 given = pd.DataFrame(given).infer_objects()
         self._table, names = read_cells(given).with_distinct_names()
-        self._names, self._columns = names, self._table.columns
+        self._names, self._columns = list(names), list(self._table.columns)
+        # A separator at the end of each line makes a column of nothing.
+        if any(names) and not names[-1] and self._table.missing(self._columns[-1]).all():
+            del self._names[-1], self._columns[-1]
         self._small = given if isinstance(given, pd.DataFrame) else None
         # R and pandas write the rows' numbers in a first column without a name.
         self._named = self._columns[bool(any(names) and not names[0]) :]
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self._title} {problem}")
+
+    def warn_of_misspelt_ids(self) -> None:
+        if doubt := doubtful_spelling(self.ids.labels, len(self._factor.levels)):
+            warnings.warn(f"{self._title}: {doubt}", DataWarning, stacklevel=2)
 
     def _lacking(self, places: np.ndarray) -> list[str]:
         is_lacking = ~np.isin(np.arange(len(self._factor.levels)), places)

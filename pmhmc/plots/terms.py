@@ -44,13 +44,12 @@ def _draw_surface(axis: Axis, medians: np.ndarray, axes: Axes) -> None:
 
 def term_panel(name: str, axis: Axis, table: pd.DataFrame) -> Panel:
     bounds = bounds_of(table)
+    caption = "Each draw is taken about its own mean. " * axis.is_centred
     if len(axis.names) > 1:
-        return Panel(
-            name, partial(_draw_surface, axis, bounds[1]), "The median at some of the rows."
-        )
+        draw = partial(_draw_surface, axis, bounds[1])
+        return Panel(name, draw, f"{caption}Points show the median at some of the rows.")
     names = [] if axis.lines is None else list(dict.fromkeys(axis.lines.tolist()))
-    caption = "Each draw is taken about its own mean." * axis.is_centred
     if len(names) > _MOST_LINES:
         caption = f"These are the first {_MOST_LINES} of {len(names):,} series."
     draw = partial(_draw_bands, axis, bounds, names[:_MOST_LINES])
-    return Panel(name, draw, caption, HEIGHT + _LEGEND_HEIGHT * bool(names))
+    return Panel(name, draw, caption.strip(), HEIGHT + _LEGEND_HEIGHT * bool(names))

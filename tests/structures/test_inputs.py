@@ -180,6 +180,7 @@ def test_every_form_of_a_list_of_pairs(tmp_path):
         lambda: np.vstack([PAIRS, PAIRS[:, ::-1]]).tolist(),
         lambda: saved(tmp_path, with_island),
         lambda: saved(tmp_path, pairs, index=False, header=False),
+        lambda: saved(tmp_path, with_island, index=False, lineterminator=",\n"),
         lambda: read_table(with_island),
     ):
         assert_alike(model_of("icar(area, graph=W)", matrices={"W": make()}), expected)
@@ -257,6 +258,9 @@ def test_a_bad_matrix_is_named(terms, matrix, words):
 def test_an_area_that_may_be_misspelt_draws_a_warning():
     with pytest.warns(pmhmc.DataWarning, match="'9'.*such as.*'99'"):
         model_of("icar(area, graph=W)", matrices={"W": [*PAIRS.tolist(), [8, 99]]})
+    pairs = [[NAMES[a], NAMES[b]] for a, b in [*PAIRS, (8, 9)]] + [["a1", "A2"]]
+    with pytest.warns(pmhmc.DataWarning, match="'a2' and 'A2' count as different"):
+        model_of("icar(animal, graph=W)", matrices={"W": pairs})
 
 
 @pytest.mark.parametrize(

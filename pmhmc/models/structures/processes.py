@@ -17,7 +17,7 @@ from pmhmc.estimators.effects.terms import Part
 from pmhmc.models.declarations import Declarations
 from pmhmc.models.prediction import Extension
 from pmhmc.models.structures.curves import Curve
-from pmhmc.models.structures.structure import Scales
+from pmhmc.models.structures.structure import Axis, Scales
 from pmhmc.parameters.laws import POSITIVE
 from pmhmc.symbolic.expressions import Expression, exp, log
 
@@ -111,6 +111,9 @@ class GaussianProcess(Curve):
             f"The basis of {self.name} is too small for a range this long, which is therefore "
             f"distorted. Try c={2 * self._c:g}."
         )
+
+    def axis(self) -> Axis:
+        return super().axis()._replace(is_centred=True)
 
     def describe(self) -> str:
         kernel = {"exp_quad": "squared exponential"}.get(
