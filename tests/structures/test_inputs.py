@@ -1,5 +1,7 @@
 """Times, graphs, covariances and pedigrees: each form means the same, and bad ones are named."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -255,11 +257,20 @@ def test_a_bad_matrix_is_named(terms, matrix, words):
         model_of(terms, matrices={terms.rstrip(")")[-1]: matrix})
 
 
+def test_independent_effects_of_areas_beside_the_rows_noise_draw_a_warning():
+    table = TABLE.drop_duplicates("area")
+    with pytest.warns(pmhmc.DataWarning, match="one row.*`sigma`.*Use icar"):
+        model_of("bym2(area, graph=W)", table=table)
+    with warnings.catch_warnings(action="error"):
+        model_of("icar(area, graph=W)", table=table)
+        model_of("bym2(area, graph=W)", "poisson", table)
+
+
 def test_an_area_that_may_be_misspelt_draws_a_warning():
     with pytest.warns(pmhmc.DataWarning, match="'9'.*such as.*'99'"):
         model_of("icar(area, graph=W)", matrices={"W": [*PAIRS.tolist(), [8, 99]]})
-    pairs = [[NAMES[a], NAMES[b]] for a, b in [*PAIRS, (8, 9)]] + [["a1", "A2"]]
-    with pytest.warns(pmhmc.DataWarning, match="'a2' and 'A2' count as different"):
+    pairs = [[NAMES[a], NAMES[b]] for a, b in [*PAIRS, (8, 9)]] + [["A9", "a2"]]
+    with pytest.warns(pmhmc.DataWarning, match="W: 'a9' and 'A9' count as different"):
         model_of("icar(animal, graph=W)", matrices={"W": pairs})
 
 

@@ -17,6 +17,7 @@ from pmhmc.models.declarations import Declarations, root_mean_squares
 from pmhmc.models.families import Family, Row
 from pmhmc.models.mixed.censored import censored_sides
 from pmhmc.models.mixed.separation import unbounded_coefficients
+from pmhmc.models.structures.areas import Areas
 from pmhmc.parameters.scalars import Density, Parameter, Prior
 
 # A given prior under which a typical step in the covariate moves the predictor by more than this
@@ -69,6 +70,23 @@ def _absorbed_effects(design: FormulaDesign, grouping: Grouping) -> list[str]:
     return [name for name, is_so in zip(grouping.effect_names, absorbed, strict=True) if is_so]
 
 
+def _row_noise(design: FormulaDesign, family: Family) -> str | None:
+    known = [name for name, linear in design.own.items() if not linear.names]  # offsets alone
+    return next((o.name for o in family.own if o.is_row_noise and o.name not in known), None)
+
+
+def _noisy_areas(design: FormulaDesign, family: Family) -> Iterator[str]:
+    weights, noise = np.ceil(Row.observed_in(design.response).weight), _row_noise(design, family)
+    for each in design.structures:
+        is_a_map = noise and isinstance(each, Areas) and each.predictor == 0
+        if is_a_map and (areas := each.factor()) and np.bincount(areas.codes, weights).max() == 1:
+            yield (
+                f"Every area of {each.name} has one row, so its independent effects and `{noise}` "
+                "can hardly be told apart: the priors decide how they share the variation. Use "
+                "icar, which has no such effects."
+            )
+
+
 def _unsettled_spread(
     design: FormulaDesign, grouping: Grouping, family: Family, spread: str
 ) -> str | None:
@@ -91,8 +109,7 @@ def _unsettled_spread(
             f"Every group of {group} has one {row}, so `{spread}` and the size of the "
             "coefficients cannot be told apart, and rest on the priors. Check the grouping column."
         )
-    known = [name for name, linear in design.own.items() if not linear.names]  # offsets alone
-    noise = next((o.name for o in family.own if o.is_row_noise and o.name not in known), None)
+    noise = _row_noise(design, family)
     if len(grouping.effect_names) == 1 and most_rows > 1:
         return None
     gram = _covariance_gram(grouping)
@@ -260,6 +277,7 @@ def warn_if_unsettled(
             if grouping.predictors
         ),
         *(_confounded(*pair) for pair in combinations(design.groupings, 2)),
+        *_noisy_areas(design, family),
         *_separations(design, family, declarations),
         _idle_precision(design, family),
         *_unlogged_offsets(design, family),
