@@ -113,10 +113,8 @@ def _candidates(
 @np.errstate(all="ignore")
 def choose_rule(model: FormulaModel, values: np.ndarray, accuracy: Accuracy) -> Rule:
     """Return the smallest rule that is as accurate as is wanted, or can be afforded."""
-    probes, build = (
-        _probes(model, values),
-        partial(model.estimators.likelihood, draws_effects=False),
-    )
+    probes = _probes(model, values)
+    build = partial(model.estimators.likelihood, draws_effects=False)
     points, rng = [Point(each) for each in probes], np.random.default_rng(0)
     gauge = Gauge(build, model.dimension, points, rng, lambda _: None, Limit(new_tally()))
     for proposals, count in _candidates(model, gauge, probes):

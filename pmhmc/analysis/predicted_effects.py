@@ -57,11 +57,9 @@ class GroupEffects:
         factor = posterior.model.groups_factor()
         fitted = factor.labels if groups == "fitted" else []
         self._codes, count = with_new_levels(fitted, members or Membership(np.arange(n_rows), None))
-        self._n_fitted, self.n_new_levels, self._is_random = (
-            len(fitted),
-            count - len(fitted),
-            groups != "zero",
-        )
+        self._n_fitted = len(fitted)
+        self.n_new_levels = count - len(fitted)
+        self._is_random = groups != "zero"
         self._fitted = posterior.latents if (self._codes < len(fitted)).any() else None
 
         size, shape = factor.dimension, (len(posterior), len(factor.law), -1)

@@ -49,10 +49,8 @@ def predictions(
     if kind == "probabilities":
         labels["level"] = np.array(rows.levels, object)
     result = room_for((len(posterior), *map(len, labels.values())))
-    seen, n_rows = (
-        levels_seen(model, rows) if groups == "fitted" else [],
-        int(rows.is_complete.sum()),
-    )
+    seen = levels_seen(model, rows) if groups == "fitted" else []
+    n_rows = int(rows.is_complete.sum())
     require_levels(seen)
     own = [GroupEffects(posterior, members, n_rows, groups) for members in rows.memberships]
     factors: list[GroupEffects | StructuredEffects] = [*own]

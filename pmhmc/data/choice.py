@@ -101,10 +101,8 @@ def build_choice_design(
     random, fixed = attribute_list(random, "random"), attribute_list(fixed, "fixed")
     if not isinstance(available, str | None) or available == "":
         raise InputError(f"'available' must name a yes-or-no column, not {available!r:.60}.")
-    sets, columns = (
-        ChoiceSets(person, situation, available),
-        formula_columns(sum_of(random + fixed, table), table),
-    )
+    sets = ChoiceSets(person, situation, available)
+    columns = formula_columns(sum_of(random + fixed, table), table)
     _require_long(table, sets, person, columns)
     if table.resolve(choice) in map(table.resolve, columns):
         raise InputError(f"{choice!r} is the choice, so it cannot also be an attribute.")

@@ -275,10 +275,8 @@ class _Source:
         fitting = [ids for k in (0, 1) if {*levels} <= {*(ids := [*map(str, range(k, k + size))])}]
         if len(fitting) == 1:
             return fitting[0]
-        firsts, are_numbers = (
-            np.unique(codes, return_index=True)[1],
-            all(map(str.isdecimal, levels)),
-        )
+        firsts = np.unique(codes, return_index=True)[1]
+        are_numbers = all(map(str.isdecimal, levels))
         if size == len(levels) and (are_numbers or (np.diff(firsts) > 0).all()):
             return list(levels)
         raise self.error(

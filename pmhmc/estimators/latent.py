@@ -165,10 +165,8 @@ class LatentEstimators:
             probes = self.new_rows(self.dimension + 1, rows)
             peaks = new_peaks(law, update_law, probes, self.row_densities(probes), sites)
             peaks.starts[:] = self.layout.pack_groups(base.starts)
-            estimate, count = (
-                with_climbs(peaks, estimate),
-                count + self.n_components * self.refitting_particles,
-            )
+            estimate = with_climbs(peaks, estimate)
+            count = count + self.n_components * self.refitting_particles
         if n_effects:
             given = base.joints if isinstance(base, Refitted) else [each.joint for each in regions]
             joints = tuple(each or self.system.flat_site for each in given)

@@ -92,11 +92,9 @@ class _RowProbe(Struct):
 def probe_rows(probe: _RowProbe, _: int) -> float:
     """Evaluate the rows with additions to their predictors, at the latent variables in `rows`."""
     rows, numbers, count = probe.rows, probe.row_numbers, probe.rows.n_predictors
-    predictors, shared, additions = (
-        rows.flat_predictors,
-        rows.flat_predictor_gradient,
-        probe.additions,
-    )
+    predictors = rows.flat_predictors
+    shared = rows.flat_predictor_gradient
+    additions = probe.additions
     for block in range(probe.real.size):
         first, last = WIDTH * rows.block_starts[block], WIDTH * rows.block_starts[block + 1]
         for node in range(probe.totals.size):

@@ -144,11 +144,9 @@ def predict(rows: Rows, block: int) -> None:
 def pull_back_rows(rows: Rows, block: int, weights: Lanes1) -> None:
     """Add the particles' weighted slopes to the gradient."""
     design, positions, gradient = rows.design, rows.design_positions, rows.gradient
-    slopes, by_predictor, strip_weights = (
-        rows.predictor_slopes,
-        rows.predictor_gradient,
-        rows.strip_weights,
-    )
+    slopes = rows.predictor_slopes
+    by_predictor = rows.predictor_gradient
+    strip_weights = rows.strip_weights
     first = rows.block_starts[block] * rows.n_predictors
     for strip in strips_of(rows, block):
         for i in range(weights.size):
@@ -160,11 +158,9 @@ def pull_back_rows(rows: Rows, block: int, weights: Lanes1) -> None:
             by_predictor[r] = total
             for j in range(design.shape[1]):
                 gradient[positions[j]] += total * design[first + r, j]
-    flat, addresses, numbers = (
-        rows.flat_predictor_gradient,
-        rows.entry_addresses,
-        rows.entry_numbers,
-    )
+    flat = rows.flat_predictor_gradient
+    addresses = rows.entry_addresses
+    numbers = rows.entry_numbers
     by_entry = rows.entry_gradient
     for e in range(rows.entry_starts[block], rows.entry_starts[block + 1]):
         by_entry[addresses[e] & _POSITION_MASK] += numbers[e] * flat[addresses[e] >> POSITION_BITS]

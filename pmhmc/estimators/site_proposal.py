@@ -129,12 +129,10 @@ def _retain(proposal: SiteProposal, block: int, k: int, dimension: int) -> None:
 
 @inline
 def _draw(proposal: SiteProposal, block: int, k: int, dimension: int) -> None:
-    particles, roots, offsets, pulls = (
-        proposal.particles,
-        proposal.roots,
-        proposal.offsets,
-        proposal.pulls,
-    )
+    particles = proposal.particles
+    roots = proposal.roots
+    offsets = proposal.offsets
+    pulls = proposal.pulls
     law, u, latents = particles.law, particles.u, particles.rows.latents
     nodes, log_ratios = particles.node_log_weights, particles.log_ratios
     centres, means, precisions = proposal.centres, law.means, law.precisions

@@ -109,10 +109,8 @@ class Settings:
 
     def terms(self, part: CodedTerms, predictor: int) -> list[list[str]]:
         """List the columns in each fixed term and each curve of a linear predictor."""
-        nodes, curves = (
-            part.formula.variables,
-            (c for c in self._curves if c.predictor == predictor),
-        )
+        nodes = part.formula.variables
+        curves = (c for c in self._curves if c.predictor == predictor)
         return [
             [self._resolve(name) for variable in term for name in columns_in(nodes[variable])]
             for term in part.predictor.terms

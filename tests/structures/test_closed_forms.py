@@ -101,10 +101,8 @@ def test_predictions_of_fitted_and_new_rows(terms):
 @pytest.mark.slow
 def test_residuals_are_forecast_and_otherwise_noise():
     model = model_of("ar(visit | g)", priors=None)
-    fit, (mean, variances) = (
-        fit_at(model, [INTERCEPT, 0.7, SIGMA]),
-        given_the_rows(RESIDUALS, RESIDUALS[FITTED, FITTED]),
-    )
+    fit = fit_at(model, [INTERCEPT, 0.7, SIGMA])
+    (mean, variances) = given_the_rows(RESIDUALS, RESIDUALS[FITTED, FITTED])
     assert_normal(pmhmc.predict(model, fit, NEW, seed=1), mean[N_ROWS:], variances[N_ROWS:])
     np.testing.assert_allclose(pmhmc.predict(model, fit), INTERCEPT)
     replicates = pmhmc.predict(model, fit, kind="response", seed=1).values - INTERCEPT

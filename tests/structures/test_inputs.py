@@ -191,10 +191,8 @@ def test_every_form_of_a_list_of_pairs(tmp_path):
 
 
 def test_every_form_of_a_pedigree(tmp_path):
-    terms, numbered = (
-        "(1 | gr(animal, pedigree=P))",
-        PEDIGREE.map(lambda a: NAMES.index(a) + 1, "ignore"),
-    )
+    terms = "(1 | gr(animal, pedigree=P))"
+    numbered = PEDIGREE.map(lambda a: NAMES.index(a) + 1, "ignore")
     for pedigree in (
         PEDIGREE[::-1],
         PEDIGREE[3:],

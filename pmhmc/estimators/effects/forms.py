@@ -221,10 +221,8 @@ class LevelByLevelForm(Form):
             next(j for j in by_size if j == k or _is_nested(terms[j], terms[k]))
             for k in range(len(terms))
         ]
-        own, dimension = (
-            system.design[:, system.n_drawn :].tocoo(),
-            system.own.size // (groups.max() + 1),
-        )
+        own = system.design[:, system.n_drawn :].tocoo()
+        dimension = system.own.size // (groups.max() + 1)
         rows, links = own.row // len(system.predictors), 0
         for head in set(heads):
             is_member = np.repeat(np.equal(heads, head), np.diff(system.prior.edges)[: len(terms)])

@@ -60,10 +60,8 @@ def limited_log_density(
     if _is_plain(response, family):
         return family.formula(row, eta, own, observed)
     assert isinstance(family, Continuous)
-    law, density = (
-        family.law_of(eta, own),
-        family.formula(row._replace(event=1), eta, own, observed),
-    )
+    law = family.law_of(eta, own)
+    density = family.formula(row._replace(event=1), eta, own, observed)
     low, high, lb, ub = (
         column(first + j) if np.isfinite(ends).any() else FAR * float(np.sign(ends[0]))
         for j, ends in enumerate(_Ends.of(response))

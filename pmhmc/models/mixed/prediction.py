@@ -127,10 +127,8 @@ def mixed_rows(
         covariates, predictors = grouping.covariates, grouping.predictors
         memberships = [Membership(grouping.codes, grouping.labels)]
         if variables:
-            found, covariates = (
-                coded.levels(variables) if reads_groups else None,
-                coded.covariates(variables),
-            )
+            found = coded.levels(variables) if reads_groups else None
+            covariates = coded.covariates(variables)
             memberships = [Membership(found.codes, found.levels) if found else None]
         covariates = covariates @ groups[1]
     if not has_intercept and fixed.names[:1] == ["Intercept"]:

@@ -190,12 +190,10 @@ class LatentModel(FormulaModel):
         table = table.complete([*used, *needed, *filter(None, [self.group])])
 
         of_terms = {key: law for key, law in self.priors.items() if self._is_of_a_term(key)}
-        declarations, designs = (
-            Declarations(
-                {**of_terms, **priors} if isinstance(priors, Mapping) else priors or of_terms
-            ),
-            [],
+        declarations = Declarations(
+            {**of_terms, **priors} if isinstance(priors, Mapping) else priors or of_terms
         )
+        designs = []
         self._codings: dict[str, Any] = {}
         for name, terms in self.predictors.items():
             matrix, labels, *self._codings[name] = linear_design(table, terms, may_be_latent=True)

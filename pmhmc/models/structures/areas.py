@@ -28,10 +28,8 @@ _MOST_PARTS = 500  # each costs a solve at every evaluation
 
 def scaled_laplacian(links: sparse.csr_array, parts: np.ndarray) -> Relation:
     """Pinning one area of each part gives a proper distribution with the same differences."""
-    lower, size = (
-        sparse.tril(sparse.diags_array(links.sum(axis=1)) - links, format="coo"),
-        len(parts),
-    )
+    lower = sparse.tril(sparse.diags_array(links.sum(axis=1)) - links, format="coo")
+    size = len(parts)
     rows, columns = (each.astype(np.int64) for each in lower.coords)
     sizes, pins = np.bincount(parts), np.zeros((size, 1, 1))
     pins[np.unique(parts, return_index=True)[1]] = 1.0
@@ -40,9 +38,7 @@ def scaled_laplacian(links: sparse.csr_array, parts: np.ndarray) -> Relation:
     )
     system = System([term], None, 0, size)
     pinned = ExactForm(system, within_the_limit(system.exact_elimination())).given(lower.data, pins)
-    with_mean = pinned.solve(1 / sizes[parts][None])[
-        0
-    ]  # each area's covariance with its part's mean
+    [with_mean] = pinned.solve(1 / sizes[parts][None])  # an area's covariance with its part's mean
     variances = (
         pinned.row_variances()[:, 0]
         - 2 * with_mean
@@ -50,15 +46,12 @@ def scaled_laplacian(links: sparse.csr_array, parts: np.ndarray) -> Relation:
     )
     is_island = sizes[parts] == 1
     log_scales = np.bincount(parts, np.log(np.where(is_island, 1.0, variances))) / sizes
-    # By the matrix-tree theorem, the eigenvalues' product is the pinned determinant times the
-    # sizes.
+    # By the matrix-tree theorem, the eigenvalues' product is the pinned determinant times sizes.
     log_determinant = pinned.log_determinant + np.log(sizes).sum() + (sizes - 1) @ log_scales
     islands, numbers = np.flatnonzero(is_island), lower.data * np.exp(log_scales)[parts[rows]]
-    rows, columns, numbers = (
-        np.r_[rows, islands],
-        np.r_[columns, islands],
-        np.r_[numbers, np.ones(len(islands))],
-    )
+    rows = np.r_[rows, islands]
+    columns = np.r_[columns, islands]
+    numbers = np.r_[numbers, np.ones(len(islands))]
     return Relation(size, rows, columns, numbers, float(log_determinant))
 
 

@@ -106,9 +106,9 @@ class Curve(Structure):
         x = np.column_stack([*map(variables.numbers, self._nodes)])
         if self._level is not None:
             return x, 1.0 * (variables.factor(self._by).codes == self._level)
-        return x, np.ones(len(x)) if self._by is None else variables.numbers(
-            self._by
-        ) / self._by_size
+        if self._by is None:
+            return x, np.ones(len(x))
+        return x, variables.numbers(self._by) / self._by_size
 
     def _design(self, x: np.ndarray, multipliers: np.ndarray) -> Entries:
         columns = self.basis(x) * multipliers[:, None]

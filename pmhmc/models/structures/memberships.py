@@ -25,10 +25,8 @@ class Memberships(Levels):
         if weights is not None and len(self._weights) != len(self._members):
             raise written.error("takes weights=cbind(...), with a column for each of its factors.")
         ids = Ids(self.grouping.labels)
-        self._codes, self._shares = (
-            self._places(ids, written.variables),
-            self._read_shares(written.variables),
-        )
+        self._codes = self._places(ids, written.variables)
+        self._shares = self._read_shares(written.variables)
         self.labels = ids.labels
 
     def _places(self, ids: Ids, variables: Variables) -> np.ndarray:
@@ -59,10 +57,8 @@ class Memberships(Levels):
         return [name for node in (*self._members, *self._weights) for name in columns_in(node)]
 
     def extended(self, variables: Variables) -> Extension:
-        codes, columns = (
-            self._places(ids := Ids(self.labels), variables),
-            self.new_columns(variables),
-        )
+        codes = self._places(ids := Ids(self.labels), variables)
+        columns = self.new_columns(variables)
         term = self._term(codes, self._read_shares(variables), columns, len(ids.labels))
         return Extension(
             term, Seen(self.name, self.labels, [ids.labels[k] for k in np.unique(codes)])

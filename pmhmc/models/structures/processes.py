@@ -74,10 +74,8 @@ class GaussianProcess(Curve):
         return self._sines(self._x, waves) / np.sum(waves**2, axis=1), _FINER * self._k
 
     def declare(self, declarations: Declarations, scales: Scales) -> None:
-        self._scale, usual = (
-            self._sd(declarations, scales.units[self.predictor]),
-            _USUAL_RANGE * self._width,
-        )
+        self._scale = self._sd(declarations, scales.units[self.predictor])
+        usual = _USUAL_RANGE * self._width
         law = f"log_normal({math.log(usual)}, {_RANGE_SPREAD})"
         self._range = self._scalar(declarations, "range", law, usual, POSITIVE)
 
@@ -116,9 +114,8 @@ class GaussianProcess(Curve):
         return super().axis()._replace(is_centred=True)
 
     def describe(self) -> str:
-        kernel = {"exp_quad": "squared exponential"}.get(
-            self._kernel, f"Matérn {self._kernel[-2]}/2"
-        )
+        nu = _SMOOTHNESS[self._kernel]
+        kernel = "squared exponential" if nu == math.inf else f"Matérn {2 * nu:g}/2"
         return (
             f"It is a Gaussian process with the spread sd and a {kernel} kernel of length range, "
             f"in {len(self._frequencies)} basis functions."

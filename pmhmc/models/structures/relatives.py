@@ -56,11 +56,9 @@ def additive_relation(parents: np.ndarray) -> Relation:
     D is the variance of what an animal does not share with its parents' mean, which their
     inbreeding lessens. With T = (I - H)^-1, A = T D T' gives that, one generation at a time.
     """
-    size, depths, (animals, sides) = (
-        len(parents),
-        generations(parents),
-        np.nonzero(parents != UNKNOWN),
-    )
+    size = len(parents)
+    depths = generations(parents)
+    (animals, sides) = np.nonzero(parents != UNKNOWN)
     halves = sparse.csr_array(
         (np.full(len(animals), 0.5), (animals, parents[animals, sides])), (size, size)
     )

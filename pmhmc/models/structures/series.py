@@ -83,12 +83,11 @@ class _Series(Structure):
         times = self._clock.read(variables)
         self._origin, self._tick = times.min(), _TIE * np.ptp(times) or 1.0
         self._points, self._codes = np.unique(self._keys(self._series, times), return_inverse=True)
-        gaps = np.diff(self._points.imag)[np.diff(self._points.real) == 0]
+        is_linked = np.diff(self._points.real) == 0
+        gaps = np.diff(self._points.imag)[is_linked]
         if not len(gaps):
             raise written.error("needs a series with two different times.")
-        self._span = np.bincount(
-            self._points.real[1:][np.diff(self._points.real) == 0].astype(int), gaps
-        ).max()
+        self._span = np.bincount(self._points.real[1:][is_linked].astype(int), gaps).max()
         self._learn(written, times, gaps)
 
     def _members(self, variables: Variables) -> Membership:
@@ -117,14 +116,11 @@ class _Series(Structure):
     def _term(self, points: np.ndarray, codes: np.ndarray) -> Term | None:
         order = np.argsort(points)
         is_linked = np.diff(points.real[order]) == 0
-        earlier, later, firsts = (
-            order[:-1][is_linked],
-            order[1:][is_linked],
-            order[np.r_[True, ~is_linked]],
-        )
-        gaps, cells, counts = np.unique(
-            points.imag[later] - points.imag[earlier], False, True, True
-        )
+        earlier = order[:-1][is_linked]
+        later = order[1:][is_linked]
+        firsts = order[np.r_[True, ~is_linked]]
+        distances = points.imag[later] - points.imag[earlier]
+        gaps, cells, counts = np.unique(distances, return_inverse=True, return_counts=True)
         if (r := self._correlations(gaps)) is None:
             return None
         left = 1 - r * r
@@ -281,11 +277,8 @@ class Residuals(Autoregression):
         self.sd = FAMILIES["gaussian"].own[0].declare(declarations, scales.units[0]).value
 
     def level_columns(self, table: Table) -> list[str]:
-        return (
-            super().level_columns(table)
-            if all(map(table.has, columns_in(self._clock.node)))
-            else []
-        )
+        has_times = all(map(table.has, columns_in(self._clock.node)))
+        return super().level_columns(table) if has_times else []
 
     def extended(self, variables: Variables) -> Extension:
         """Rows without times have independent residuals."""

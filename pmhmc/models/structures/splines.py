@@ -121,10 +121,8 @@ class Spline(Curve):
                 "it has."
             )
         self._require_room(written, self._k)
-        self._centre, self._spread = (
-            self._distinct.mean(axis=0),
-            np.ptp(self._distinct, axis=0).max(),
-        )
+        self._centre = self._distinct.mean(axis=0)
+        self._spread = np.ptp(self._distinct, axis=0).max()
         self._basis = self._basis_of(self._k)
         trends, bends = self._orthogonalised(self._basis)
         # A constant is the intercept's, unless a covariate multiplies it.

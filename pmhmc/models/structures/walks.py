@@ -55,15 +55,11 @@ class Walk(Structure):
         return (steps - (self._size - 1) / 2) / math.sqrt((self._size**2 - 1) / 12)
 
     def declare(self, declarations: Declarations, scales: Scales) -> None:
-        unit, divisor = (
-            scales.units[self.predictor],
-            _VARIANCE_DIVISORS[self._order, self._is_cyclic],
-        )
+        unit = scales.units[self.predictor]
+        divisor = _VARIANCE_DIVISORS[self._order, self._is_cyclic]
         spread = math.sqrt(self._size ** (2 * self._order - 1) / divisor)
-        self._scale, self._slope_sd = (
-            self._sd(declarations, unit / spread, is_open=True),
-            PRIOR_WIDTH * unit,
-        )
+        self._scale = self._sd(declarations, unit / spread, is_open=True)
+        self._slope_sd = PRIOR_WIDTH * unit
 
     def _term(self, steps: np.ndarray) -> Term:
         size, trends, stencil = self._size, self.n_trends, _DIFFERENCES[self._order]
