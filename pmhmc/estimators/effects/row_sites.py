@@ -102,6 +102,7 @@ class RowSites:
             self._node_weights @ logs, np.tensordot(self._node_weights, slopes, 1), weights
         )
 
+    @np.errstate(all="ignore")
     def fit(self, values: np.ndarray, start: EffectsFit | None, is_final: bool) -> EffectsFit:
         """Alternate a Newton step of the mean with a fixed-point step of the sds."""
         system, [prior] = self._system, self._system.prior.entries_at([values])

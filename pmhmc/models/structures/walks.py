@@ -78,15 +78,13 @@ class Walk(Structure):
         design = Entries.one_a_row(self.predictor, places[steps - first])
 
         constraints = np.zeros((1 + self._has_slope, trends + len(lattice)))
-        constraints[:, trends : trends + size] = [np.ones(size), self._line(np.arange(size))][
-            : len(constraints)
-        ]
-        # The product of the eigenvalues that are not 0.
-        product = (
-            size**2 * (size**2 - 1.0) / 12
-            if self._has_slope
-            else float(size) ** (self._order * (1 + self._is_cyclic))
-        )
+        constraints[0, trends : trends + size] = 1.0
+        # `product` is that of the eigenvalues that are not 0.
+        if self._has_slope:
+            constraints[1, trends : trends + size] = self._line(np.arange(size))
+            product = size**2 * (size**2 - 1.0) / 12
+        else:
+            product = float(size) ** (self._order * (1 + self._is_cyclic))
         log_determinant = math.log(product) - 2 * (size - len(constraints)) * log(self._scale)
         if trends:
             parts.append(Part(self._slope_sd**-2, np.arange(1), np.arange(1)))
