@@ -88,13 +88,14 @@ CANDIDATES = [
     *_each("kidney", [AT_60, AT_70, NUTPIE, AT_90, LOW_RANK], centring=0.75),
     *_each("kidney", [NUTPIE], centring=0),
     *_each("kidney", [NUTPIE], centring=1),
-    *_each("sp500", [NUTPIE, NUMPYRO, AT_70], gap=32),
+    *_each("sp500", [AT_70, NUTPIE, NUMPYRO], gap=32),
     *_each("sp500", [NUTPIE], gap=16),
     *(
         candidate
-        for dataset in ("germany", "tokyo", "gryphon", "polio", "scotland")
-        for candidate in _each(dataset, [NUTPIE, NUMPYRO, AT_70])
+        for dataset in ("germany", "tokyo", "gryphon", "polio")
+        for candidate in _each(dataset, [AT_70, NUTPIE, NUMPYRO])
     ),
+    *_each("scotland", [NUTPIE, AT_70, NUMPYRO]),
     *_each("germany", [NUTPIE], centring=0.5),
 ]
 
