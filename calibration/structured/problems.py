@@ -128,6 +128,8 @@ def _draw(
     """Return None if the data are not ordinary."""
     family = variant.family
     size, n = _size_and_rows(rng, kind, family in WEAK_FAMILIES or bool(owner))
+    if kind == "bym2" and size == n and FAMILIES[family].priors:
+        kind = "icar"  # bym2's independent effects would repeat the rows' noise, and pmhmc says so
     layout, x = LAYOUTS[kind](rng, size, n), rng.normal(size=n)
     covariates = {"x": record(rng, x, list(RECORDINGS))[0]}
     effects = [] if kind == "ar" else [Effects.draw(rng, layout, owner)]
