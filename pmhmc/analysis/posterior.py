@@ -107,11 +107,11 @@ class Posterior:
     @cached_property
     def joint_effects(self) -> np.ndarray:
         """The effects without particles, as (draw, effect)."""
-        if not self.model.estimators.terms:
+        if not self.model.structures:
             return np.zeros((len(self), 0))
         if _LAST_DRAWN.get(self.model, (None,))[0] != self._digest:
             seed, title = self.stream("joint effects"), self.title("Drawing the terms' effects")
-            drawn = draw_joint_effects(self.model, self.values, seed, title)
+            drawn = draw_joint_effects(self.model.merged, self.values, seed, title)
             _LAST_DRAWN[self.model] = self._digest, drawn
         return _LAST_DRAWN[self.model][1]
 
@@ -121,7 +121,7 @@ class Posterior:
         if not self.model.has_groups:
             return np.zeros((len(self), 0, 1))
         values = np.hstack([self.values, self.joint_effects])
-        rule = choose_rule(self.model, values, FOR_EFFECTS)
+        rule = choose_rule(self.model.merged, values, FOR_EFFECTS)
         return draw_latents(rule, values, self.stream("latents"), self.title("Drawing the effects"))
 
     def as_array(self, array: np.ndarray, name: str, **labels: Any) -> xr.DataArray:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -77,7 +77,14 @@ class Model(ABC):
         return type(self).__name__ if self.kind == "custom" else self.kind
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: item for name, item in vars(self).items() if name != "estimators"}
+        return {
+            name: item for name, item in vars(self).items() if name not in ("estimators", "merged")
+        }
+
+    @cached_property
+    def merged(self) -> Self:
+        """The model to compute with. It has the same likelihood, perhaps from fewer rows."""
+        return self
 
     @abstractmethod
     def likelihood(self, proposal: Proposal | None, n_particles: int) -> Likelihood:
@@ -161,6 +168,8 @@ class FormulaModel(Model):
 
     # Whether the rows' density is known to be normalised.
     has_all_constants = True
+    # In a merged model: the user's model, and the rows of it that are kept.
+    merged_from: tuple["FormulaModel", np.ndarray] | None = None
 
     def _define(
         self,
@@ -200,6 +209,9 @@ class FormulaModel(Model):
         generated = generate(self.formulas, self._columns.shape[1], self._design.shape[1])
         terms = [each.term for each in self.structures]
         own = self._own_term() if terms else None
+        if self.merged_from:
+            _, kept = self.merged_from
+            terms, own = [each.in_rows(kept) for each in terms], own and own.in_rows(kept)
         return LatentEstimators(generated, len(self.parameters), *arrays, terms, own)
 
     @property

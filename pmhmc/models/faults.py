@@ -80,7 +80,7 @@ def describe_faults(model: Model, values: np.ndarray) -> str | None:
     """
     if not isinstance(model, FormulaModel):
         return None
-    values = np.asarray(values, float)
+    model, values = model.merged_from[0] if model.merged_from else model, np.asarray(values, float)
     points = _trial_latents(model, values)
     if not np.isfinite(points).all():
         return "The latent variable's mean or sd is not finite."

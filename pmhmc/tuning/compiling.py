@@ -30,7 +30,7 @@ def _any_schedule(theta: np.ndarray) -> Schedule:
 
 def compile_routines(model: Model, settings: Settings) -> None:
     """Build the run in miniature."""
-    method, options = settings.definition, settings.options
+    model, method, options = model.merged, settings.definition, settings.options
     fixed = settings.proposal if isinstance(settings.proposal, FixedLaw) else None
     code = model.estimators.generated if isinstance(model, FormulaModel) else None
     model.report(np.zeros((0, len(model.parameters))))

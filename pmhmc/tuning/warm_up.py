@@ -48,7 +48,7 @@ STAGES = (
 def first_plan(model: Model, settings: Settings) -> Plan:
     fixed = settings.proposal if isinstance(settings.proposal, FixedLaw) else None
     return Plan(
-        model=model,
+        model=model.merged,
         settings=settings,
         options=settings.options,
         account=Account(new_tally()),

@@ -1,7 +1,7 @@
 """A term of a model's latent part: normal effects, with a design and a sparse precision."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,14 @@ class Term:
     constraints: np.ndarray | None = None
     # Each row's level, if the levels are independent and no row has effects of two.
     levels: np.ndarray | None = None
+
+    def in_rows(self, kept: np.ndarray) -> "Term":
+        """Take rising row numbers, and number those rows afresh."""
+        design = self.design.where(np.isin(self.design.rows, kept))
+        design = design._replace(rows=np.searchsorted(kept, design.rows))
+        return replace(
+            self, design=design, levels=None if self.levels is None else self.levels[kept]
+        )
 
 
 class Relation(NamedTuple):

@@ -3,9 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from copy import copy
-from typing import Any
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from pmhmc.data import FormulaDesign, Table, build_design, formula_words, read_table
 from pmhmc.data.variables import has_learnt_numbers, reference_levels
@@ -23,6 +26,7 @@ from pmhmc.models.mixed.coefficients import (
     row_emphasis,
 )
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
+from pmhmc.models.mixed.merging import distinct_rows
 from pmhmc.models.mixed.particles import particle_factor
 from pmhmc.models.mixed.prediction import mixed_rows, observed_in
 from pmhmc.models.mixed.rows import (
@@ -42,9 +46,14 @@ from pmhmc.models.structures.levels import Levels
 from pmhmc.models.structures.reading import Reader
 from pmhmc.models.structures.structure import NUGGET, OWN_UNIT, Scales, Structure
 from pmhmc.numerics.vector import WIDTH
-from pmhmc.symbolic.expressions import Component, Expression, Formulas, predictor
+from pmhmc.symbolic.expressions import Component, Expression, Formulas, column, predictor
 
 _ROWS_IN_A_BATCH = 32
+
+
+def _batches(rows: pd.Index, longest: int = _ROWS_IN_A_BATCH) -> tuple[np.ndarray, list]:
+    size = min(longest, math.ceil(len(rows) / WIDTH))
+    return np.arange(len(rows)) // size, rows[::size].tolist()
 
 
 def _own_formulas(formulas: Any, family: Family) -> dict[str, str]:
@@ -169,7 +178,7 @@ class GLMM(FormulaModel):
         if weights is not None:
             identity += ["weights", weights if isinstance(weights, str) else None]
         self.declarations, self._identity, self._design = declarations, identity, predictors
-        self._arrange(groups, min(_ROWS_IN_A_BATCH, math.ceil(len(self.design.frame) / WIDTH)))
+        self._arrange(groups, _ROWS_IN_A_BATCH)
         warn_if_unsettled(self.design, self.family, declarations)
 
     def _read(
@@ -214,7 +223,7 @@ class GLMM(FormulaModel):
             )
         return predictors
 
-    def _arrange(self, groups: Structure | None, batch_size: int = 1) -> None:
+    def _arrange(self, groups: Structure | None, longest_batch: int = 1) -> None:
         """Give the particles to one structure's levels. With none, batches of rows stand in."""
         design, predictors, self._groups = self.design, self._design, groups
         self.structures = [each for each in design.structures if each is not groups]
@@ -229,7 +238,7 @@ class GLMM(FormulaModel):
             self.structures.append(LeftOut(groups, len(factor.labels), count))  # type: ignore[arg-type]
             predictors = np.pad(predictors, ((0, 0), (0, 1), (0, 0)))
             latents.append((groups.predictor, predictor(count)))
-        batches = np.arange(n_rows) // batch_size, design.frame.index[::batch_size].tolist()
+        batches = _batches(design.frame.index, longest_batch)
         self.has_groups, self.particle_factor = bool(factor), factor.name if factor else None
         etas = linear_predictors(design, latents, bool(self.structures))
         self._define(
@@ -243,6 +252,31 @@ class GLMM(FormulaModel):
             groups=(factor.codes, factor.labels) if factor else batches,
             latent_names=groups.grouping.effect_names if type(groups) is Levels else None,
         )
+
+    @cached_property
+    def merged(self) -> Self:
+        """Equal rows in the same groups become one, with their count as a weight."""
+        design = self.design
+        if self.merged_from or any(type(each) is not Levels for each in design.structures):
+            return self
+        read = [*self._columns.T, *self._design.reshape(self.n_rows, -1).T]
+        for each in design.groupings:
+            read += [each.codes, *each.covariates.T]
+        if not (found := distinct_rows(read, self.n_rows)):
+            return self
+        (kept, counts), merged = found, copy(self)
+        merged.merged_from = self, kept
+        count, groups = column(self._columns.shape[1]), (self._group_codes[kept], self.group_labels)
+        merged._define(
+            self.declarations,
+            replace(self.formulas, log_density=count * self.formulas.log_density),
+            np.column_stack([self._columns[kept], counts]),
+            identity=self._identity,
+            design=self._design[kept],
+            groups=groups if self.has_groups else _batches(design.frame.index[kept]),
+            latent_names=self.latent_names,
+        )
+        return merged
 
     def _size(self) -> list[str]:
         if not self.structures:
