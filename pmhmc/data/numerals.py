@@ -12,6 +12,8 @@ EXACT_UP_TO = 2.0**53  # above it, doubles skip whole numbers
 _ALWAYS_THOUSANDS = " \u00a0\u202f\u2009'’"
 _ROUNDING = 1e-7  # relative, as R's densities allow in a count
 _MOST_ROUNDING = 1e-4  # absolute, so that a large count cannot hide a fraction
+# If so many first cells mostly repeat, only the distinct cells are matched.
+_SAMPLE = 1000
 
 
 def _thousands_marks(decimal: str) -> str:
@@ -43,6 +45,9 @@ def proven_marks(cells: Iterable[str]) -> set[str]:
 
 def fits(cells: pa.Array, decimal: str) -> np.ndarray:
     """Flag the cells that are numbers with this decimal mark."""
+    if len(cells) > _SAMPLE and 2 * len(pc.unique(cells[:_SAMPLE])) < _SAMPLE:
+        encoded = cells.dictionary_encode()
+        return fits(encoded.dictionary, decimal)[encoded.indices.to_numpy()]
     return flags(pc.match_substring_regex(cells, _PATTERNS[decimal].pattern))
 
 
