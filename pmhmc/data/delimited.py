@@ -71,7 +71,8 @@ def _find_separator(text: str) -> str:
         if 2 * sum(map(is_number, below)) > len(below) and not quoted_row_names:
             spaced = len(lines[header][0].split()) > 1 and all(" " in cell for cell in below)
             return SPACES if spaced else ONE_COLUMN
-    merits = {sep: merit for sep in _SEPARATORS if (merit := _merit(_sample(text, sep), sep))}
+    present = (sep for sep in _SEPARATORS if sep in text[:_SAMPLE_CHARACTERS])
+    merits = {sep: merit for sep in present if (merit := _merit(_sample(text, sep), sep))}
     return max(merits, key=merits.__getitem__, default=ONE_COLUMN)
 
 

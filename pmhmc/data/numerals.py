@@ -27,6 +27,7 @@ def _pattern(decimal: str) -> str:
 
 
 _PATTERNS = {mark: re.compile(_pattern(mark)) for mark in DECIMAL_MARKS}
+_ANY_NUMBER = re.compile("|".join(each.pattern for each in _PATTERNS.values()))
 
 
 def marks_that_fit(cell: str) -> set[str]:
@@ -35,7 +36,7 @@ def marks_that_fit(cell: str) -> set[str]:
 
 
 def is_number(cell: str) -> bool:
-    return bool(marks_that_fit(cell))
+    return bool(_ANY_NUMBER.match(cell.strip()))
 
 
 def proven_marks(cells: Iterable[str]) -> set[str]:

@@ -36,7 +36,7 @@ class Grid:
 
 
 def count_filled(row: Row) -> int:
-    return sum(bool(cell.strip()) for cell in row)
+    return sum(map(bool, map(str.strip, row)))
 
 
 def commonest(values: Iterable[int]) -> int:

@@ -78,8 +78,9 @@ def missed_likelihood(plan: Plan, results: Sequence[ChainResult]) -> list[str]:
     model, size, shortfalls = plan.model, len(plan.parameters), []
     if not plan.modes or not isinstance(model, FormulaModel):
         return []
+    objective = QuadratureObjective(model, new_tally(), np.zeros(model.estimators.n_effects))
     for values, estimates in filter(None, (result.last_estimates for result in results)):
-        objective = QuadratureObjective(model, new_tally(), held_effects=values[size:])
+        objective.hold(values[size:])
         objective.restart(theta := to_theta(model.parameters, values[:size]))
         if not model.is_log_concave:
             objective.refit(theta)

@@ -114,6 +114,10 @@ class QuadratureObjective(Objective):
         if self._held is not None:
             likelihood.values[len(self.model.parameters) :] = self._held
 
+    def hold(self, effects: np.ndarray) -> None:
+        """Replace the held effects."""
+        self.likelihood.values[len(self.model.parameters) :] = self._held = effects
+
     def stay(self) -> None:
         self._peaks.starts[:], self._peaks.start_sds[:] = self._peaks.modes, self._peaks.sds
 

@@ -51,12 +51,14 @@ def _trace_rows(analysis: _Analysis, most_work: int) -> float:
 class Pattern:
     """L's entries lie column by column, with the diagonal first.
 
-    Row j's *links* are its entries left of the diagonal, each with the end of its column.
+    Row j's *links* are its entries left of the diagonal, each with the end of its column. A link
+    is *full* if its column goes on with the very rows of column j. Those come first, in fours.
     """
 
     starts: np.ndarray
     rows: np.ndarray
     link_starts: np.ndarray
+    full_ends: np.ndarray
     links: np.ndarray
     link_ends: np.ndarray
     work: float
@@ -97,8 +99,12 @@ def pattern_of(rows: np.ndarray, columns: np.ndarray, size: int, most_work: int)
     by_column = np.argsort(found, kind="stable")
     links[by_column] = np.arange(len(found)) + found[by_column] + 1
     rows = np.repeat(np.arange(size), counts + 1)
-    rows[links] = np.repeat(np.arange(size), np.diff(analysis.found_starts))
-    return Pattern(starts, rows, analysis.found_starts, links, starts[found + 1], work)
+    link_starts, ends = analysis.found_starts, starts[found + 1]
+    rows[links] = owners = np.repeat(np.arange(size), np.diff(link_starts))
+    is_full = ends - links == counts[owners] + 1
+    full_ends = link_starts[:-1] + np.bincount(owners[is_full], minlength=size) // 4 * 4
+    order = np.argsort(2 * owners - is_full, kind="stable")
+    return Pattern(starts, rows, link_starts, full_ends, links[order], ends[order], work)
 
 
 class Factor(Struct):
@@ -113,6 +119,7 @@ class Factor(Struct):
     adjoints: Floats
     vector: Floats
     column: Floats
+    full_ends: Integers
 
 
 def new_factor(pattern: Pattern) -> Factor:
@@ -132,13 +139,20 @@ _PIVOTS_A_LOG = 8
 def factorise(factor: Factor, first: int) -> float:
     """Turn P into L, and return the log determinant of L's block from `first` on."""
     starts, rows, entries, column = factor.starts, factor.rows, factor.entries, factor.column
-    total, product = 0.0, 1.0
+    links, total, product = factor.links, 0.0, 1.0
     for j in range(column.size):
-        for p in range(starts[j], starts[j + 1]):
+        start = starts[j]
+        for link in range(factor.link_starts[j], factor.full_ends[j], 4):
+            a, b, c, d = links[link], links[link + 1], links[link + 2], links[link + 3]
+            at_a, at_b, at_c, at_d = entries[a], entries[b], entries[c], entries[d]
+            for i in range(starts[j + 1] - start):
+                half = at_a * entries[a + i] + at_b * entries[b + i]
+                entries[start + i] -= half + (at_c * entries[c + i] + at_d * entries[d + i])
+        for p in range(start, starts[j + 1]):
             column[rows[p]] = entries[p]
-        for link in range(factor.link_starts[j], factor.link_starts[j + 1]):
-            multiple = entries[factor.links[link]]
-            for p in range(factor.links[link], factor.link_ends[link]):
+        for link in range(factor.full_ends[j], factor.link_starts[j + 1]):
+            multiple = entries[links[link]]
+            for p in range(links[link], factor.link_ends[link]):
                 column[rows[p]] -= multiple * entries[p]
         entries[starts[j]] = reciprocal = 1.0 / math.sqrt(column[j])
         for p in range(starts[j] + 1, starts[j + 1]):
