@@ -35,10 +35,8 @@ def test_the_factor_its_solves_and_the_inverse_that_its_derivative_gives(size, d
     rows, columns = np.nonzero(np.tril(matrix))
     pattern = cholesky.pattern_of(rows, columns, size, 10**9)
     factor, places = cholesky.new_factor(pattern), pattern.places(rows, columns)
-    factor.entries[places], factor.vector[:] = (
-        matrix[rows, columns],
-        (right := rng.normal(size=size)),
-    )
+    factor.entries[places] = matrix[rows, columns]
+    factor.vector[:] = right = rng.normal(size=size)
     assert 2 * cholesky.factorise.bind(factor)() == pytest.approx(np.linalg.slogdet(matrix)[1])
     assert len(pattern.rows) == np.count_nonzero(np.linalg.cholesky(matrix))
     cholesky.solve_lower.bind(factor)()
