@@ -13,7 +13,7 @@ from pmhmc.report.over_seeds import ranked
 from pmhmc.report.style import Look, label_log_axis
 
 FACTORS = (1, 2, 4, 10, 100)
-LINE_GAP = 0.008  # of the vertical axis
+LINE_GAP = 0.004  # of the vertical axis
 
 
 def performance_ratios(cube: Cube) -> pd.DataFrame:
@@ -42,7 +42,7 @@ def draw_profile(ratios: pd.DataFrame, looks: dict[str, Look]) -> Figure:
         look, reached = looks[str(method)], np.sort(own[np.isfinite(own)])
         x = np.unique([1, *reached, end])
         y = np.searchsorted(reached, x, "right") / len(ratios)
-        y = y + LINE_GAP * ((len(ratios.columns) - 1) / 2 - place)  # or equal lines would hide
+        y = y - LINE_GAP * place  # or equal lines would hide
         style: dict[str, Any] = {"color": look.colour, "linestyle": look.dashes, "linewidth": 1.3}
         axes.step(x, y, where="post", marker=look.marker, markersize=4, clip_on=False, **style)
     axes.set(xscale="log", xlim=(1, end), ylim=(-0.06, 1.06))
