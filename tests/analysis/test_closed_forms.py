@@ -124,6 +124,7 @@ def test_crossed_effects_go_with_their_draws(crossed):
     assert table["factor"].tolist() == ["b"] * 14 + ["a"] * 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("by", "left_out", "given"), [(None, "b", "a"), ("a", "a", "b")])
 def test_crossed_likelihoods_are_given_the_other_factor(crossed, by, left_out, given):
     found = pmhmc.log_likelihood(crossed.model, crossed.fit, by=by)
@@ -174,6 +175,7 @@ def test_evidence_with_crossed_factors(crossed):
     assert_evidence(crossed.model, crossed.fit, expected)
 
 
+@pytest.mark.slow
 def test_evidence_with_the_default_priors_of_the_manual(crossed):
     case, y, X = fitted(crossed.data, "y ~ x + (1 | a)"), crossed.data.y.to_numpy(), crossed.X
     base = (5 * y.std()) ** 2 * len(y) * X @ np.linalg.solve(X.T @ X, X.T)

@@ -51,6 +51,7 @@ def in_peer_coordinates(model, posterior, theta, u):
     return {"coefficients": coefficients, "log_sd": log_sd, "latent": latent}, c * len(u) * log_sd
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("candidate", FORMULATIONS.values(), ids=FORMULATIONS)
 def test_each_formulation_is_our_posterior(candidate, outside_data, monkeypatch):
     # With one particle from the prior, our extended target is the non-centred joint posterior.
@@ -92,6 +93,7 @@ def test_pymc_and_numpyro_evaluate_the_same_density():
     assert with_nutpie.pymc_model(posterior).compile_logp(mode="FAST_COMPILE")(values) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dataset", USER_MODELS)
 @pytest.mark.parametrize("form", ["logs", "products"])
 def test_the_jax_step_is_our_step(dataset, form):
@@ -112,6 +114,7 @@ def test_the_jax_step_is_our_step(dataset, form):
         np.testing.assert_allclose(ours, other, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dataset", USER_MODELS)
 def test_the_users_model_is_the_built_in_one(dataset):
     ends = []

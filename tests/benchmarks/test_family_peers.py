@@ -34,6 +34,7 @@ def stand_in(rng, n_rows=45):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("candidate", FORMULATIONS.values(), ids=FORMULATIONS)
 def test_each_formulation_is_our_posterior(candidate, tmp_path, monkeypatch):
     # With one particle from the prior, our extended target is the non-centred joint posterior.

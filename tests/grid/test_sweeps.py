@@ -48,6 +48,7 @@ def write_walk(folder):
     (folder / "kit" / "steps.py").write_text(STEPS)
 
 
+@pytest.mark.slow
 def test_three_sizes_by_five_data_sets_run(tmp_path):
     sweep = {"simulate.n_groups": SIZES, "simulate.seed": DATA_SEEDS}
     models = {"toy": {"kind": "gaussian", "sweep": sweep}, "file": MODEL}
@@ -66,6 +67,7 @@ def test_three_sizes_by_five_data_sets_run(tmp_path):
     np.testing.assert_allclose([group.reference_sd.values[0] for group in groups], exact_sd)
 
 
+@pytest.mark.slow
 def test_a_users_sampler_races_on_a_budget_with_automatic_n(tmp_path):
     write_walk(tmp_path)
     methods = {
@@ -194,6 +196,7 @@ def test_one_reference_for_different_data_sets_draws_a_warning(tmp_path):
         cells_of(tmp_path, models={"gaussian": model})
 
 
+@pytest.mark.slow
 @given(st.lists(st.text(max_size=200), min_size=1, max_size=3, unique=True))
 def test_any_values_give_distinct_labels_that_name_folders(values):
     entry = ModelEntry(sweep={"formula": values, "priors.beta[a.b/c]": values})
@@ -203,6 +206,7 @@ def test_any_values_give_distinct_labels_that_name_folders(values):
         check_folder_name(label, forbidden='/\\<>:"|?*')
 
 
+@pytest.mark.slow
 def test_names_that_clash_are_kept_apart():
     model = dict.fromkeys(["priors.sd", "simulate.truth.sd", "simulate.seed", "scale", "toy"], 1)
     method = dict.fromkeys(["scale", "seed", "init.beta[a.b]"], 1)

@@ -54,6 +54,7 @@ def test_coefficients_are_jointly_normal_and_a_given_one_stands_apart(given):
     np.testing.assert_allclose(gradient[:4], np.linalg.solve(covariance, mean - points[0]), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "priors"),
     [

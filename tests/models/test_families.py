@@ -100,6 +100,7 @@ def test_the_density_and_its_slopes_are_the_textbooks(name, link):
                 assert (abs(ours - expected) < room).all(), (row, values, ours, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "link"), WITH_LINKS)
 def test_the_density_the_mean_and_the_simulator_agree(name, link):
     family, eta, count = FAMILIES[name].with_link(link), 0.3, 20_000

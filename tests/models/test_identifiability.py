@@ -104,6 +104,7 @@ def can_move(demands, j):
     return min(ends) < -1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread_rows", [1000, 2])
 def test_separation_agrees_with_a_linear_programme_for_each_coefficient(spread_rows, monkeypatch):
     monkeypatch.setattr(separation, "_SPREAD_ROWS", spread_rows)

@@ -93,6 +93,7 @@ def test_the_posterior_is_that_of_quadrature(fit):
     assert_mean_and_sd(draws, *importance_moments(log_posterior, np.zeros(6), natural, 2000))
 
 
+@pytest.mark.slow
 def test_the_evidence_is_that_of_quadrature(model, fit):
     values = scalar_draws(fit["posterior"])[1].reshape(-1, 6)
     theta = np.hstack([values[:, :3], np.log(values[:, 3:5]), np.arctanh(values[:, 5:])])

@@ -71,6 +71,7 @@ def test_extra_zeros_keep_their_branch():
     assert ours.sum() == pytest.approx(expected.sum(), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_manuals_censored_and_zero_inflated_models(tmp_path):
     (tmp_path / "page.py").write_text(examples("docs/models.md")[2])
     page, rng = runpy.run_path(str(tmp_path / "page.py")), np.random.default_rng(0)

@@ -83,6 +83,7 @@ def test_simulated_data_depend_on_their_seed_alone(kind):
     assert not np.array_equal(first._columns, other._columns)
 
 
+@pytest.mark.slow
 def test_the_mixture_simulator_has_the_papers_coefficients_and_components_come_ordered():
     fit = pmhmc.sample(MixtureGLMM(simulate={"seed": 1}), seed=1, chains=2, progress=False)
     beta = pmhmc.summary(fit).iloc[:8]
@@ -97,6 +98,7 @@ def test_ordering_moves_each_components_parameters_together():
     np.testing.assert_allclose(reported, [[0.5, -1.0, 3.0, 20.0, 10.0, 0.7, 0.3]])
 
 
+@pytest.mark.slow
 def test_a_mixture_of_tastes_is_recovered():
     rng = np.random.default_rng(0)
     tastes = rng.normal(np.where(np.arange(200)[:, None] < 140, [-2, 1], [2, -1]), 0.4)
