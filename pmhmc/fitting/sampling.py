@@ -146,7 +146,8 @@ def sample(
     """Draw from a model's posterior.
 
     An option that is given stays fixed, and the others are tuned in warm-up. Ctrl-C ends the run
-    and returns the draws made so far.
+    and returns the draws made so far. If the default sampler mixes poorly it runs once more, with
+    more moves in a draw. What warm-up chose is logged at the level INFO, under "pmhmc".
 
     Parameters
     ----------
@@ -164,8 +165,8 @@ def sample(
         How a group's particles are placed. Left out, it is "independent" where N is given, and
         else "auto".
     proposal : str, default "fitted"
-        The particles' law: "fitted" to each group, "prior", or a fixed law like "normal(0, 3)".
-        "nuts" takes the non-centred form, unless it is given "fitted".
+        The particles' distribution: "fitted" to each group, "prior", or a fixed one like
+        "normal(0, 3)". "nuts" takes the non-centred form, unless it is given "fitted".
     draws : int, default 1000
         The number of draws kept from each chain.
     budget : float or str, optional

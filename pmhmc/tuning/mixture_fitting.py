@@ -128,6 +128,7 @@ def _with_further_components(
 def _learn(
     draft: _Draft, draws: WeightedDraws, plan: Plan, context: Context
 ) -> tuple[_Draft, JumpTrial]:
+    """`tested` is a mixture's progress on new draws, and `progress` the guess for its refit."""
     is_irregular = plan.has_multimodal_groups or len(draft.regions) > 1
     for done, size in enumerate(MIXTURE.rounds, 1):
         draws.draw(draft.mixture(is_exploring=True), round(size * plan.warmup))

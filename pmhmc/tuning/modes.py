@@ -44,6 +44,8 @@ def not_finite_error(model: Model, values: np.ndarray) -> InputError:
 
 
 class _Search:
+    """The modes that the climbs so far have found, and the ways to start more."""
+
     def __init__(self, objective: Objective, context: Context) -> None:
         self.objective, self.model, self.rng = objective, objective.model, context.rng
         self.climber = Climber(objective, context.on_block, context.limit)
@@ -224,7 +226,7 @@ def find_modes(plan: Plan, context: Context) -> Plan:
     search.try_extreme_scales()
     if uses("prior starts"):
         search.try_prior_starts()
-    search.climber.limit = context.limit.capped(affordable)
+    search.climber.limit = context.limit.capped(affordable)  # the scans get as much again
     is_gaining = len(search.modes) >= MODES.modes_for_a_scan and uses("scan")
     while is_gaining:
         is_gaining = search.scan()

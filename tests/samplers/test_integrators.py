@@ -48,6 +48,7 @@ class Flow:
     def place(self, point):
         for part, values in zip(self.parts, np.split(point, self.ends[:-1]), strict=True):
             part[:] = values
+        self.phase.state.has_gradient = False
 
     def __call__(self, point, step_size, n_steps):
         self.place(point)
