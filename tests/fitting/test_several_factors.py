@@ -129,6 +129,8 @@ def test_joint_distribution_of_a_crossed_bernoulli_model(rates):
     parts.schedule = rates and rough_schedule(theta, sds, n_regions=1, **rates)
     chain = METHODS["pm_hmc"].build(parts, METHODS["pm_hmc"].options())
     chain.set_shape(theta, np.diag(sds**2))
+    if not rates:  # nothing tunes this step, and the sites suit only the first data
+        chain.theta_move.step_size = 0.25
     state, particles, layout = chain.state, chain.likelihood.workspace, model.estimators.layout
     design, draws = np.hstack([effects_design(table, each, False) for each in "abc"]), []
     for _ in range(20_000):
