@@ -7,6 +7,7 @@ from pmhmc.errors import InputError, suggest
 
 MECHANISMS = {
     "extreme scales": "Climbs that start with the scales held large, and small.",
+    "narrow rows": "A climb that starts with the rows' own scales small.",
     "prior starts": "Climbs that start from draws of the prior.",
     "scan": "A scan of the coordinate on which many modes differ.",
     "necks": "A variational fit in place of a climb into a funnel's neck.",

@@ -6,6 +6,7 @@ values across them. More start from the prior, for as long as new modes keep app
 """
 
 import logging
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import product
 
@@ -117,8 +118,7 @@ class _Search:
         """Hold all of them large, then all small, then each alone small and large."""
         first, parameters = self.modes[0], self.model.parameters
         positions = self.model.latent_positions if isinstance(self.model, FormulaModel) else []
-        priors = {j: parameters[j].prior for j in positions}
-        scales = np.array([j for j, p in priors.items() if p.lower == 0 and p.upper == np.inf], int)
+        scales = self._scales_among(positions)
         if not len(scales) or not uses("extreme scales"):
             return
         usual = to_theta(parameters, np.array([p.start for p in parameters]))
@@ -135,6 +135,27 @@ class _Search:
             if extreme is small:
                 self._note_thin_tail(start, first, held)
             self.climb_from(start.theta, first.basis)
+
+    def try_narrow_rows(self) -> None:
+        """Start with the rows' own scales small, where heavy tails let a group side with some rows.
+
+        The groups are searched there first, since their nearest modes may lie between the rows.
+        A model of the user's has enough starts from the prior to do without this one.
+        """
+        model, best = self.model, self.modes[0]
+        if not isinstance(model, FormulaModel) or model.is_log_concave or not model.is_tame:
+            return
+        own = self._scales_among(model.estimators.scalar_positions)
+        if len(own) and not self.climber.limit.is_reached and uses("narrow rows"):
+            theta = best.theta.copy()
+            theta[own] -= MODES.extreme
+            self.objective.return_to(best.groups)
+            self.objective.refit(theta)
+            self.climb_from(theta, self.climber.rough_basis)
+
+    def _scales_among(self, positions: Iterable[int]) -> np.ndarray:
+        priors = {j: self.model.parameters[j].prior for j in positions}
+        return np.array([j for j, p in priors.items() if p.lower == 0 and p.upper == np.inf], int)
 
     def _note_thin_tail(self, end: Mode, mode: Mode, scales: np.ndarray) -> None:
         """A chain that strays into a tail which the curvature hides is trapped there."""
@@ -224,6 +245,7 @@ def find_modes(plan: Plan, context: Context) -> Plan:
     affordable = max(MODES.most_work / work.of_a_particle(model), MODES.least_evaluations)
     search.climber.limit = context.limit.capped(affordable)
     search.try_extreme_scales()
+    search.try_narrow_rows()
     if uses("prior starts"):
         search.try_prior_starts()
     search.climber.limit = context.limit.capped(affordable)  # the scans get as much again

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import pmhmc
+from calibration.problems import tied_problem
 from pmhmc.estimators.proposals import Lattice, Refitted
 from pmhmc.models import GLMM, Density
 from pmhmc.numerics.random import new_stream
@@ -85,6 +86,17 @@ def test_extreme_scales_find_the_slope_within_levels():
         plan = staged(model, find_modes)
     slope = model.report(to_values(model.parameters, plan.centre[None]))[0, 1]
     assert slope == pytest.approx(1.62, abs=0.58)
+
+
+@pytest.mark.slow
+def test_narrow_rows_find_the_mode_where_split_groups_take_sides():
+    """By quadrature, sigma has a mean of 0.066. A minor mode, at 1.2, splits the difference."""
+    problem = tied_problem(9166)
+    model = GLMM(problem.data, problem.formula, problem.family, **problem.options)
+    with without("prior starts"):
+        plan = staged(model, find_modes)
+    values = model.report(to_values(model.parameters, plan.centre[None]))[0]
+    assert values[model.parameter_names.index("sigma")] < 0.2 and plan.has_multimodal_groups
 
 
 def test_a_density_that_is_zero_at_its_start_is_not_told_to_check_its_rows():
