@@ -175,6 +175,9 @@ class _Search:
         for_each_mode = MODES.prior_starts[0 if model.is_log_concave else 1 if model.is_tame else 2]
         while count < for_each_mode * len(self.modes) and not self.climber.limit.is_reached:
             best, count = self.modes[0], count + 1
+            # Groups with several modes make each climb dear, and ripples that pass for modes.
+            if best.has_multimodal_groups and count > max(MODES.prior_starts):
+                return
             step = to_theta(parameters, draw_from_prior(parameters, self.rng, 1)[0]) - best.theta
             if count % 2 == 0:
                 step *= np.arange(len(step)) == np.argmax(np.abs(step) / best.sds)
