@@ -140,10 +140,9 @@ class _Search:
         """Start with the rows' own scales small, where heavy tails let a group side with some rows.
 
         The groups are searched there first, since their nearest modes may lie between the rows.
-        A model of the user's has enough starts from the prior to do without this one.
         """
         model, best = self.model, self.modes[0]
-        if not isinstance(model, FormulaModel) or model.is_log_concave or not model.is_tame:
+        if not isinstance(model, FormulaModel) or model.is_log_concave or model.is_tame:
             return
         own = self._scales_among(model.estimators.scalar_positions)
         if len(own) and not self.climber.limit.is_reached and uses("narrow rows"):
