@@ -224,11 +224,21 @@ class _Search:
         return self.modes[0] is not best
 
 
+def _covers(heavier: Mode, mode: Mode) -> bool:
+    """Whether its sites will serve the other too.
+
+    Wide sites for groups with several modes do. The narrow ones of a mode without such groups must
+    then get no region, since they would hide whatever part of the heavier mode's tail fell in it.
+    """
+    is_wider = heavier.has_multimodal_groups and not mode.has_multimodal_groups
+    return is_wider or bool(heavier.squared_distance(mode.theta) < MODES.reach**2)
+
+
 def _far_apart(modes: list[Mode]) -> list[Mode]:
-    """A mode within the reach of a heavier one becomes a minor mode of that."""
+    """A mode that a heavier one covers becomes a minor mode of that."""
     kept: list[Mode] = []
     for mode in modes:
-        near = next((m for m in kept if m.squared_distance(mode.theta) < MODES.reach**2), None)
+        near = next((each for each in kept if _covers(each, mode)), None)
         if near:
             near.minor_modes += [mode, *mode.minor_modes]
         else:

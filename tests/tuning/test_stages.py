@@ -99,6 +99,15 @@ def test_narrow_rows_find_the_mode_where_split_groups_take_sides():
     assert values[model.parameter_names.index("sigma")] < 0.2 and plan.has_multimodal_groups
 
 
+@pytest.mark.slow
+def test_a_light_mode_with_narrow_sites_gets_no_region_beside_split_groups():
+    problem = tied_problem(9029)
+    model = GLMM(problem.data, problem.formula, problem.family, **problem.options)
+    plan = staged(model, find_modes)
+    assert plan.has_multimodal_groups and plan.n_regions == 1
+    assert not all(mode.has_multimodal_groups for mode in plan.modes[0].minor_modes)
+
+
 def test_a_density_that_is_zero_at_its_start_is_not_told_to_check_its_rows():
     with pytest.raises(pmhmc.InputError, match=r"density is zero.*`start`") as caught:
         staged(Nowhere(), find_modes)
