@@ -14,6 +14,7 @@ import psutil
 from pmhmc.docstrings import listing
 from pmhmc.errors import InputError, SamplingWarning
 from pmhmc.estimators.target import EVALUATIONS, PARTICLES
+from pmhmc.fitting.absorbed_noise import absorbed_noise
 from pmhmc.fitting.advice import Mixing, concerns
 from pmhmc.fitting.audit import missed_likelihood, missed_modes
 from pmhmc.fitting.bases import small_bases
@@ -309,6 +310,7 @@ def run_sampler(
     if mixing:
         messages += *missed_modes(plan, kept), *missed_likelihood(plan, kept)
         messages += *concerns(plan, kept, mixing), *small_bases(plan, kept)
+        messages += absorbed_noise(plan, kept)
     if interrupted:
         count = min((len(result.draws) for result in kept), default=0)
         messages.insert(0, f"Interrupted: kept {count} draws from {len(kept)} chain(s).")
