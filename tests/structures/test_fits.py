@@ -146,6 +146,18 @@ def test_simulated_truths_are_found(formula, family, formulas, truth):
         assert len(rows) and (abs(rows["mean"] - value) < 4.5 * rows["sd"]).all()
 
 
+def test_effects_that_could_absorb_the_noise_draw_a_warning():
+    def model(repeats):
+        rng, times = np.random.default_rng(0), np.repeat(np.arange(30), repeats)
+        y = rng.gamma(5, np.exp(rng.normal(size=30))[times] / 5)
+        return GLMM({"t": times, "y": y}, "y ~ ar1(t)", "gamma")
+
+    with pytest.warns(pmhmc.SamplingWarning) as caught:
+        pmhmc.sample(model(1), seed=1, draws=200, progress=False)
+    assert any("the tail of `shape`" in str(each.message) for each in caught)
+    sample(model(8))
+
+
 def test_gradients_with_terms_in_two_predictors():
     model = model_of("rw1(t) + (1 | g)", formulas={"sigma": "rw2(t) + (1 | g)"})
     values = [0.2 + 0.3 * p.start for p in model.parameters]
