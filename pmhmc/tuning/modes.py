@@ -172,7 +172,9 @@ class _Search:
         """Every other start changes only the coordinate on which the draw is furthest out."""
         model, parameters, count = self.model, self.model.parameters, 0
         for_each_mode = MODES.prior_starts[0 if model.is_log_concave else 1 if model.is_tame else 2]
-        while count < for_each_mode * len(self.modes) and not self.climber.limit.is_reached:
+        while count < for_each_mode * min(len(self.modes), MODES.many_modes):
+            if self.climber.limit.is_reached:
+                return
             best, count = self.modes[0], count + 1
             # Groups with several modes make each climb dear, and ripples that pass for modes.
             if best.has_multimodal_groups and count > max(MODES.prior_starts):
