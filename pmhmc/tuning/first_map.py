@@ -41,7 +41,7 @@ def _log_widths(target: Target, theta: np.ndarray, axes: np.ndarray) -> np.ndarr
     return directions * logs @ directions.T
 
 
-def _unbounded_scales(target: Target, mode: Mode, candidates: np.ndarray) -> np.ndarray:
+def _by_change_of_curvature(target: Target, mode: Mode, candidates: np.ndarray) -> np.ndarray:
     """Return the coordinates along which the curvature changes much, those where most first."""
     changes = np.zeros(len(candidates))
     for index, j in enumerate(candidates):
@@ -51,23 +51,27 @@ def _unbounded_scales(target: Target, mode: Mode, candidates: np.ndarray) -> np.
     return candidates[np.argsort(-changes)[: np.count_nonzero(changes > MIXTURE.least_funnel_sd)]]
 
 
-def _scales(model: Model, mode: Mode, target: Target | None) -> np.ndarray:
-    """List the coordinates that may shape the others: logs, the vaguest first, and then logits.
+def unbounded_scales(model: Model, mode: Mode, target: Target | None) -> list[int]:
+    """A model of the user's may have a scale without a bound. Look for up to two."""
+    size = len(mode.theta)
+    if not target or model.is_log_concave or model.is_tame or size > 2 * MIXTURE.most_scales:
+        return []
+    candidates = np.flatnonzero([p.prior.lower == -np.inf for p in model.parameters])
+    found = _by_change_of_curvature(target, mode, candidates)
+    return found[: 1 if len(found) == len(candidates) else 2].tolist()
 
-    A model of the user's may have a scale without a bound, so there two more are looked for.
+
+def first_map(
+    model: Model, mode: Mode, target: Target | None, unbounded: list[int]
+) -> TriangularMap:
+    """Without a `target` no funnel is looked for, and the map is linear.
+
+    The coordinates that may shape the others are logs, the vaguest first, logits, and `unbounded`.
     """
-    priors, size = [p.prior for p in model.parameters], len(mode.theta)
-    scales = [j for j, prior in enumerate(priors) if prior.lower > -np.inf]
-    scales.sort(key=lambda j: (priors[j].upper < np.inf, -mode.sds[j]))
-    if target and not (model.is_log_concave or model.is_tame) and size <= 2 * MIXTURE.most_scales:
-        others = _unbounded_scales(target, mode, np.setdiff1d(np.arange(size), scales))
-        scales += others[: 1 if len(others) + len(scales) == size else 2].tolist()
-    return np.array(scales[: MIXTURE.most_scales], int)
-
-
-def first_map(model: Model, mode: Mode, target: Target | None) -> TriangularMap:
-    """Without a `target` no funnel is looked for, and the map is linear."""
-    scales = _scales(model, mode, target)
+    priors = [p.prior for p in model.parameters]
+    bounded = [j for j, prior in enumerate(priors) if prior.lower > -np.inf]
+    bounded.sort(key=lambda j: (priors[j].upper < np.inf, -mode.sds[j]))
+    scales = np.array([*bounded, *unbounded][: MIXTURE.most_scales], int)
     count, centre = len(scales), mode.theta
     fitted = TriangularMap.linear(centre, _scales_first(mode.basis, scales), count)
     along_scales, rest = np.hsplit(fitted.matrix, [count])

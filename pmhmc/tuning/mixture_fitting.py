@@ -19,7 +19,7 @@ from pmhmc.samplers.moves import State
 from pmhmc.samplers.refresh import Refresh
 from pmhmc.samplers.triangular_map import TriangularMap
 from pmhmc.tuning.climbing import Mode
-from pmhmc.tuning.first_map import first_map
+from pmhmc.tuning.first_map import first_map, unbounded_scales
 from pmhmc.tuning.map_fitting import Coefficients, fit_map
 from pmhmc.tuning.noise import EXACT, refresh_rate
 from pmhmc.tuning.options import MIXTURE
@@ -159,8 +159,10 @@ def _learn(
 def _first_draft(plan: Plan, state: State, likelihood: Likelihood, has_jumps: bool) -> _Draft:
     """Without jumps, trajectories need only a linear map at the heaviest mode."""
     modes, regions = plan.modes[: plan.n_regions if has_jumps else 1], []
+    target, likelihood.region[0] = state.target if has_jumps else None, 0
+    unbounded = unbounded_scales(plan.model, modes[0], target)  # all maps must have as many scales
     for likelihood.region[0], mode in enumerate(modes):
-        fitted = first_map(plan.model, mode, state.target if has_jumps else None)
+        fitted = first_map(plan.model, mode, target, unbounded)
         regions.append(Region(Basin(mode.theta, mode.basis, mode.height), fitted))
     state.target.theta[:], likelihood.region[0] = plan.centre, 0
     shares = np.array([sum(each.share for each in (mode, *mode.minor_modes)) for mode in modes])

@@ -13,6 +13,7 @@ from pmhmc.estimators.proposals import Lattice, Refitted
 from pmhmc.models import GLMM, Density
 from pmhmc.numerics.random import new_stream
 from pmhmc.parameters.scalars import to_theta, to_values
+from pmhmc.samplers.budget import Limit
 from pmhmc.samplers.mechanisms import MECHANISMS, uses, without
 from pmhmc.samplers.mixture import compiled_mixture, drawn_from
 from pmhmc.tuning import warm_up, work
@@ -21,7 +22,7 @@ from pmhmc.tuning.modes import find_modes
 from pmhmc.tuning.options import MIXTURE, MOVES, PARTICLES, WORK
 from pmhmc.tuning.particle_choice import choose_particles
 from pmhmc.tuning.pilot import tune_moves
-from pmhmc.tuning.plan import JumpTrial
+from pmhmc.tuning.plan import Context, JumpTrial
 from pmhmc.tuning.proposal import fit_proposal
 from pmhmc.tuning.race import race_estimators
 from pmhmc.tuning.settings import resolve_settings
@@ -106,6 +107,29 @@ def test_a_light_mode_with_narrow_sites_gets_no_region_beside_split_groups():
     plan = staged(model, find_modes)
     assert plan.has_multimodal_groups and plan.n_regions == 1
     assert not all(mode.has_multimodal_groups for mode in plan.modes[0].minor_modes)
+
+
+class PeakAndFunnel(Density):
+    """A round peak at -30 in the last coordinate, and a funnel at 30."""
+
+    size, start = 3, [0.0, 0.5, 28.0]
+
+    def value_and_gradient(self, x):
+        (v, y, z), is_funnel = x, x[2] > 0
+        precision, gap = np.exp(-v * is_funnel), abs(z) - 30
+        value = -(v**2 + precision * y**2 + gap**2 + v * is_funnel) / 2
+        by_v = -v + is_funnel * (precision * y**2 - 1) / 2
+        return value, np.array([by_v, -precision * y, -gap * np.sign(z)])
+
+
+def test_regions_have_as_many_scales_where_only_one_of_them_is_a_funnel():
+    plan = staged(PeakAndFunnel(), find_modes)
+    first = plan.modes[0]
+    mirrored = replace(first, theta=np.array([0.0, 0.0, -first.theta[2]]), minor_modes=[])
+    plan = replace(plan, modes=[first, mirrored], n_regions=2)
+    context = Context(np.random.default_rng(0), lambda _: None, Limit(plan.account.tally))
+    regions = fit_mixture(plan, context).schedule.mixture.regions
+    assert len(regions) == 2 and regions[0].map.n_scales == regions[1].map.n_scales
 
 
 def test_a_density_that_is_zero_at_its_start_is_not_told_to_check_its_rows():
