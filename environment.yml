@@ -6,7 +6,7 @@ channels:
   - bioconda
   - nodefaults
 dependencies:
-  - python>=3.11,<3.14
+  - python>=3.11,<3.15
   - arviz-stats>=0.8
   - cryptography>=42
   - dask>=2025.4

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from pmhmc.models.loading import load_model
     from pmhmc.samplers.own import Sampler
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "DataWarning",
     "InputError",

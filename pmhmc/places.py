@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from pmhmc.errors import InputError
@@ -11,7 +12,8 @@ def writable_place(name: str | os.PathLike[str], option: str) -> Path:
     """Return the full path, if something can be made there. `option` is what the user called it."""
     try:
         place = Path(name).expanduser().resolve()
-        place.exists()  # a name that is too long fails here
+        with suppress(FileNotFoundError):
+            place.stat()  # a name that is too long fails here
         tempfile.TemporaryDirectory(dir=next(filter(Path.exists, place.parents), place)).cleanup()
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         reason = getattr(error, "strerror", error)

@@ -6,17 +6,19 @@ To record a release: `python path/to/interface.py`, with that release first on t
 import argparse
 import inspect
 import json
-from importlib import import_module
-from importlib.util import find_spec
 
 from pydantic import BaseModel
 
 import pmhmc
 from pmhmc.cli import build_parser
+from pmhmc.grid.config import schema
+from pmhmc.grid.config.clusters import CLUSTER_KINDS
+from pmhmc.models.families import FAMILIES
+from pmhmc.models.loading import KINDS
 from pmhmc.samplers.methods import METHODS
 
-# `step` is called by the workflow's own rules, which ship with it.
-COMMANDS = ("fit", "run", "status")
+# The workflow's own rules call it, and they ship with it.
+PRIVATE_COMMAND = "step"
 BY_POSITION = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 
@@ -38,7 +40,7 @@ def _arguments(name, item):
 def _flags():
     actions = build_parser()._actions
     commands = next(each for each in actions if isinstance(each, argparse._SubParsersAction))
-    for command in COMMANDS:
+    for command in sorted({*commands.choices} - {PRIVATE_COMMAND}):
         for action in commands.choices[command]._actions:
             for flag in action.option_strings or [action.dest]:
                 yield f"pmhmc {command} {flag}", repr(action.default)
@@ -51,23 +53,21 @@ def _keys(place, record):
 
 
 def _config_keys():
-    home = "pmhmc.grid.config" if find_spec("pmhmc.grid") else "pmhmc.bench"
-    schema = import_module(f"{home}.schema")
     for section in ("Grid", "ModelEntry", "MethodEntry", "ReferenceFile", "Study", "Limits"):
         yield from _keys(f"config {section}", getattr(schema, section))
-    clusters = schema if hasattr(schema, "CLUSTER_KINDS") else import_module(f"{home}.clusters")
-    for kind, record in clusters.CLUSTER_KINDS.items():
+    for kind, record in CLUSTER_KINDS.items():
         yield from _keys(f"config cluster {kind}", record)
 
 
 def public_interface():
     """Return one entry for each name, argument, position, default, flag and key."""
     facts = {}
-    for module in (pmhmc, pmhmc.models):
+    for module in (pmhmc, pmhmc.models, pmhmc.plots):
         for name in module.__all__:
             facts.update(_arguments(f"{module.__name__}.{name}", getattr(module, name)))
-    for kind, model in import_module("pmhmc.models.loading").KINDS.items():
+    for kind, model in KINDS.items():
         facts[f"model kind {kind}"] = model.__name__
+    facts.update({f"family {name}": "present" for name in FAMILIES})
     for name, method in METHODS.items():
         facts.update(_keys(f"method {name}", method.options))
     return facts | dict(_flags()) | dict(_config_keys())

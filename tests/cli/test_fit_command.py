@@ -182,7 +182,7 @@ def test_the_new_flags_reach_the_model(fit, visits, monkeypatch, written):
 
 
 @pytest.mark.parametrize("short", ["--fo", "--for", "--form", "--formu", "--formul"])
-def test_released_abbreviations_still_work(short):
+def test_the_abbreviations_of_0_1_still_work(short):
     parsed = build_parser().parse_args(["fit", "d", short, "y ~ x", "--fa", "beta", "--w=7"])
     assert (parsed.formula, parsed.family, parsed.warmup) == ("y ~ x", "beta", 7)
 

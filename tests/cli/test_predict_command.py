@@ -1,4 +1,7 @@
-"""fixtures/saved_fits/ is never regenerated: fits on users' disks must stay usable."""
+"""fixtures/saved_fits/ is never regenerated: fits on users' disks must stay usable.
+
+released.zarr is a fit of 0.1, and the others are of 0.2.
+"""
 
 import io
 import json
@@ -102,7 +105,7 @@ def test_the_stored_rows_stand_in_for_the_file(predict):
     np.testing.assert_allclose(predict("with_rows.zarr")["mean"], expected, rtol=1e-4)
 
 
-def test_a_released_fit_finds_its_data_or_asks_for_them(run, monkeypatch):
+def test_a_fit_of_0_1_finds_its_data_or_asks_for_them(run, monkeypatch):
     expected = run("released.zarr", "--groups", "zero")[1]
     Path("elsewhere").mkdir()
     monkeypatch.chdir("elsewhere")
@@ -289,7 +292,7 @@ def test_the_command_says_which_order_it_took(save, capsys):
     assert "the order of y is 1 day < 2 days < 10 days" in capsys.readouterr().err
 
 
-def test_a_released_fit_keeps_what_its_dot_stood_for(predict):
+def test_a_fit_of_0_2_keeps_what_its_dot_stood_for(predict):
     found = predict("dot_in_own_formula.zarr", "--groups", "zero")
     draws = xr.open_datatree("dot_in_own_formula.zarr")["posterior"]
     beta, zero = (np.concatenate(draws[name].values) for name in ("beta", "beta_zero"))

@@ -102,7 +102,7 @@ def test_the_numbers_follow_from_the_draws(results):
     assert frozen.error.notnull().all()
 
 
-@pytest.mark.parametrize("first_two", [slice(2), slice(6, 8)], ids=["today", "released"])
+@pytest.mark.parametrize("first_two", [slice(2), slice(6, 8)], ids=["today", "0.1"])
 def test_the_five_queries_of_the_manual(results, tmp_path, monkeypatch, first_two):
     shutil.copytree(results.cube, tmp_path / "results" / "demo" / "cube.zarr")
     monkeypatch.chdir(tmp_path)

@@ -48,7 +48,8 @@ def _is_look_up(frame: FrameType) -> bool:
         return not any(each.argval in ("free_symbols", "atoms") for each in _within(last, done))
     if "CALL" in last.opname:
         return any(each.argval in ("get", "pop") for each in _within(last, done))
-    return last.opname == "BINARY_SUBSCR"
+    # Python 3.14 made subscripts a case of BINARY_OP.
+    return last.opname == "BINARY_SUBSCR" or (last.opname, last.argrepr) == ("BINARY_OP", "[]")
 
 
 def _within(last: dis.Instruction, done: list[dis.Instruction]) -> Iterator[dis.Instruction]:
