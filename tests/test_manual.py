@@ -205,6 +205,43 @@ def test_a_compiled_move_from_a_file_or_under_a_short_name(monkeypatch):
         assert_gaussian_posterior(pmhmc.sample(model, method, scale=3, seed=1, progress=False))
 
 
+@pytest.fixture
+def names_for_r_users():
+    """What the page of calls beside R's takes for granted."""
+    rng, (g, week) = np.random.default_rng(1), np.indices((12, 10)).reshape(2, -1) + 1
+    d = pd.DataFrame({"g": g, "week": week, "item": week % 4, "n": rng.integers(5, 9, 120)})
+    d[["x", "y"]], d[["share", "time", "error"]] = rng.normal(size=(120, 2)), rng.random((120, 3))
+    d[["ill", "lost"]], d[["k", "rating"]] = (rng.integers(top, size=(120, 2)) for top in (2, 4))
+    d["count"] = rng.poisson(rng.lognormal(0.5, 0.5, 12)[g - 1])
+    graph = np.eye(12, k=1) + np.eye(12, k=-1)
+    return {"d": d, "new": d[:3], "W": graph, "A": np.eye(12) + graph / 4}
+
+
+def calls_beside_r(start):
+    page = (REPOSITORY / "docs" / "from_r.md").read_text("utf-8")
+    calls = re.findall(rf"(?m) \| `({start}.*)` \|$", page)
+    return [call.replace("\\|", "|") for call in calls]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::pmhmc.DataWarning")
+@pytest.mark.parametrize("call", calls_beside_r("GLMM"))
+def test_a_model_beside_rs_builds(call, names_for_r_users):
+    assert eval(call, {"GLMM": pmhmc.models.GLMM, **names_for_r_users}).parameter_names
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*cross-validation is unreliable")  # there are only 12 groups
+def test_the_calls_beside_rs_follow_a_fit(names_for_r_users):
+    names, calls = names_for_r_users, calls_beside_r("pmhmc")
+    assert calls_beside_r("") == calls_beside_r("GLMM") + calls and calls
+    exec(*examples("docs/from_r.md"), names)
+    names["model0"] = pmhmc.models.GLMM(names["d"], "count ~ 1 + (1 | g)", "poisson")
+    names["fit0"] = pmhmc.sample(names["model0"], seed=1)
+    for call in calls:
+        assert eval(call, names) is not None
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):

@@ -105,7 +105,7 @@ class BetaBinomial(_Bounded):
 
 @register
 class Ordinal(_Bounded):
-    """Ordered levels, with P(y <= k) = F(`threshold`[k] - eta) and no intercept."""
+    """Ordered levels, with P(y <= k) = F(`threshold[k]` - eta) and no intercept."""
 
     name, other_names = "ordinal", "cumulative ordered clmm clm polr orderedlogit propodds"
     response, is_log_concave = "ordinal", True

@@ -262,7 +262,7 @@ class Beta(Continuous):
 
 @register
 class Weibull(Continuous):
-    """Times to an event, written `Surv(time, event)`, with S(t) = exp(-(t / exp(eta))^`shape`)."""
+    """Times to an event, written `Surv(time, event)`, with S(t) = exp(-(t / exp(eta))^shape)."""
 
     name, other_names = "weibull", "survreg aft survival"
     response, to_line = "survival", LOG
