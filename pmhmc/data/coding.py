@@ -120,6 +120,7 @@ class Coding:
     own: dict[str, CodedTerms]
     factors: list[CodedFactor]
     trials: Node | None
+    weights: Node | None
 
     @property
     def covariates(self) -> list[str]:

@@ -98,6 +98,7 @@ def build_design(
         own={name: coded for name, (_, coded) in further.items()},
         factors=[term.coded for term in terms if term.coded and not term.call],
         trials=weighting if observed.is_proportion else trials_node(left),
+        weights=None if observed.is_proportion else weighting,
     )
     return FormulaDesign(
         response=observed,

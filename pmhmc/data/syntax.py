@@ -107,21 +107,25 @@ def function_of(node: Node) -> str | None:
     return show(node.callee) if isinstance(node, Call) else None
 
 
-def columns_in(node: Node) -> list[str]:
+def children_of(node: Node) -> list[Node]:
     match node:
         case Binary():
-            children = [node.left, node.right]
+            return [node.left, node.right]
         case Unary():
-            children = [node.right]
+            return [node.right]
         case Grouping():
-            children = [node.expression]
+            return [node.expression]
         case Assign():
-            children = [] if show(node.name) in _MATRIX_OPTIONS else [node.value]
+            return [] if show(node.name) in _MATRIX_OPTIONS else [node.value]
         case Call():
-            children = node.args
-        case _:
-            return [name] if (name := column_of(node)) else []
-    return [name for child in children for name in columns_in(child)]
+            return node.args
+    return []
+
+
+def columns_in(node: Node) -> list[str]:
+    if name := column_of(node):
+        return [name]
+    return [name for child in children_of(node) for name in columns_in(child)]
 
 
 def show(node: Node) -> str:

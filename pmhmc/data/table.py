@@ -106,6 +106,21 @@ class Table:
         names, raw = [*self._names, plain_text(name)], [*self._raw, pd.Series(added)]
         return replace(self, _names=names, _raw=raw, _cache=dict(self._cache))
 
+    def with_column(self, name: str, values: Any) -> "Table":
+        """Replace or add a column, from one value or a number for each row in use."""
+        others = self
+        if self.has(name):
+            name, place = self.resolve(name), self._position(name)
+            names = [each * (j != place) for j, each in enumerate(self._names)]
+            others = replace(self, _names=names, _cache={}, _readings={})
+        if not isinstance(values, str | bool | np.bool_):
+            return others.with_numbers(name, values)
+        # As a category, a label such as "007" or "NA" is taken as it stands.
+        kind = "category" if isinstance(values, str) else bool
+        added = pd.Series(values, range(len(self._row_labels)), kind)
+        names, raw = [*others._names, plain_text(name)], [*self._raw, added]
+        return replace(others, _names=names, _raw=raw, _cache={})
+
     def with_distinct_names(self) -> tuple["Table", list[str]]:
         """Call the columns that have no name by their places. Also return the old names."""
         names = [name or f"column {place}" for place, name in enumerate(self._names, 1)]

@@ -17,6 +17,7 @@ from pmhmc.data.grammar import Assign, Binary, Call, Literal, Unary
 from pmhmc.data.numerals import spell
 from pmhmc.data.syntax import (
     Node,
+    children_of,
     column_of,
     columns_in,
     formula_error,
@@ -109,6 +110,22 @@ def has_learnt_numbers(learnt: Learnt) -> bool:
 def reference_levels(learnt: Learnt) -> dict[str, str]:
     """Return each factor's, which the names of its contrasts do not tell."""
     return {text: level for (sort, text), level in learnt.items() if sort == "reference"}
+
+
+def is_made_a_factor(node: Node) -> bool:
+    return function_of(without_brackets(node)) in _FACTOR_FUNCTIONS
+
+
+def columns_in_steps(node: Node) -> list[str]:
+    """List those that are compared, rounded or made levels of, so that the node has no slope."""
+    function = (function_of(node) or "").removeprefix("np.")
+    if (
+        operator_of(node) in _COMPARISONS
+        or function in ("floor", "round")
+        or is_made_a_factor(node)
+    ):
+        return columns_in(node)
+    return [name for child in children_of(node) for name in columns_in_steps(child)]
 
 
 class Variables:

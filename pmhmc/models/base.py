@@ -17,7 +17,7 @@ from pmhmc.estimators.target import Likelihood
 from pmhmc.models.declarations import Declarations
 from pmhmc.models.identity import fingerprint_of
 from pmhmc.models.inverses import Cells
-from pmhmc.models.prediction import LatentDraws, LatentFactor, Observed, RowsToPredict
+from pmhmc.models.prediction import Inputs, LatentDraws, LatentFactor, Observed, RowsToPredict
 from pmhmc.models.structures.structure import Structure
 from pmhmc.numerics.vector import WIDTH
 from pmhmc.parameters.scalars import Increasing
@@ -250,6 +250,9 @@ class FormulaModel(Model):
     def observed(self) -> Observed:
         """Return the fitted rows. By default each has one value, y."""
         return Observed(np.arange(self.n_rows), "y", self._columns[:, 0], {}, is_discrete=False)
+
+    def inputs(self) -> Inputs:
+        raise InputError(f"The model {self.response_law} has no predictors.")
 
     @property
     def can_simulate(self) -> bool:

@@ -7,14 +7,17 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from pmhmc.data import Table
+from pmhmc.data import FormulaDesign, Table
+from pmhmc.data.grammar import Node
 from pmhmc.data.levels import Levels
 from pmhmc.errors import DataWarning, suggest
 from pmhmc.estimators.effects.terms import Term
 from pmhmc.symbolic.expressions import Component
 
 if TYPE_CHECKING:
+    from pmhmc.data.coding import CodedTerms
     from pmhmc.models.base import FormulaModel
 
 # Draws of the reported variables, by name, each as (draw, ...).
@@ -52,6 +55,22 @@ class Observed(NamedTuple):
     is_discrete: bool | None = None  # None if it is not known
     successes: np.ndarray | None = None  # where the values are proportions
     repeats: np.ndarray | None = None  # how many independent observations each row stands for
+
+
+class Inputs(NamedTuple):
+    """The fitted rows as a table, and how the model reads it."""
+
+    frame: pd.DataFrame
+    terms: list["CodedTerms"]  # the fixed ones, and those before the plain factors' bars
+    covariates: list[str]  # the columns of those terms, and any that a user's formulas read
+    weights: Node | None = None
+
+    @classmethod
+    def of(cls, design: FormulaDesign) -> "Inputs":
+        coding = design.coding
+        slopes = [terms for factor in coding.factors for terms in factor.terms]
+        terms = [coding.fixed, *coding.own.values(), *slopes]
+        return cls(design.frame, terms, coding.covariates, coding.weights)
 
 
 def fitted_levels(model: "FormulaModel") -> list[Levels]:

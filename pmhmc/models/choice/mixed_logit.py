@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from pmhmc.data import ChoiceDesign, Table, build_choice_design, read_table
+from pmhmc.errors import InputError
 from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, LatentDraws, Priors
 from pmhmc.models.choice.prediction import ChoiceRows
 from pmhmc.models.choice.signs import warn_of_wrong_signs
 from pmhmc.models.choice.tastes import Tastes, laws_by_attribute
 from pmhmc.models.declarations import Declarations
-from pmhmc.models.prediction import LatentFactor, Observed, RowsToPredict
+from pmhmc.models.prediction import Inputs, LatentFactor, Observed, RowsToPredict
 from pmhmc.symbolic.expressions import (
     Expression,
     Formulas,
@@ -162,6 +163,13 @@ class MixedLogit(FormulaModel):
         beside = {} if rows.is_offered.all() else {"available": rows.is_offered.astype(float)}
         chosen = self.design.is_chosen.astype(float)
         return Observed(rows.positions, self._choice, chosen, beside, is_discrete=True)
+
+    def inputs(self) -> Inputs:
+        raise InputError(
+            "A choice depends only on the differences between its alternatives, so it has no "
+            "average with a column set in every row. Change an attribute of one alternative in a "
+            "copy of the table, and compare pmhmc.predict of the two."
+        )
 
     def rows_to_predict(self, table: Table | None, reads_groups: bool) -> RowsToPredict:
         rows = self.design.rows if table is None else self.design.new_rows(table)

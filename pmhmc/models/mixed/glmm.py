@@ -39,7 +39,7 @@ from pmhmc.models.mixed.rows import (
 )
 from pmhmc.models.mixed.simulated import simulated_design
 from pmhmc.models.mixed.thresholds import declare_thresholds
-from pmhmc.models.prediction import ROW, LatentDraws, LatentFactor, Observed, RowsToPredict
+from pmhmc.models.prediction import ROW, Inputs, LatentDraws, LatentFactor, Observed, RowsToPredict
 from pmhmc.models.simulation import NEEDS_A_SOURCE
 from pmhmc.models.structures.left_out import LeftOut
 from pmhmc.models.structures.levels import Levels
@@ -328,6 +328,9 @@ class GLMM(FormulaModel):
 
     def observed(self) -> Observed:
         return observed_in(self.design, self.family)
+
+    def inputs(self) -> Inputs:
+        return Inputs.of(self.design)
 
     def rows_to_predict(self, table: Table | None, reads_groups: bool) -> RowsToPredict:
         groups, has_intercept = None, self.family.response != "ordinal"

@@ -17,7 +17,7 @@ from pmhmc.models.families import FAMILIES
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
 from pmhmc.models.mixed.prediction import mixed_rows, observed_in
 from pmhmc.models.mixed.rows import linear_predictors, row_columns, row_log_density
-from pmhmc.models.prediction import Observed, RowsToPredict
+from pmhmc.models.prediction import Inputs, Observed, RowsToPredict
 from pmhmc.models.simulation import Simulation, Truth, data_or_simulation
 from pmhmc.parameters.laws import POSITIVE, UNIT
 from pmhmc.symbolic.expressions import Component, Formulas, sqrt
@@ -150,6 +150,9 @@ class MixtureGLMM(FormulaModel):
 
     def observed(self) -> Observed:
         return observed_in(self.design, _FAMILY)
+
+    def inputs(self) -> Inputs:
+        return Inputs.of(self.design)
 
     def rows_to_predict(self, table: Table | None, reads_groups: bool) -> RowsToPredict:
         return mixed_rows(self.design, _FAMILY, (0, np.eye(1)), [], False, table, reads_groups)

@@ -40,7 +40,7 @@ from pmhmc.models.own.latent_terms import groups_term, with_latents_in_predictor
 from pmhmc.models.own.laws import Mixture, Normal, components_of
 from pmhmc.models.own.members import check_members
 from pmhmc.models.own.prediction import OwnRows
-from pmhmc.models.prediction import ROW, LatentFactor, Membership, Observed, RowsToPredict
+from pmhmc.models.prediction import ROW, Inputs, LatentFactor, Membership, Observed, RowsToPredict
 from pmhmc.models.structures.reading import Reader
 from pmhmc.models.structures.structure import Scales, extensions, needed_columns
 from pmhmc.symbolic.expressions import Component, Expression, Formulas
@@ -231,6 +231,10 @@ class LatentModel(FormulaModel):
         self.suits_other_rows = not (has_learnt_numbers(learnt) or self.structures)
         self.reference_levels = reference_levels(learnt)
         self._row_name, self._positions, self._used = table.row_name, table.positions, used
+        coded = [each for each, _ in self._codings.values()]
+        covariates = [name for name in used if name != self.response]
+        covariates += [name for each in coded for name in each.columns]
+        self._inputs = Inputs(table.as_read(), coded, covariates)
         self.estimators  # noqa: B018 (formulas that cannot be compiled should fail here)
 
     def _read_terms(
@@ -293,6 +297,9 @@ class LatentModel(FormulaModel):
                 f"read. {suggest(self.response, self._used)}"
             )
         return Observed(self._positions, self.response, columns.pop(self.response), columns)
+
+    def inputs(self) -> Inputs:
+        return self._inputs
 
     @property
     def can_simulate(self) -> bool:

@@ -22,6 +22,7 @@ from pmhmc.models.prediction import Extension, LatentDraws, LatentFactor
 from pmhmc.models.structures.structure import Scales, Structure
 from pmhmc.parameters.laws import UNIT
 from pmhmc.symbolic.expressions import log
+from pmhmc.symbolic.on_arrays import at_values
 
 _MOST_PARTS = 500  # each costs a solve at every evaluation
 
@@ -114,6 +115,10 @@ class Areas(Structure):
     def factor(self) -> LatentFactor | None:
         fitted = LatentFactor(self.name, self._fitted.levels, self._fitted.codes)
         return fitted if self._is_mixed else None
+
+    def row_variance(self, values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """The field is scaled so that this is a typical area's."""
+        return at_values([self._variance], values)[:, 0]
 
     def describe(self) -> str:
         text = f"Each of {self._field.size:,} areas has an effect, with the spread sd. "

@@ -42,14 +42,14 @@ class Curve(Structure):
             raise written.error(
                 f"takes 1 to {_MOST_DIMENSIONS} covariates, and its options by name."
             )
-        self._by, self._level, self._by_size = options.pop("by"), level, 1.0
-        self.covariates = [name for node in (*self._nodes, self._by) for name in columns_in(node)]
+        self.by, self._level, self._by_size = options.pop("by"), level, 1.0
+        self.covariates = [name for node in (*self._nodes, self.by) for name in columns_in(node)]
         self.name = f"{written.prefix}{function_of(written.call)}({unspaced(*self._nodes)})"
         if level is not None:
-            self.name += f":{unspaced(self._by)}[{variables.factor(self._by).levels[level]}]"
-        elif self._by is not None:
-            self.name += f":{unspaced(self._by)}"
-            self._by_size = float(root_mean_squares(variables.numbers(self._by)))
+            self.name += f":{unspaced(self.by)}[{variables.factor(self.by).levels[level]}]"
+        elif self.by is not None:
+            self.name += f":{unspaced(self.by)}"
+            self._by_size = float(root_mean_squares(variables.numbers(self.by)))
         self._x, self._multipliers = self._read(variables)
         self._distinct, k = np.unique(self._x, axis=0), options["k"]
         if k is not None and not (isinstance(k, float) and k.is_integer() and k > 1):
@@ -105,10 +105,10 @@ class Curve(Structure):
     def _read(self, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
         x = np.column_stack([*map(variables.numbers, self._nodes)])
         if self._level is not None:
-            return x, 1.0 * (variables.factor(self._by).codes == self._level)
-        if self._by is None:
+            return x, 1.0 * (variables.factor(self.by).codes == self._level)
+        if self.by is None:
             return x, np.ones(len(x))
-        return x, variables.numbers(self._by) / self._by_size
+        return x, variables.numbers(self.by) / self._by_size
 
     def _design(self, x: np.ndarray, multipliers: np.ndarray) -> Entries:
         columns = self.basis(x) * multipliers[:, None]

@@ -21,6 +21,7 @@ from pmhmc.models.prediction import (
 from pmhmc.models.structures.random_effects import RandomEffects
 from pmhmc.models.structures.structure import Scales, Structure
 from pmhmc.symbolic.expressions import Expression
+from pmhmc.symbolic.on_arrays import at_values
 
 
 class Grouped(Structure):
@@ -66,6 +67,17 @@ class Grouped(Structure):
         by_level = effects.reshape(len(effects), len(self.labels), len(self.mixing))
         names, factor = self.grouping.effect_names, self.grouping.tag[1:]
         return LatentDraws(by_level @ np.linalg.inv(self.mixing).T, self.labels, names, factor)
+
+    def row_variance(self, values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """It is the mean of z' covariance z, over the levels that each row has (Johnson, 2014)."""
+        size, design = len(self.mixing), self.term.design
+        design = design.where(design.predictors == 0)
+        levels, effects = np.divmod(design.positions, size)
+        pairs, places = np.unique(design.rows * len(self.labels) + levels, return_inverse=True)
+        z = np.zeros((len(pairs), size))
+        np.add.at(z, (places, effects), design.numbers * np.sqrt(shares[design.rows]))
+        precision = at_values(self.precision()[0].ravel().tolist(), values).reshape(-1, size, size)
+        return np.einsum("sab,ab->s", np.linalg.inv(precision), z.T @ z)
 
     def describe(self) -> str:
         names = ", ".join(self.grouping.effect_names)

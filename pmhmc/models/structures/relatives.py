@@ -132,6 +132,10 @@ class Relatives(Levels):
         fitted = LatentFactor(self.name, self.grouping.labels, self.grouping.codes)
         return fitted if self.columns.shape[1] == 1 else None
 
+    def row_variance(self, values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """With a pedigree it is the founders', as in a heritability."""
+        return self._size**2 * super().row_variance(values, shares)
+
     def describe(self) -> str:
         return (
             f"{super().describe()} Between levels they covary as {self._kind} {self._source} says."

@@ -37,6 +37,7 @@ from pmhmc.models.prediction import (
 from pmhmc.models.structures.structure import Axis, Scales, Structure
 from pmhmc.parameters.laws import POSITIVE
 from pmhmc.symbolic.expressions import Expression, exp, log
+from pmhmc.symbolic.on_arrays import at_values
 
 # Continuous times closer than this share of their span are one.
 _TIE = 1e-9
@@ -172,6 +173,12 @@ class _Series(Structure):
 
     def factor(self) -> LatentFactor | None:
         return LatentFactor(self.name, self._level_labels(), self._codes)
+
+    def row_variance(self, values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        return at_values([self.sd], values)[:, 0] ** 2
+
+    def row_times(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._series, self.axis().positions[self._codes]
 
     def axis(self) -> Axis:
         lines = np.array(self._labels)[self._points.real.astype(int)] if self._groups else None

@@ -126,7 +126,7 @@ class Spline(Curve):
         self._basis = self._basis_of(self._k)
         trends, bends = self._orthogonalised(self._basis)
         # A constant is the intercept's, unless a covariate multiplies it.
-        trends = trends[:, self._by is None or self._level is not None :]
+        trends = trends[:, self.by is None or self._level is not None :]
         at_rows = self._basis(self._standard(self._x)) @ trends * self._multipliers[:, None]
         trends = trends[:, are_new(at_rows, written.fixed)]
         self.n_trends, self._mixing = trends.shape[1], np.hstack([trends, bends])

@@ -100,6 +100,17 @@ class Structure(ABC):
         """Return the levels that cross-validation can leave out, each with an effect of its own."""
         return None
 
+    def row_variance(self, values: np.ndarray, shares: np.ndarray) -> np.ndarray | None:
+        """Return the variance that its law adds to the main predictor, at (draw, parameter).
+
+        The rows are averaged with these shares. A walk or a curve has no such variance.
+        """
+        return None
+
+    def row_times(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return each fitted row's series, and its time as on the `axis`, if it runs in time."""
+        return None
+
     def axis(self) -> Axis | None:
         return None
 

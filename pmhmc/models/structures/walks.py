@@ -125,6 +125,9 @@ class Walk(Structure):
         whole = walk + np.outer(slopes, self._line(np.arange(self._size)))
         return self._by_level(whole, self._clock.labels(self._times))
 
+    def row_times(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros_like(self._steps), self.axis().positions[self._steps]
+
     def axis(self) -> Axis:
         return Axis([show(self._clock.node)], self._clock.on_an_axis(self._times))
 
