@@ -95,7 +95,8 @@ class Conditional:
         parts = csgraph.connected_components(links)[1]
         is_needed = np.isin(parts, parts[design.positions[design.positions >= n_given] - n_given])
         drawn = n_given + np.flatnonzero(is_needed)[minimum_degree(links[is_needed][:, is_needed])]
-        column_of = np.full(term.size, -1)
+        self._drawn, column_of = drawn - n_given, np.full(term.size, -1)
+        self._n_free = term.size - n_given
         column_of[drawn] = np.arange(len(drawn))
 
         rows, columns = self._prior.precision[:2]
@@ -120,7 +121,8 @@ class Conditional:
 
     def draw(self, values: np.ndarray, given: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Take (draw, parameter) and (draw, effect), and return (predictor, draw, row)."""
-        drawn = rng.standard_normal((len(values), self._pattern.size))
+        # An effect's noise does not depend on which others the rows need, so contrasts share it.
+        drawn = rng.standard_normal((len(values), self._n_free))[:, self._drawn]
         factor, (rows, columns), count = new_factor(self._pattern), self._outer, len(self._places)
         held = constraints.new_constraints(factor, self._normals)
         factorise, project = constraints.factorise.bind(held), constraints.project.bind(held)
