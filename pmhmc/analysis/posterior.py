@@ -15,7 +15,7 @@ from pmhmc.errors import InputError
 from pmhmc.fitting.results import SAMPLE, scalar_draws
 from pmhmc.models.base import FormulaModel, Model
 
-_STREAMS = ("joint effects", "latents", "likelihoods", "evidence")
+_STREAMS = ("joint effects", "latents", "likelihoods", "evidence", "averages")
 # Effects without particles can take longer to draw than a fit does, so the last ones are kept.
 _LAST_DRAWN: WeakKeyDictionary[Model, tuple[int, np.ndarray]] = WeakKeyDictionary()
 
@@ -109,11 +109,13 @@ class Posterior:
         """The effects without particles, as (draw, effect)."""
         if not self.model.structures:
             return np.zeros((len(self), 0))
-        if _LAST_DRAWN.get(self.model, (None,))[0] != self._digest:
-            seed, title = self.stream("joint effects"), self.title("Drawing the terms' effects")
-            drawn = draw_joint_effects(self.model.merged, self.values, seed, title)
+        if _LAST_DRAWN.get(self.model, (None,))[0] == self._digest:
+            return _LAST_DRAWN[self.model][1]
+        seed, title = self.stream("joint effects"), self.title("Drawing the terms' effects")
+        drawn = draw_joint_effects(self.model.merged, self.values, seed, title)
+        if len(self) > 1:  # or the one draw that residuals need would displace a whole fit's
             _LAST_DRAWN[self.model] = self._digest, drawn
-        return _LAST_DRAWN[self.model][1]
+        return drawn
 
     @cached_property
     def latents(self) -> np.ndarray:

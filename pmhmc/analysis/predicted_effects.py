@@ -69,6 +69,11 @@ class GroupEffects:
         self._scales = np.zeros((*self._means.shape, size))
         self._scales[..., *np.tril_indices(size)] = law[..., 1 + size :]
 
+    def variances(self) -> np.ndarray:
+        """Return those of a new level's latent variables, as (draw, dimension)."""
+        weights, squares = self._weights[..., None], self._means**2 + (self._scales**2).sum(axis=-1)
+        return (weights * squares).sum(axis=1) - (weights * self._means).sum(axis=1) ** 2
+
     def _new(self, piece: slice, count: int, rng: np.random.Generator) -> np.ndarray:
         weights, means, scales = self._weights[piece], self._means[piece], self._scales[piece]
         if not self._is_random:

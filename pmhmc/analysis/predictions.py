@@ -19,12 +19,55 @@ from pmhmc.analysis.predicted_effects import (
 from pmhmc.data import Table, read_table
 from pmhmc.errors import InputError, suggest
 from pmhmc.models.arguments import whole_number
-from pmhmc.models.base import Model
-from pmhmc.models.prediction import fitted_levels
+from pmhmc.models.base import FormulaModel, Model
+from pmhmc.models.prediction import RowsToPredict, Theta, fitted_levels
 
 GROUPS = ("fitted", "new", "zero")
 # Counting a cell of the result as this much work keeps a piece's temporaries to some megabytes.
 _WORK_FOR_A_CELL = 500
+
+
+def rows_to_predict(model: FormulaModel, table: Table | None, groups: str) -> RowsToPredict:
+    """No `table` means the fitted rows."""
+    if groups not in GROUPS:
+        raise InputError(f"groups cannot be {groups!r}. {suggest(groups, GROUPS)}")
+    if table is not None:
+        table = table.with_levels(fitted_levels(model))
+    return model.rows_to_predict(table, reads_groups=groups != "zero")
+
+
+def entropy_of(seed: int | None) -> np.random.SeedSequence:
+    return np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
+
+
+class Prediction:
+    """Predicts the complete rows for a few draws at a time, so that no caller must hold all."""
+
+    def __init__(self, posterior: Posterior, rows: RowsToPredict, kind: str, groups: str) -> None:
+        if kind not in rows.kinds:
+            raise InputError(rows.refusal(kind))
+        model, self._rows, self._kind = posterior.model, rows, kind
+        self.seen = levels_seen(model, rows) if groups == "fitted" else []
+        require_levels(self.seen)
+        n_rows = int(rows.is_complete.sum())
+        own = [GroupEffects(posterior, members, n_rows, groups) for members in rows.memberships]
+        self._factors: list[GroupEffects | StructuredEffects] = [*own]
+        if model.structures:
+            self._factors.append(StructuredEffects(posterior, rows, groups, kind))
+        others = (len(each.seen.unseen) for each in rows.extensions if each and each.seen)
+        self.n_new_levels = sum(each.n_new_levels for each in own) + sum(others)
+        self._theta = model.split(model.unordered_report(posterior.values))
+        cells = len(rows.positions) * max(len(rows.levels), model.dimension)
+        self.piece_size = draws_in_a_piece(_WORK_FOR_A_CELL * cells)
+
+    def given(self, piece: slice, rng: np.random.Generator) -> tuple[Theta, list[np.ndarray]]:
+        """Return some draws' parameters and effects, as the rows take them."""
+        theta = {name: draws[piece] for name, draws in self._theta.items()}
+        return theta, [each.by_row(piece, rng) for each in self._factors]
+
+    def at(self, piece: slice, rng: np.random.Generator) -> np.ndarray:
+        """Return (draw, row), and for probabilities (draw, row, level)."""
+        return self._rows.predict(self._kind, *self.given(piece, rng), rng)
 
 
 def predictions(
@@ -36,43 +79,24 @@ def predictions(
     tell: Callable[[str], object] | None = None,
 ) -> xr.DataArray:
     """`tell` is given a sentence for each factor that has new levels."""
-    if groups not in GROUPS:
-        raise InputError(f"groups cannot be {groups!r}. {suggest(groups, GROUPS)}")
-    entropy = np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
-    model = posterior.model
-    if table is not None:
-        table = table.with_levels(fitted_levels(model))
-    rows = model.rows_to_predict(table, reads_groups=groups != "zero")
-    if kind not in rows.kinds:
-        raise InputError(rows.refusal(kind))
+    entropy, model = entropy_of(seed), posterior.model
+    rows = rows_to_predict(model, table, groups)
     labels: dict[str, Any] = {"row": rows.positions}
     if kind == "probabilities":
         labels["level"] = np.array(rows.levels, object)
     result = room_for((len(posterior), *map(len, labels.values())))
-    seen = levels_seen(model, rows) if groups == "fitted" else []
-    n_rows = int(rows.is_complete.sum())
-    require_levels(seen)
-    own = [GroupEffects(posterior, members, n_rows, groups) for members in rows.memberships]
-    factors: list[GroupEffects | StructuredEffects] = [*own]
-    if model.structures:
-        factors.append(StructuredEffects(posterior, rows, groups, kind))
+    prediction = Prediction(posterior, rows, kind, groups)
     if tell:
-        for sentence in describe_new_levels(seen):
+        for sentence in describe_new_levels(prediction.seen):
             tell(sentence)
-    theta = model.split(model.unordered_report(posterior.values))
 
     def fill(piece: slice, rng: np.random.Generator) -> None:
-        latents = [each.by_row(piece, rng) for each in factors]
-        some = {name: draws[piece] for name, draws in theta.items()}
-        result[piece, rows.is_complete] = rows.predict(kind, some, latents, rng)
+        result[piece, rows.is_complete] = prediction.at(piece, rng)
 
-    cells = len(rows.positions) * max(len(rows.levels), model.dimension)
-    size = draws_in_a_piece(_WORK_FOR_A_CELL * cells)
-    in_pieces(fill, len(posterior), size, entropy, posterior.title("Predicting"))
+    in_pieces(fill, len(posterior), prediction.piece_size, entropy, posterior.title("Predicting"))
     array = posterior.as_array(result, model.observed().response or "prediction", **labels)
     if groups == "fitted":
-        others = (len(each.seen.unseen) for each in rows.extensions if each and each.seen)
-        array.attrs["new_levels"] = sum(each.n_new_levels for each in own) + sum(others)
+        array.attrs["new_levels"] = prediction.n_new_levels
     return array.assign_attrs(
         kind=kind, groups=groups, **{"levels": rows.levels} if rows.levels else {}
     )

@@ -78,6 +78,22 @@ def test_predictions_for_the_fitted_groups(slopes):
     np.testing.assert_allclose((flat(means) - fixed).mean(axis=0), (Z * effects).sum(1), atol=1e-8)
 
 
+def test_an_average_slope_has_each_groups_own(slopes):
+    Z, same = slopes.X, slopes.group[:, None] == slopes.group
+    covariance = Z @ slopes.G @ Z.T * same + slopes.sigma[:, None, None] ** 2 * np.eye(len(Z))
+    # The covariance of each row with the mean of the rows' random slopes.
+    shared = slopes.G[:, 1] @ Z.T * same.mean(axis=1)
+    gain = np.linalg.solve(covariance, shared[..., None])[..., 0]
+    means = slopes.beta[:, 1] + np.sum(gain * (slopes.data.y.to_numpy() - slopes.beta @ Z.T), 1)
+    variances = slopes.G[:, 1, 1] * same.mean() - np.sum(gain * shared, axis=1)
+    found, sd = pmhmc.contrasts(slopes.model, slopes.fit, "year"), variances.mean() ** 0.5
+    error = STANDARD_ERRORS * sd / len(means) ** 0.5
+    assert found["mean"].item() == pytest.approx(means.mean(), abs=error)
+    assert found["sd"].item() == pytest.approx(np.hypot(sd, means.std()), abs=error)
+    typical = pmhmc.contrasts(slopes.model, slopes.fit, "year", groups="zero")
+    assert typical["sd"].item() == pytest.approx(slopes.beta[:, 1].std(ddof=1))
+
+
 @pytest.mark.parametrize(("groups", "labels"), [("new", ["p1", "p2"]), ("fitted", ["q1", "q2"])])
 def test_predictions_for_new_groups(slopes, groups, labels):
     new = {"year": [1990, 2020, 2020], "g": [labels[0], *labels]}

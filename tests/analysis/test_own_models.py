@@ -8,6 +8,7 @@ from scipy import stats
 
 import pmhmc
 from pmhmc.models import GLMM, EstimatorModel, LatentModel, Mixture, Normal
+from tests.plots.support import fit_about
 from tests.support import STANDARD_ERRORS
 
 pytestmark = pytest.mark.filterwarnings("error::pmhmc.DataWarning")
@@ -51,6 +52,25 @@ def with_fit(model, **options):
 def built_in():
     priors = {"beta": "normal(0, 2)", "sd": "half_normal(1)"}
     return with_fit(GLMM(DATA, "y ~ scale(dose) + (1 | site)", "poisson", priors=priors))
+
+
+def test_it_answers_questions_with_its_mean_and_its_simulator():
+    model, fit = with_fit(Whole(DATA))
+    ratio = np.exp(fit["posterior"]["b"][..., 1] / DOSE.std(ddof=1)).mean().item()
+    assert pmhmc.contrasts(model, fit, "dose", scale="ratio")["mean"].item() == pytest.approx(ratio)
+    assert stats.kstest(pmhmc.residuals(model, fit, 1), "uniform").pvalue > 1e-5
+    bare = Bare(DATA)
+    with pytest.raises(pmhmc.InputError, match="must define mean"):
+        pmhmc.averages(bare, fit_about(bare), "dose")
+    with pytest.raises(pmhmc.InputError, match="no residuals"):
+        pmhmc.residuals(bare, fit_about(bare))
+
+
+def test_rows_that_are_their_own_groups_keep_their_effects():
+    model, fit = with_fit(type("ByRow", (Whole,), {"group": None})(DATA.assign(dose=DOSE > 0)))
+    table = pmhmc.averages(model, fit, "dose", by="dose")
+    means = pmhmc.predict(model, fit).isel(row=DOSE > 0).mean().item()
+    assert table["mean"][True, True] == pytest.approx(means)
 
 
 def test_it_gives_what_the_built_in_twin_does(built_in):
