@@ -26,6 +26,7 @@ from pmhmc.plots.page import write_page
 from pmhmc.plots.panels import figure_of
 from pmhmc.plots.parameters import chain_panels, estimate_panels
 from pmhmc.plots.predictors import predictor_panels
+from pmhmc.plots.residuals import residual_panels
 
 __all__ = [
     "chains",
@@ -33,6 +34,7 @@ __all__ = [
     "group_effects",
     "predictive_check",
     "predictor_effects",
+    "residual_check",
     "write_page",
 ]
 
@@ -160,6 +162,34 @@ def predictive_check(model: Model, fit: xr.DataTree, *, progress: bool = True) -
         If the fit is not one of this model, or the model cannot simulate a response.
     """
     return figure_of(check_panels(Fitted(model, fit, progress)))
+
+
+def residual_check(model: Model, fit: xr.DataTree, *, progress: bool = True) -> Figure:
+    """Draw the quantile residuals: their histogram, and their course along the predictions.
+
+    Where the model has a series, they are also drawn against its time, with their autocorrelation.
+
+    Parameters
+    ----------
+    model : Model
+        The model that was fitted.
+    fit : xarray.DataTree
+        The result of `sample`, fresh or reopened from disk.
+    progress : bool, default True
+        Whether to show a bar on standard error, if the work takes over a second.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        If the model is right, about 95% of what is black lies in the blue bands.
+
+    Raises
+    ------
+    InputError
+        If the fit is not one of this model, the model cannot simulate a response, or its rows
+        stand for several equal observations.
+    """
+    return figure_of(residual_panels(Fitted(model, fit, progress)))
 
 
 def chains(model: Model, fit: xr.DataTree, parameters: _Names = None) -> Figure:

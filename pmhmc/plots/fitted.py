@@ -29,6 +29,9 @@ class Fitted:
         wanted = min(max(_CELLS / max(model.n_rows, 1), _FEWEST_DRAWS), _MOST_DRAWS)
         thinned = fit.isel(draw=slice(None, None, max(1, round(len(whole) / wanted))))
         self.model, self.fit, self.posterior = model, fit, Posterior(model, thinned, progress)
+        # Where it is cheap, the page's answers are exactly those of the calls.
+        is_small = len(whole) * model.n_rows <= _CELLS / 2 and not model.structures
+        self.for_answers = whole if is_small else self.posterior
         names, draws = scalar_draws(fit["posterior"])
         self.draws = draws[..., [names.index(name) for name in model.parameter_names]]
 
@@ -45,6 +48,15 @@ class Fitted:
         if isinstance(self.model, GLMM):
             return self.model.family.response
         return "binary" if isinstance(self.model, MixtureGLMM) else None
+
+    @property
+    def mean_in_words(self) -> str:
+        name, kind = self.posterior.model.observed().response or "response", self.response_kind
+        if kind == "binomial":
+            return "chance of a success"
+        return {"binary": "chance of", "ordinal": "mean level of"}.get(
+            str(kind), "mean"
+        ) + f" {name}"
 
     @cached_property
     def diverging(self) -> np.ndarray:

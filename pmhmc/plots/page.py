@@ -18,6 +18,7 @@ from pmhmc.models import GLMM
 from pmhmc.models.base import Model
 from pmhmc.places import writable_place
 from pmhmc.plots import words
+from pmhmc.plots.answers import answers
 from pmhmc.plots.checks import check_panels
 from pmhmc.plots.concerns import concerns
 from pmhmc.plots.fitted import Fitted
@@ -25,6 +26,7 @@ from pmhmc.plots.groups import group_panels
 from pmhmc.plots.panels import Section, as_svg
 from pmhmc.plots.parameters import chain_panels, estimate_panels
 from pmhmc.plots.predictors import predictor_panels
+from pmhmc.plots.residuals import residual_panels
 from pmhmc.report.templates import templates_of
 
 # Every such page starts with this, and no other file is replaced.
@@ -85,8 +87,9 @@ def _as_printed(summary: pd.DataFrame) -> dict[str, dict[str, str]]:
 def _page(fitted: Fitted) -> str:
     model = fitted.model
     makers: dict[str, Any] = {
-        "estimates": estimate_panels,
         "predictors": predictor_panels if fitted.design else None,
+        "residuals": residual_panels if getattr(model, "can_simulate", False) else None,
+        "estimates": estimate_panels,
         "groups": group_panels if model.has_latents else None,
         "check": check_panels,
         "chains": chain_panels,
@@ -94,6 +97,7 @@ def _page(fitted: Fitted) -> str:
     with warnings.catch_warnings(record=True) as caught:
         for category in (DataWarning, SamplingWarning):
             warnings.simplefilter("always", category)
+        tables = answers(fitted)
         sections = {name: _drawn(make, fitted) for name, make in makers.items() if make}
     own = [str(each.message) for each in caught if each.category in (DataWarning, SamplingWarning)]
     template = templates_of(__package__).get_template("fit.html")
@@ -106,9 +110,11 @@ def _page(fitted: Fitted) -> str:
         prior_lines=words.prior_lines(model),
         prior_notes=words.prior_notes(model),
         estimates=_as_printed(fitted.summary),
+        answers=tables,
         sections=sections,
         shape=fitted.draws.shape,
         draws_in_use=len(fitted.posterior),
+        draws_in_answers=len(fitted.for_answers),
         most_unfolded_rows=_MOST_UNFOLDED_ROWS,
         most_unfolded_priors=_MOST_UNFOLDED_PRIORS,
         version=pmhmc.__version__,
@@ -120,8 +126,9 @@ def write_page(
 ) -> Path:
     """Write the page of `pmhmc fit --report`: one HTML file that needs no network.
 
-    It has any warnings, the model and its priors in words, the estimates, and those plots of this
-    module that the model allows.
+    After any warnings it gives the answers: each predictor's average effect, odds or rate ratios,
+    and the shares of the variance. Then come the model and its priors in words, the estimates, and
+    those plots of this module that the model allows.
 
     Parameters
     ----------

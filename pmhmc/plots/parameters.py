@@ -15,8 +15,6 @@ from pmhmc.report.traces import envelope
 _ROWS_IN_A_PANEL, _MOST_ROWS = 35, 350
 _MOST_TRACES, _MOST_CHAINS, _BINS_IN_A_TRACE = 9, 12, 240
 _TRACE_HEIGHT = 1.5
-# An intercept that would widen the other coefficients' axis so many times gets its own.
-_DWARFING = 4
 
 
 def bounds_of(table: pd.DataFrame) -> np.ndarray:
@@ -25,11 +23,7 @@ def bounds_of(table: pd.DataFrame) -> np.ndarray:
 
 def _on_one_axis(table: pd.DataFrame) -> list[pd.DataFrame]:
     is_intercept = table.index.str.endswith("[Intercept]") & table.index.str.startswith("beta")
-    parts = [table]
-    if is_intercept.any() and not is_intercept.all():
-        whole, rest = (np.ptp(np.append(bounds_of(t), 0)) for t in (table, table[~is_intercept]))
-        if whole > _DWARFING * rest:
-            parts = [table[is_intercept], table[~is_intercept]]
+    parts = [table[is_intercept], table[~is_intercept]]
     return [
         part.iloc[first : first + _ROWS_IN_A_PANEL]
         for part in parts

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from pmhmc.analysis.predictors import Predictor, spelt
 from pmhmc.data import read_table
 from pmhmc.errors import InputError
 from pmhmc.models import GLMM
@@ -25,7 +26,7 @@ from pmhmc.plots.panels import (
     label,
     name_rows,
 )
-from pmhmc.plots.settings import MOST_LEVELS, Predictor, Settings, spelt
+from pmhmc.plots.settings import MOST_LEVELS, Settings, few, span
 from pmhmc.report.style import COLOURS, DASHES, MARKERS
 
 _MOST_PREDICTORS, _MOST_LISTED = 12, 20
@@ -47,7 +48,7 @@ class _Curves:
 
     @cached_property
     def _ticks(self) -> list[str]:
-        return [spelt(value) for value in self.predictor.span()]
+        return [spelt(value) for value in span(self.predictor)]
 
     @property
     def _is_sideways(self) -> bool:
@@ -78,7 +79,7 @@ class _Curves:
             add_legend(axes, handles, self.names, self.legend_title)
 
     def _draw_curve(self, axes: Axes, k: int, low: Any, middle: Any, high: Any) -> Any:
-        values = self.predictor.span()
+        values = span(self.predictor)
         axes.fill_between(values, low, high, color=COLOURS[k], alpha=0.17, linewidth=0)
         return axes.plot(values, middle, color=COLOURS[k], linestyle=DASHES[k % len(DASHES)])[0]
 
@@ -97,7 +98,7 @@ class _Effects:
                 "give pmhmc.predict a table in which one column varies."
             )
         self.fitted, self.design = fitted, fitted.design
-        self.settings, coding = Settings(self.design, at), self.design.coding
+        self.settings, coding = Settings(fitted.posterior.model, at), self.design.coding
         self.own_terms = {
             name: self.settings.terms(part, k)
             for k, (name, part) in enumerate(coding.own.items(), 1)
@@ -118,8 +119,8 @@ class _Effects:
         partners = [other for term in terms if name in term for other in term if other != name]
         partners = list(dict.fromkeys(partners))
         partner = next((other for other in partners if other not in self.settings.given), "")
-        lines = [(partner, self.settings.predictors[partner].few())] if partner else []
-        rows = self.settings.rows(*lines, (name, predictor.span()))
+        lines = [(partner, few(self.settings.predictors[partner]))] if partner else []
+        rows = self.settings.rows(*lines, (name, span(predictor)))
         names, legend_title = [spelt(value) for _, values in lines for value in values], partner
         if own:
             quantity, draws = own, self.fitted.predicted(rows, own, "zero")
@@ -127,7 +128,7 @@ class _Effects:
             quantity, names, legend_title = "chance", levels, self.design.response.name
             draws = self.fitted.predicted(rows, "probabilities", "zero").mT
         else:
-            quantity, draws = self._mean(rows)
+            quantity, draws = self.fitted.mean_in_words, self._mean(rows)
         draws = draws.reshape(len(draws), max(1, len(names)), -1)
         if not own and name not in self._in_main_formula and (draws == draws[..., :1]).all():
             return  # it acts only on a parameter that leaves the mean alone
@@ -140,7 +141,7 @@ class _Effects:
         if held := [other for other in partners if other != partner]:
             captions.append(f"This effect also depends on {self._listed(held)}.")
         if (modifier := self.settings.predictors.get(partner)) and (
-            len(modifier.few()) < len(modifier.totals)
+            len(few(modifier)) < len(modifier.totals)
         ):
             which = "commonest levels" if modifier.has_levels else "10th, 50th and 90th percentiles"
             captions.append(f"{partner} is at its {which}.")
@@ -150,17 +151,13 @@ class _Effects:
             )
         return " ".join(captions)
 
-    def _mean(self, rows: pd.DataFrame) -> tuple[str, np.ndarray]:
-        """Return it in words, and its draws."""
-        kind, response = self.fitted.response_kind, self.design.response
+    def _mean(self, rows: pd.DataFrame) -> np.ndarray:
         draws = self.fitted.predicted(rows, "mean", "zero")
-        if kind != "binomial":
-            words = {"binary": "chance of", "ordinal": "mean level of"}.get(str(kind), "mean")
-            return f"{words} {response.name}", draws
+        if self.fitted.response_kind != "binomial" or self.design.response.is_proportion:
+            return draws
         # The rows have trials if those are a constant, or a predictor too.
         trials = self.design.coding.apply(read_table(rows)).trials
-        is_one_trial = trials is None or response.is_proportion
-        return "chance of a success", draws if is_one_trial else draws / trials
+        return draws if trials is None else draws / trials
 
     def _listed(self, names: list[str]) -> str:
         held = [f"{name} = {spelt(self.settings.held[name])}" for name in names]

@@ -16,6 +16,16 @@ _MOST_LINES, _MOST_POINTS = 4, 1000
 _LEGEND_HEIGHT = 0.45
 
 
+def label_axis(axes: Axes, name: str, positions: np.ndarray) -> None:
+    """Name the horizontal one, and give it ticks that suit dates or numbers."""
+    axes.set_xlabel(label(name, TITLE_LENGTH))
+    if positions.dtype.kind == "M":
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        axes.locator_params(axis="x", nbins=6)
+
+
 def _draw_bands(axis: Axis, bounds: np.ndarray, names: list[str], axes: Axes) -> None:
     handles = []
     for colour, name in zip(COLOURS if names else [BLUE], names or [""], strict=False):
@@ -25,12 +35,7 @@ def _draw_bands(axis: Axis, bounds: np.ndarray, names: list[str], axes: Axes) ->
         axes.fill_between(at, low, high, color=colour, alpha=0.2, linewidth=0)
         handles += axes.plot(at, middle, color=colour, linewidth=1.1)
     mark_zero(axes.axhline)
-    axes.set_xlabel(label(axis.names[0], TITLE_LENGTH))
-    if axis.positions.dtype.kind == "M":
-        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    else:
-        axes.locator_params(axis="x", nbins=6)
+    label_axis(axes, axis.names[0], axis.positions)
     if names:
         add_legend(axes, handles, names)
 

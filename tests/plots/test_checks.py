@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import signal, stats
 from scipy.special import expit
 
 from pmhmc.models import GLMM
@@ -160,3 +160,15 @@ def test_every_family_has_a_check_and_words_for_its_parameters(name):
     assert checks.check_panels(fitted).panels
     terms = [line.term for line in words.model_lines(fitted)]
     assert terms[: 2 + len(family.own)] == ["Family", "Link", *(own.name for own in family.own)]
+
+
+def test_residuals_are_drawn_against_a_series_time_with_their_lags():
+    rng, times = np.random.default_rng(0), np.arange(1200) % 40
+    y = signal.lfilter([1], [1, -0.6], rng.normal(size=(30, 60)))[:, 20:].ravel()
+    rows = rng.permutation(1200)
+    model = GLMM({"y": y[rows], "day": times[rows], "g": rows // 40}, "y ~ ar(day | g)", "gaussian")
+    for rho, left in ((0.01, 0.6), (0.6, 0)):
+        fit = fit_about(model, {"rho[ar(day|g)]": rho, "sigma": 1.25, "beta[Intercept]": 0})
+        axes = pmhmc.plots.residual_check(model, fit).axes
+        assert [each.get_xlabel() for each in axes] == ["residual", "day", "lag"]
+        assert axes[2].lines[0].get_ydata()[0] == pytest.approx(left, abs=4.5 / 1200**0.5)

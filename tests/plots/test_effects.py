@@ -96,9 +96,10 @@ def test_estimates_and_chains_show_the_draws(data):
     fit = fit_about(model, dict.fromkeys(model.parameter_names, 1.0), spread=0.2)
     fit["posterior"]["dispersion"] = fit["posterior"]["dispersion"].cumsum("draw")
     table = pmhmc.summary(fit)
-    beta, _ = plots.estimates(model, fit).axes
+    intercept, beta, _ = plots.estimates(model, fit).axes
     ends = np.array(beta.collections[0].get_segments())[..., 0]
-    np.testing.assert_allclose(ends, table[["q2.5", "q97.5"]][:-1])
+    np.testing.assert_allclose(ends, table[["q2.5", "q97.5"]][1:-1])
+    assert [each.get_text() for each in intercept.get_yticklabels()] == ["Intercept"]
     assert beta.get_yticklabels()[-1].get_text() == "x"
 
     traces = plots.chains(model, fit).axes

@@ -10,6 +10,7 @@ import pmhmc
 from pmhmc.models import GLMM
 from pmhmc.parameters import laws
 from pmhmc.plots import concerns, words
+from pmhmc.plots.answers import answers
 from pmhmc.plots.fitted import Fitted
 from tests.plots.support import fit_about
 
@@ -61,6 +62,37 @@ def test_the_page_is_whole_offline_and_keeps_labels_as_text(tmp_path):
     assert sorted(order, key=page.text.index) == order
     mean = pmhmc.summary(fit)["mean"].iloc[1]
     assert re.search(rf"beta\[<b>arm\[{JAPANESE}\]\]{mean:.3f}", page.text)
+
+
+def test_the_page_leads_with_the_answers(tmp_path):
+    rng = np.random.default_rng(0)
+    data = {"y": rng.poisson(3, 80), "arm": ["old", "new"] * 40, "age": rng.normal(50, 9, 80)}
+    formula = "y ~ relevel(arm, 'old') + age + offset(log(days))"
+    model = GLMM(data | {"days": rng.uniform(1, 2, 80)}, formula, "poisson")
+    fit = fit_about(model, {model.parameter_names[1]: 1}, spread=0.002)
+    text = Page(pmhmc.plots.write_page(model, fit, tmp_path / "fit.html")).text
+    order = [
+        "Rate ratio",
+        "new against old",
+        "per unit",
+        "= old",
+        "marginal R²",
+        "A U means",
+        "Priors",
+    ]
+    assert sorted(order, key=text.index) == order and "days per unit" not in text
+    [row] = re.findall(r"new against old(\S+) (\S+) to (\S+)> 0.99(\S+) ", text)
+    difference, ratio = (
+        pmhmc.contrasts(model, fit, "arm", scale=scale).iloc[0] for scale in ("difference", "ratio")
+    )
+    expected = [*difference[["q50", "q2.5", "q97.5"]], ratio["q50"]]
+    assert [*map(float, row)] == pytest.approx(expected, rel=0.02)
+
+
+def test_conditional_odds_ratios_are_the_coefficients():
+    model = GLMM({"y": [0, 1, 1, 0, 1, 0], "x": [1, 2, 3, 4, 5, 6]}, "y ~ x", "bernoulli")
+    found = answers(Fitted(model, fit_about(model, {"beta[x]": np.log(2)})))
+    assert [cell.text for cell in found["Conditional odds ratios"].rows[0]] == ["x", "2.00"]
 
 
 def test_a_model_with_only_an_estimator_gets_what_it_can(tmp_path):
