@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logit
 
-from pmhmc.analysis.averaging import Averaging, whole_if_possible
+from pmhmc.analysis.averaging import Averaging, as_shown
 from pmhmc.analysis.effects import describe
 from pmhmc.analysis.posterior import Posterior
 from pmhmc.analysis.predictors import Predictor, is_one_value, spelt
@@ -74,8 +74,8 @@ def describe_contrasts(draws: np.ndarray, scale: str) -> dict[str, np.ndarray]:
 def _values(predictor: Predictor, values: Any) -> list:
     if values is None:
         if predictor.has_few_values:
-            return whole_if_possible(predictor.levels())
-        return whole_if_possible(dict.fromkeys(float(predictor.quantile(q)) for q in _PERCENTILES))
+            return as_shown(predictor.levels())
+        return as_shown(sorted({float(predictor.quantile(share)) for share in _PERCENTILES}))
     is_several = isinstance(values, Iterable) and not isinstance(values, str)
     listed = list(values) if is_several else [values]
     if not listed or not all(map(is_one_value, listed)):

@@ -30,10 +30,13 @@ from pmhmc.models.prediction import RowsToPredict
 _STEP, _STEP_BOUNDS = 1e-4, (1e-9, 1e-5)
 
 
-def whole_if_possible(values: Any) -> list:
-    """Labels read better as 3 than as 3.0."""
+def as_shown(values: list) -> list:
+    """Labels that spell numbers become those, and whole numbers lose their point."""
+    if all(isinstance(each, str) for each in values):
+        numbers = pd.to_numeric(pd.Series(values), errors="coerce").astype(float).tolist()
+        values = numbers if [*map(spell, numbers)] == values else values
     is_whole = all(isinstance(each, float) and each.is_integer() for each in values)
-    return [*map(int, values)] if is_whole else list(values)
+    return [*map(int, values)] if is_whole else values
 
 
 def _split(table: Table, name: str) -> pd.Categorical:
@@ -41,9 +44,7 @@ def _split(table: Table, name: str) -> pd.Categorical:
     if column.is_logical:
         return pd.Categorical(column.numbers() == 1)
     codes, labels = column.groups()
-    numbers = pd.to_numeric(pd.Series(labels), errors="coerce").astype(float).tolist()
-    are_numbers = not column.is_factor() and [*map(spell, numbers)] == labels
-    return pd.Categorical.from_codes(codes, whole_if_possible(numbers) if are_numbers else labels)
+    return pd.Categorical.from_codes(codes, labels if column.is_factor() else as_shown(labels))
 
 
 class Averaging:

@@ -16,7 +16,7 @@ from pmhmc.plots.fitted import Fitted
 from pmhmc.plots.panels import interval
 
 _MOST_PREDICTORS, _MOST_LEVELS, _MOST_COEFFICIENTS, _MOST_ROWS = 12, 8, 30, 10_000
-_MOST_DECIMALS = 6
+_MOST_DECIMALS, _ROUNDING = 6, 1e-12
 # By the kind of response: the heading and the scale of its ratio.
 _RATIOS = {
     **dict.fromkeys(("binary", "binomial", "unit"), ("Odds ratio", "odds_ratio")),
@@ -144,6 +144,8 @@ def _odds_ratios(fitted: Fitted) -> Answer:
 
 def _shares(fitted: Fitted) -> Answer:
     draws = share_draws(fitted.for_answers)
+    if draws["r2_conditional"].max() < _ROUNDING:
+        return Answer([], [], [])
     if not draws["icc"].any():
         draws = draws.drop(columns=["r2_conditional", "icc"])
     curves = {each.name for each in fitted.model.structures if each.is_curve}

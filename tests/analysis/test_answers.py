@@ -106,7 +106,9 @@ def test_chances_count_each_trial_once(left, family, weights, data):
     model, fit, b = made_up(f"{left} ~ factor(dose) + z", family, weights=weights)
     eta, shares = b["Intercept"] + b["z"] * DATA.z.values, DATA.n / DATA.n.sum()
     chances = [expit(eta + b.get(f"factor(dose)[{k}]", 0)) @ shares for k in (0, 5, 20)]
-    assert_describes(pmhmc.averages(model, fit, "dose", data=data), *chances)
+    table = pmhmc.averages(model, fit, "dose", data=data)
+    assert list(table.index) == [0, 5, 20]
+    assert_describes(table, *chances)
     table = pmhmc.contrasts(model, fit, "dose", scale="odds_ratio", data=data)
     assert list(table.index) == ["5 / 0", "20 / 0"]
     assert_describes(table, *(np.exp(logit(each) - logit(chances[0])) for each in chances[1:]))

@@ -108,6 +108,18 @@ def test_they_are_uniform_and_independent_with_two_rows_a_group(terms):
 
 
 @pytest.mark.slow
+def test_a_test_of_them_keeps_its_level_over_many_small_data_sets():
+    rng, g, scores = np.random.default_rng(0), np.arange(120) // 3, []
+    for seed in range(60):
+        model = GLMM({"y": rng.normal(rng.normal(size=40)[g]), "g": g}, "y ~ (1 | g)", "gaussian")
+        fit = pmhmc.sample(model, seed=seed, chains=2, progress=False)
+        found = pmhmc.residuals(model, fit, seed)
+        scores.append([spread_score(found), lag_score(found, 3)])
+    assert (abs(np.mean(scores, axis=0)) < STANDARD_ERRORS / 60**0.5).all()
+    assert (abs(np.std(scores, axis=0) - 1) < STANDARD_ERRORS / 120**0.5).all()
+
+
+@pytest.mark.slow
 def test_overdispersion_shows_with_two_rows_a_group():
     rng, g = np.random.default_rng(0), np.arange(600) // 2
     y = rng.poisson(np.exp(rng.normal(2, 1, 300)[g]) * rng.gamma(4, 1 / 4, 600))

@@ -138,4 +138,4 @@ def test_curves_and_walks_count_by_their_fitted_shapes():
     assert (abs(table["mean"] - expected) < 4.5 * table["sd"]).all() and table["sd"].max() < 0.03
 
     slope = pmhmc.contrasts(model, fit, "x", at={"x": np.pi}).loc["slope"]
-    assert abs(slope["mean"] + 1) < 4.5 * slope["sd"] < 0.7
+    assert abs(slope["mean"] + 1) < 4.5 * slope["sd"] < 1

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from pmhmc.models import GLMM
 from pmhmc.models.families import FAMILIES
-from pmhmc.plots import checks, replicates, words
+from pmhmc.plots import checks, replicates, residual_check, words
 from pmhmc.plots.fitted import Fitted
 from pmhmc.plots.survival import censoring_times, kaplan_meier
 from tests.plots.support import fit_about
@@ -169,6 +169,6 @@ def test_residuals_are_drawn_against_a_series_time_with_their_lags():
     model = GLMM({"y": y[rows], "day": times[rows], "g": rows // 40}, "y ~ ar(day | g)", "gaussian")
     for rho, left in ((0.01, 0.6), (0.6, 0)):
         fit = fit_about(model, {"rho[ar(day|g)]": rho, "sigma": 1.25, "beta[Intercept]": 0})
-        axes = pmhmc.plots.residual_check(model, fit).axes
+        axes = residual_check(model, fit).axes
         assert [each.get_xlabel() for each in axes] == ["residual", "day", "lag"]
         assert axes[2].lines[0].get_ydata()[0] == pytest.approx(left, abs=4.5 / 1200**0.5)
