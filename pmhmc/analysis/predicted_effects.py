@@ -85,14 +85,10 @@ class GroupEffects:
         return np.take_along_axis(by_component, chosen[..., None], axis=1)[:, 0]
 
     def by_row(self, piece: slice, rng: np.random.Generator) -> np.ndarray:
-        codes, is_new = self._codes, self._codes >= self._n_fitted
-        result = np.empty((piece.stop - piece.start, len(codes), self._means.shape[2]))
-        result[:, is_new] = self._new(piece, self.n_new_levels, rng)[
-            :, codes[is_new] - self._n_fitted
-        ]
-        if self._fitted is not None:
-            result[:, ~is_new] = self._fitted[piece][:, codes[~is_new]]
-        return result
+        effects = self._new(piece, self.n_new_levels, rng)
+        if self._fitted is None:
+            return effects.take(self._codes - self._n_fitted, axis=1)
+        return np.hstack([self._fitted[piece], effects]).take(self._codes, axis=1)
 
 
 class StructuredEffects:

@@ -23,7 +23,7 @@ from pmhmc.models.base import FormulaModel, Model
 from pmhmc.models.structures.structure import Structure
 
 # A rank among any number of simulations is uniform. More of them only resolve the tails better.
-_CELLS, _FEWEST_SIMULATIONS, _MOST_SIMULATIONS = 1e7, 250, 4000
+_CELLS, _FEWEST_SIMULATIONS, _MOST_SIMULATIONS = 1e7, 100, 4000
 
 REPEATED_ROWS = (
     "Some rows stand for several equal observations, and have one residual for them all. If the "

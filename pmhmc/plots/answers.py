@@ -14,6 +14,7 @@ from pmhmc.errors import InputError
 from pmhmc.models import GLMM
 from pmhmc.plots.fitted import Fitted
 from pmhmc.plots.panels import interval
+from pmhmc.plots.settings import few
 
 _MOST_PREDICTORS, _MOST_LEVELS, _MOST_COEFFICIENTS, _MOST_ROWS = 12, 8, 30, 10_000
 _MOST_DECIMALS, _ROUNDING = 6, 1e-12
@@ -59,15 +60,17 @@ def _probability(is_true: np.ndarray) -> Cell:
     return Cell("> 0.99" if share >= 0.995 else "< 0.01" if share <= 0.005 else f"{share:.2f}")
 
 
-def _changes(averaging: Averaging, predictor: Predictor) -> Changes:
+def _changes(averaging: Averaging, predictor: Predictor, is_curved: bool) -> Iterator[Changes]:
+    """An average slope alone would hide a curve that rises and falls."""
     if predictor.has_slope:
-        return Changes.along(averaging, predictor)
-    if predictor.has_few_values:
+        yield Changes.along(averaging, predictor)
+    if predictor.has_few_values and not predictor.has_slope:
         (first, *others), common = predictor.levels(), predictor.commonest(_MOST_LEVELS)
         values = [first, *(each for each in others if each in common)]
     else:
-        values = [predictor.quantile(0.1), predictor.quantile(0.9)]
-    return Changes.between(averaging, predictor, values, "reference")
+        values = few(predictor) if is_curved or not predictor.has_slope else []
+    if len(values) > 1:
+        yield Changes.between(averaging, predictor, values, "reference")
 
 
 def _effect_rows(name: str, changes: Changes, ratio: str | None) -> Iterator[list[Cell]]:
@@ -86,13 +89,14 @@ def _effects(fitted: Fitted) -> Answer:
     some = np.sort(np.random.default_rng(0).permutation(model.n_rows)[:_MOST_ROWS])
     averaging = Averaging(fitted.for_answers, some=some)
     names = averaging.predictors.in_terms
+    curves = [each for each in model.structures if each.is_curve]
+    curved = {averaging.predictors.resolve(name) for each in curves for name in each.covariates}
     heading, ratio = _RATIOS.get(str(fitted.response_kind), ("", None))
     for name in names[:_MOST_PREDICTORS]:
         predictor = averaging.predictors[name]
-        if len(predictor.totals) < 2:
-            continue
         try:
-            rows += _effect_rows(name, _changes(averaging, predictor), ratio)
+            for changes in _changes(averaging, predictor, name in curved):
+                rows += _effect_rows(name, changes, ratio)
         except InputError as error:
             notes.append(str(error))
         count = len(predictor.totals)
@@ -103,12 +107,12 @@ def _effects(fitted: Fitted) -> Answer:
     which = "the fitted rows"
     if len(some) < model.n_rows:
         which = f"{len(some):,} rows picked at random, to which the intervals refer"
-    groups = ", with their own latent effects" * model.has_latents
+    groups = ", with their own latent effects" * fitted.has_random_effects
     notes.insert(0, f"Each predictor is changed in every row, and averaged over {which}{groups}.")
-    curves = [each.name for each in model.structures if each.is_curve and not each.predictor]
     if curves:
         notes.append(
-            f"An average slope can hide rises and falls: look at the shape of {', '.join(curves)}."
+            "A curve's average slope can hide rises and falls, so its 50th and 90th percentiles "
+            "are also set against its 10th."
         )
     if len(names) > _MOST_PREDICTORS:
         notes.append(f"These are the first {_MOST_PREDICTORS} of {len(names)} predictors.")
@@ -131,7 +135,7 @@ def _odds_ratios(fitted: Fitted) -> Answer:
             if name.startswith("beta[") and name != "beta[Intercept]":
                 with np.errstate(over="ignore"):
                     rows.append([Cell(name[5:-1]), _estimate(np.exp(fitted.draws[..., j].ravel()))])
-    within = ", within one group" * model.has_latents
+    within = ", within one group" * fitted.has_random_effects
     notes = [
         f"These are exp(coefficient): they compare rows that are otherwise alike{within}. With an "
         "interaction, that of a single term holds where its partners are at 0 or their references."

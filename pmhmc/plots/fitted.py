@@ -50,6 +50,10 @@ class Fitted:
         return "binary" if isinstance(self.model, MixtureGLMM) else None
 
     @property
+    def has_random_effects(self) -> bool:
+        return self.model.has_groups or not all(each.is_curve for each in self.model.structures)
+
+    @property
     def mean_in_words(self) -> str:
         name, kind = self.posterior.model.observed().response or "response", self.response_kind
         if kind == "binomial":

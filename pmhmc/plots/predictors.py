@@ -173,7 +173,7 @@ class _Effects:
                 "commonest levels, unless a legend says otherwise: "
                 f"{self._listed(list(self.settings.held))}."
             )
-        if self.design.groupings or not all(each.is_curve for each in self.design.structures):
+        if self.fitted.has_random_effects:
             model = self.fitted.model
             where = "0" if isinstance(model, GLMM) else "their mean"
             notes.append(f"The random effects are at {where}, so this is a typical group.")

@@ -120,7 +120,9 @@ def _in_time(structure: Structure, residuals: np.ndarray) -> Iterator[Panel]:
 
 
 def residual_panels(fitted: Fitted) -> Section:
-    model, draw = fitted.posterior.model, len(fitted.posterior) // 2
+    model, values = fitted.posterior.model, fitted.posterior.values
+    # An unusual draw would raise a false alarm, and a reader cannot ask a page for another.
+    draw = int(np.square(stats.rankdata(values, axis=0) - len(values) / 2).sum(axis=1).argmin())
     if has_repeated_rows(model):
         raise InputError(REPEATED_ROWS)
     residuals = residuals_at(fitted.posterior, draw, np.random.SeedSequence(0))
@@ -128,8 +130,8 @@ def residual_panels(fitted: Fitted) -> Section:
     for structure in [each for each in model.structures if each.row_times()][:_MOST_SERIES]:
         panels += _in_time(structure, residuals)
     notes = [
-        "A row's residual is the chance of a lower response, at one draw of the parameters and "
-        "effects. If the model is right, they are uniform and independent, and about 95% of what "
-        "is black lies in the blue bands."
+        "A row's residual is the chance of a lower response, at a central draw of the parameters. "
+        "If the model is right, they are uniform and independent, and about 95% of what is black "
+        "lies in the blue bands."
     ]
     return Section(panels, notes)
