@@ -77,7 +77,7 @@ class Predictor:
 
 
 class Predictors:
-    """`covariates` enter the terms. The others name groups, times or areas, or are bounds."""
+    """`covariates` enter the terms. The other `names` say which group, time or area a row has."""
 
     def __init__(self, model: FormulaModel) -> None:
         self._model, self.inputs = model, model.inputs()

@@ -139,8 +139,8 @@ def share_draws(posterior: Posterior) -> pd.DataFrame:
 def variance_shares(model: Model, fit: xr.DataTree, *, progress: bool = True) -> pd.DataFrame:
     """Return the shares of the variance that the predictors and each latent term explain.
 
-    These are Nakagawa's, on the scale of the linear predictor (Nakagawa, Johnson and Schielzeth,
-    2017). The total is the variance of the fixed part over the rows, plus that of each latent term,
+    These are Nakagawa's, on the scale of the linear predictor (Nakagawa and Schielzeth,
+    2013). The total is the variance of the fixed part over the rows, plus that of each latent term,
     plus a row's own: sigma² for a Gaussian response, π²/3 for one trial with a logit link, and
     log(1 + 1/mean) for a Poisson count. Curves belong to the fixed part, and offsets to no part.
 
