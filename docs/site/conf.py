@@ -30,6 +30,7 @@ smartquotes_action = "D"  # dashes only: quotes in docstrings are Python's
 default_role = "code"
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
+napoleon_use_ivar = True  # or the type "mapping of columns" links to an attribute
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
