@@ -16,6 +16,8 @@ _MOST_WORTH_OF_A_DRAW = 0.7
 _STUCK_VARIANCE = 1e-20
 # What the earlier estimate is worth, in effective draws: of the scales, and of the correlations.
 _WORTH_OF_SCALES = 15
+# That of the log of a normal sample's variance, times the number of draws.
+_VARIANCE_OF_A_LOG = 2.0
 _WORTH_OF_CORRELATIONS, _WORTH_PER_DIMENSION = 10, 6
 
 
@@ -37,12 +39,19 @@ def blended_covariance(covariance: np.ndarray, theta: np.ndarray) -> np.ndarray:
     if not (variances > _STUCK_VARIANCE * np.diag(covariance)).all():
         return covariance
     count, dimension = rough_effective_size(theta), len(covariance)
-    rescaling = (variances / np.diag(covariance)) ** (0.5 * count / (count + _WORTH_OF_SCALES))
+    changes = np.log(variances / np.diag(covariance))
+    # Among many coordinates some change by chance, and all those errors add up (Breiman's garrote).
+    by_chance = 2 * np.log(dimension) * _VARIANCE_OF_A_LOG / count
+    changes *= np.maximum(1 - by_chance / (changes**2 + 1e-300), 0.0)
+    rescaling = np.exp(0.5 * changes * count / (count + _WORTH_OF_SCALES))
     factor = np.linalg.cholesky(covariance) * rescaling[:, None]
     whitened = solve_triangular(factor, (theta - theta.mean(axis=0)).T, lower=True)
     trust = count / (count + _WORTH_OF_CORRELATIONS + _WORTH_PER_DIMENSION * dimension)
-    blend = trust * whitened @ whitened.T / len(theta) + (1 - trust) * np.eye(dimension)
-    return factor @ blend @ factor.T
+    sizes, axes = np.linalg.eigh(whitened @ whitened.T / len(theta))
+    # Chance alone spreads the sds along the axes this far from 1 (Marchenko and Pastur).
+    is_real = np.abs(np.sqrt(np.abs(sizes)) - 1) > np.sqrt(dimension / count)
+    factor = factor @ axes * np.sqrt(1 + trust * is_real * (sizes - 1))
+    return factor @ factor.T
 
 
 def tune_in_windows(
