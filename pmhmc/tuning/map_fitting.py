@@ -6,6 +6,7 @@ alike and cancel, so that a few hundred draws do what would take many thousands 
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -20,16 +21,20 @@ _LEAST_DAMPING, _DAMPING_FOR_FEW_DRAWS = 0.01, 0.25
 # No slope of a spline falls below this share of its median one.
 _FLATTEST = 0.15
 _ORIGINS = np.r_[KNOTS[0], KNOTS]
+_GRID, _SPACING = np.linspace(-8, 8, 1601, retstep=True)  # a table is faster than the formula
 
 
-def _spline_basis(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each knot's share in the slope, and its integral from 0, on a new last axis."""
-    grid, spacing = np.linspace(-8, 8, 1601, retstep=True)  # a table is faster than the formula
-    shares = np.column_stack([np.interp(grid, KNOTS, marks) for marks in np.eye(len(KNOTS))])
-    integrals = (np.cumsum(shares, axis=0) - shares / 2) * spacing
-    integrals -= integrals[len(grid) // 2]
-    places = np.clip(np.rint((z - grid[0]) / spacing), 0, len(grid) - 1).astype(int)
-    return shares.take(places, axis=0), integrals.take(places, axis=0)
+@cache
+def _spline_table() -> np.ndarray:
+    shares = np.array([np.interp(_GRID, KNOTS, marks) for marks in np.eye(len(KNOTS))])
+    integrals = (np.cumsum(shares, axis=1) - shares / 2) * _SPACING
+    return np.array([shares, integrals - integrals[:, len(_GRID) // 2, None]], np.float32)
+
+
+def _spline_basis(z: np.ndarray) -> np.ndarray:
+    """Return each knot's share in the slope, and its integral from 0, on two new first axes."""
+    places = np.clip(np.rint((z - _GRID[0]) / _SPACING), 0, len(_GRID) - 1).astype(int)
+    return _spline_table().take(places, axis=2)
 
 
 @dataclass(frozen=True)
@@ -77,22 +82,28 @@ class Coefficients:
         self._ends, self.count = np.cumsum(sizes), sum(sizes) + size * len(KNOTS)
 
     def scores(self, fitted: TriangularMap, at: Inverted) -> np.ndarray:
-        """Return the log density's derivative in each, as (draw, coefficient)."""
+        """Return the log density's derivative in each, as (coefficient, draw).
+
+        Single precision will do for a damped step, and halves the cost of their products.
+        """
         by_y = -(at.z + at.bends / at.slopes) / at.slopes
         by_mean, by_log_scale = -by_y / at.scales, -(by_y * at.y + 1)
         by_feature = by_mean @ fitted.means[:, 1:] + by_log_scale @ fitted.log_scales
         by_x, count = -by_mean, fitted.n_scales
         hyperbola_slopes = at.features[:, ::2] / at.features[:, 1::2]
         by_x[:, :count] += by_feature[:, ::2] + by_feature[:, 1::2] * hyperbola_slopes
-        shares, integrals = _spline_basis(at.z)
-        by_slope = -(by_y[..., None] * integrals + shares / at.slopes[..., None])
-        return np.hstack(
+        by_y, by_x, by_mean, by_log_scale, x, features, z, slopes = (
+            np.array(each.T, np.float32, order="C")
+            for each in (by_y, by_x, by_mean, by_log_scale, at.x, at.features, at.z, at.slopes)
+        )
+        shares, integrals = _spline_basis(z)
+        return np.vstack(
             [
                 -by_x,
-                -by_x[:, self._lower[0]] * at.x[:, self._lower[1]],
-                by_mean[:, self._bending[0]] * at.features[:, self._bending[1]],
-                by_log_scale[:, self._scaling[0]] * at.features[:, self._scaling[1]],
-                by_slope.reshape(len(by_x), -1),
+                -by_x[self._lower[0]] * x[self._lower[1]],
+                by_mean[self._bending[0]] * features[self._bending[1]],
+                by_log_scale[self._scaling[0]] * features[self._scaling[1]],
+                *-(by_y * integrals + shares / slopes),
             ]
         )
 
@@ -103,7 +114,7 @@ class Coefficients:
         mixing[self._lower] += shear
         means[:, 1:][self._bending] += bending
         log_scales[self._scaling] += scaling
-        slopes = fitted.slopes + slopes.reshape(fitted.slopes.shape)
+        slopes = fitted.slopes + slopes.reshape(len(KNOTS), -1).T
         floor = _FLATTEST * np.median(fitted.slopes, axis=1, keepdims=True)
         return replace(
             fitted,
@@ -129,11 +140,12 @@ def fit_map(fitted: TriangularMap, sample: Sample, log_sources: np.ndarray) -> T
     for _ in range(_STEPS):
         if not divergence > _CLOSE_ENOUGH:
             break
-        both, scores = (wanted + weights) / 2, coefficients.scores(fitted, at)
-        scores -= both @ scores
-        gradient = (wanted - weights) @ scores
-        scores *= np.sqrt(both)[:, None]
-        information = scores.T @ scores
+        both, lack = np.array([(wanted + weights) / 2, wanted - weights], np.float32)
+        scores = coefficients.scores(fitted, at)
+        scores -= (scores @ both)[:, None]
+        gradient = scores @ lack
+        scores *= np.sqrt(both)
+        information = (scores @ scores.T).astype(float)
         # The floor holds back a coefficient on which the draws say nothing.
         information += damping * np.diag(np.diag(information) + 0.1)
         step = np.linalg.solve(information, gradient)
