@@ -10,7 +10,8 @@ import numpy as np
 import psutil
 
 from pmhmc.errors import InputError
-from pmhmc.fitting.running import available_cores, progress_bar
+from pmhmc.fitting.running import progress_bar
+from pmhmc.machine import available_cores
 
 _PATIENCE = 1.0  # seconds before a bar appears
 _MOST_DRAWS_IN_A_PIECE, _WORK_IN_A_PIECE = 250, 5e8

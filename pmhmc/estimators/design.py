@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmhmc.estimators.blocks import Layout
+from pmhmc.numerics.lanes import lane_zeros
 from pmhmc.numerics.vector import WIDTH
 
-# An entry of its own costs about as much as this many of a full column.
-ENTRY_COST = 8
-# An entry's place in its block's predictors and its coefficient's position share one integer.
-POSITION_BITS = 32
+# A lane of entries costs about as much as this many full columns.
+ENTRY_COST = 4
+# A column is kept whole unless less than this share of it is filled, as in a wide factor.
+_THIN_SHARE = 1 / 8
 
 
 class Entries(NamedTuple):
@@ -44,37 +45,44 @@ class PackedDesign:
     n_predictors: int
     full: np.ndarray  # in lanes: (slot and predictor, column)
     full_positions: np.ndarray
-    entry_starts: np.ndarray  # by block
-    entry_addresses: np.ndarray
-    entry_numbers: np.ndarray
+    entry_starts: np.ndarray  # by slot and predictor
+    entry_positions: np.ndarray  # as many as lanes, but flat
+    entry_numbers: np.ndarray  # in lanes
 
     def cost(self, n_rows: int) -> float:
         """Return the work for a row and predictor, in full columns."""
-        return len(self.full_positions) + ENTRY_COST * len(self.entry_numbers) / max(n_rows, 1)
+        return len(self.full_positions) + ENTRY_COST * self.entry_numbers.size / max(n_rows, 1)
+
+
+def _in_lanes(entries: Entries, places: np.ndarray, n_lanes: int) -> tuple[np.ndarray, ...]:
+    """Give each lane of predictors as many lanes of entries as its fullest place needs."""
+    order, counts = (
+        np.argsort(places, kind="stable"),
+        np.bincount(places, minlength=n_lanes * WIDTH),
+    )
+    starts = np.append(0, np.cumsum(counts.reshape(-1, WIDTH).max(axis=1)))
+    places = places[order]
+    ranks = np.arange(len(places)) - (np.cumsum(counts) - counts)[places]
+    filled = (starts[places // WIDTH] + ranks) * WIDTH + places % WIDTH
+    positions, numbers = np.zeros(starts[-1] * WIDTH, np.int32), lane_zeros(starts[-1])
+    positions[filled], numbers.ravel()[filled] = entries.positions[order], entries.numbers[order]
+    return starts, positions, numbers
 
 
 def pack_design(layout: Layout, design: np.ndarray, effects: Entries) -> PackedDesign:
     """`design` is (row, predictor, coefficient), for the leading values."""
     n_rows, n_predictors, _ = design.shape
-    is_full = ENTRY_COST * np.count_nonzero(design, axis=(0, 1)) >= n_rows * n_predictors
-    # A few thin columns are not worth a second pass over the rows.
-    is_full |= np.count_nonzero(~is_full) < ENTRY_COST
-    full = layout.pack_rows(design[:, :, is_full])
-    rows, predictors, positions = np.nonzero((design != 0) & ~is_full)
+    is_nonzero, n_lanes = design != 0, len(layout.present) * n_predictors
+    is_full = is_nonzero.sum(axis=(0, 1)) >= _THIN_SHARE * n_rows * n_predictors
+    is_full |= np.count_nonzero(~is_full) < 2 * ENTRY_COST
+    full = layout.pack_rows(design if is_full.all() else design[:, :, is_full])
+    rows, predictors, positions = np.nonzero(is_nonzero & ~is_full)
     thin = Entries(rows, predictors, positions, design[rows, predictors, positions])
     entries = Entries.joined(thin, effects)
-
     slots, lanes = np.divmod(layout.row_places()[entries.rows], WIDTH)
-    blocks = np.digitize(slots, layout.block_starts) - 1
-    places = (
-        (slots - layout.block_starts[blocks]) * n_predictors + entries.predictors
-    ) * WIDTH + lanes
-    order = np.argsort(blocks, kind="stable")
     return PackedDesign(
-        n_predictors=n_predictors,
-        full=full.reshape(len(full) * n_predictors, full.shape[2], WIDTH),
-        full_positions=np.flatnonzero(is_full),
-        entry_starts=np.searchsorted(blocks[order], np.arange(layout.n_blocks + 1)),
-        entry_addresses=(places << POSITION_BITS | entries.positions)[order],
-        entry_numbers=entries.numbers[order],
+        n_predictors,
+        full.reshape(n_lanes, full.shape[2], WIDTH),
+        np.flatnonzero(is_full),
+        *_in_lanes(entries, (slots * n_predictors + entries.predictors) * WIDTH + lanes, n_lanes),
     )

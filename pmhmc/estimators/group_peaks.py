@@ -23,7 +23,7 @@ from pmhmc.numerics.lanes import (
     where,
 )
 from pmhmc.numerics.routines import Bound, Routine, call, inline
-from pmhmc.numerics.structs import Integers, Lanes1, Lanes2, Lanes3, Lanes4, Struct
+from pmhmc.numerics.structs import Integers, Lanes1, Lanes2, Lanes3, Lanes4, Shared, Struct
 
 _MOST_STEPS = 100
 # A climb ends when the next step would gain about half of this, in nats.
@@ -39,13 +39,13 @@ class Peaks(Struct):
     update_law: Bound
     rows: Rows
     log_densities_and_slopes: Bound
-    starts: Lanes3  # (block, component, dimension)
-    start_sds: Lanes3
-    modes: Lanes3
-    sds: Lanes3  # rough ones, to size the differences by
-    heights: Lanes2  # the log posterior there, up to a constant
-    shifts: Lanes3
-    curvatures: Lanes4
+    starts: Shared[Lanes3]  # (block, component, dimension)
+    start_sds: Shared[Lanes3]
+    modes: Shared[Lanes3]
+    sds: Shared[Lanes3]  # rough ones, to size the differences by
+    heights: Shared[Lanes2]  # the log posterior there, up to a constant
+    shifts: Shared[Lanes3]
+    curvatures: Shared[Lanes4]
     trial: Lanes1  # the rest is scratch for one block and component
     nudges: Lanes1
     step: Lanes1
@@ -163,13 +163,17 @@ def _climb(peaks: Peaks, block: int, k: int) -> int:
 @Routine
 def climb(peaks: Peaks, _: int) -> float:
     call(peaks.update_law, EVALUATE)
-    (n_blocks, n_components), steps = peaks.heights.shape, 0
-    for block in range(n_blocks):
+    blocks, n_components, steps = (
+        range(peaks.rows.span[0], peaks.rows.span[1]),
+        peaks.heights.shape[1],
+        0,
+    )
+    for block in blocks:
         predict(peaks.rows, block)
         for k in range(n_components):
             steps += _climb(peaks, block, k)
     # A step takes the slopes at dimension + 1 particles.
-    peaks.evaluations[0] = 2 * (peaks.trial.size + 1) * steps // peaks.heights.size
+    peaks.evaluations[0] = 2 * (peaks.trial.size + 1) * steps // (len(blocks) * n_components)
     return 0.0
 
 

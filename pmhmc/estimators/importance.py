@@ -25,7 +25,7 @@ from pmhmc.numerics.lanes import (
     where,
 )
 from pmhmc.numerics.routines import Bound, Routine, call, inline
-from pmhmc.numerics.structs import Floats, Integers, Lanes1, Lanes2, Lanes3, Struct
+from pmhmc.numerics.structs import Floats, Integers, Lanes1, Lanes2, Lanes3, Shared, Struct
 
 # Besides VALUE and GRADIENT, an evaluation can choose one particle a group, by weight. The second
 # mode first makes the last choice one of the particles: conditional importance sampling.
@@ -39,16 +39,16 @@ class Particles(Struct):
 
     law: Law
     rows: Rows
-    u: Lanes3  # (block, dimension, particle)
-    grad_u: Lanes3
-    node_log_weights: Floats  # -log N, or a quadrature rule's weights
+    u: Shared[Lanes3]  # (block, dimension, particle)
+    grad_u: Shared[Lanes3]
+    node_log_weights: Shared[Floats]  # -log N, or a quadrature rule's weights
     log_ratios: Lanes1
     ratio_factors: Lanes1  # f / q = ratio_factors * exp(log_ratios)
     weights: Lanes1
-    uniforms: Lanes2  # (block, 2): for choosing the particle and its component
-    chosen: Lanes2  # (block, dimension)
-    chosen_index: Lanes1
-    chosen_component: Lanes1
+    uniforms: Shared[Lanes2]  # (block, 2): for choosing the particle and its component
+    chosen: Shared[Lanes2]  # (block, dimension)
+    chosen_index: Shared[Lanes1]
+    chosen_component: Shared[Lanes1]
     region: Integers
     mode: int = 0
 
@@ -60,8 +60,8 @@ class Estimator(Struct):
     log_densities: Bound
     log_densities_and_slopes: Bound
     finish: Bound  # pulls the gradient back, or names the chosen component
-    real: Lanes1
-    group_log_estimates: Lanes1
+    real: Shared[Lanes1]
+    group_log_estimates: Shared[Lanes1]
 
 
 @inline
@@ -123,7 +123,7 @@ def estimate(estimator: Estimator, mode: int) -> float:
         for j in range(rows.entry_gradient.size):
             rows.entry_gradient[j] = 0.0
     total = spread(0.0)
-    for block in range(estimator.real.size):
+    for block in range(rows.span[0], rows.span[1]):
         predict(rows, block)
         call(estimator.propose, block)
         if mode == GRADIENT:

@@ -28,6 +28,7 @@ from pmhmc.estimators.proposals import (
     Sites,
 )
 from pmhmc.estimators.rows import Rows, new_rows, over_all_strips
+from pmhmc.estimators.shards import in_shards, shard_edges
 from pmhmc.estimators.site_proposal import bind_site_proposal
 from pmhmc.estimators.target import Likelihood
 from pmhmc.numerics.lanes import lane_zeros, lanes_to_hold
@@ -99,6 +100,7 @@ class LatentEstimators:
             self.layout,
             self._design,
             self._columns,
+            span=like.span if like else np.array([0, self.layout.n_blocks]),
             values=like.values if like else np.zeros(self.n_values),
             gradient=like.gradient if like else lane_zeros(self.n_parameters),
             entry_gradient=like.entry_gradient if like else np.zeros(self.n_values),
@@ -167,6 +169,9 @@ class LatentEstimators:
             peaks.starts[:] = self.layout.pack_groups(base.starts)
             estimate = with_climbs(peaks, estimate)
             count = count + self.n_components * self.refitting_particles
+        extra, shards = peaks.evaluations if peaks else np.zeros(1, np.int64), None
+        if (edges := shard_edges(self.layout, count * self.dimension, self.n_values)) is not None:
+            estimate = shards = in_shards(edges, estimate, rows, region, extra)
         if n_effects:
             given = base.joints if isinstance(base, Refitted) else [each.joint for each in regions]
             joints = tuple(each or self.system.flat_site for each in given)
@@ -182,7 +187,8 @@ class LatentEstimators:
             region=region,
             n_particles=n_particles,
             is_theta_held=is_theta_held,
-            extra_evaluations=peaks.evaluations if peaks else np.zeros(1, np.int64),
+            extra_evaluations=extra,
+            shards=shards,
             group_u=group_noise[0],
             group_log_estimates=estimator.group_log_estimates,
             workspace=particles,

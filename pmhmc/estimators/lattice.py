@@ -29,7 +29,7 @@ from pmhmc.numerics.lanes import (
     weighted,
 )
 from pmhmc.numerics.routines import Bound, Routine, call, inline
-from pmhmc.numerics.structs import Floats2, Lanes1, Lanes2, Lanes3, Struct
+from pmhmc.numerics.structs import Floats2, Lanes1, Lanes2, Lanes3, Shared, Struct
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # Keeps a node finite on a face of the cube, a thousand widths out.
@@ -61,12 +61,12 @@ class _Lattices(Struct):
     finish: Bound
     points: Floats2
     widening: float
-    u: Lanes3  # (block, dimension, lattice)
-    grad_u: Lanes3
-    placed_u: Lanes3  # the u that the nodes were made from
-    log_corrections: Lanes2  # (block, particle): log of the normal density over the nodes' own
-    slopes: Lanes3  # (block, dimension, particle): dz / dv
-    correction_slopes: Lanes3
+    u: Shared[Lanes3]  # (block, dimension, lattice)
+    grad_u: Shared[Lanes3]
+    placed_u: Shared[Lanes3]  # the u that the nodes were made from
+    log_corrections: Shared[Lanes2]  # log of the normal density over the nodes' own
+    slopes: Shared[Lanes3]  # (block, dimension, particle): dz / dv
+    correction_slopes: Shared[Lanes3]
     corners: Lanes1  # (dimension): the v of one lattice's first point
 
 

@@ -82,6 +82,8 @@ class _RowProbe(Struct):
     real: Lanes1
     row_numbers: Integers  # (slot and lane); padding has the row that it repeats
     present: Floats
+    predictors: Floats  # three of the rows' own arrays, flat
+    shared_slopes: Floats
     particle_slopes: Floats
     additions: Floats3  # (node, row, predictor)
     slopes: Floats3
@@ -92,9 +94,7 @@ class _RowProbe(Struct):
 def probe_rows(probe: _RowProbe, _: int) -> float:
     """Evaluate the rows with additions to their predictors, at the latent variables in `rows`."""
     rows, numbers, count = probe.rows, probe.row_numbers, probe.rows.n_predictors
-    predictors = rows.flat_predictors
-    shared = rows.flat_predictor_gradient
-    additions = probe.additions
+    predictors, shared, additions = probe.predictors, probe.shared_slopes, probe.additions
     for block in range(probe.real.size):
         first, last = WIDTH * rows.block_starts[block], WIDTH * rows.block_starts[block + 1]
         for node in range(probe.totals.size):
@@ -183,6 +183,8 @@ class Prober:
             real=layout.real,
             row_numbers=layout.rows.ravel(),
             present=layout.present.ravel(),
+            predictors=rows.predictors.ravel(),
+            shared_slopes=rows.predictor_gradient.ravel(),
             particle_slopes=rows.predictor_slopes.ravel(),
             additions=np.zeros((0, 0, 0)),
             slopes=np.zeros((0, 0, 0)),
@@ -232,5 +234,6 @@ class Prober:
         probe.row_sums = lane_zeros(n_rows, n_components, dimension)
         probe.row_products = lane_zeros(layout.n_blocks, n_components, dimension)
         routine(True)
+        del self._probes[flat.shape[1]]  # its last use, and on large data the largest arrays
         self._count(flat)
         return probe.row_sums, layout.unpack_groups(probe.row_products)

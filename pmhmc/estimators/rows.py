@@ -3,13 +3,12 @@
 import numpy as np
 
 from pmhmc.estimators.blocks import Layout
-from pmhmc.estimators.design import POSITION_BITS, PackedDesign
+from pmhmc.estimators.design import PackedDesign
 from pmhmc.numerics.elementary import log
+from pmhmc.numerics.gathering import gather, scatter_add
 from pmhmc.numerics.lanes import Lanes, lane_sum, lane_zeros, spread, weighted, where
 from pmhmc.numerics.routines import Bound, Routine, call, inline
-from pmhmc.numerics.structs import Floats, Integers, Lanes1, Lanes2, Struct
-
-_POSITION_MASK = (1 << POSITION_BITS) - 1
+from pmhmc.numerics.structs import Floats, Integers, Lanes1, Lanes2, Shared, ShortIntegers, Struct
 
 
 class Rows(Struct):
@@ -20,23 +19,23 @@ class Rows(Struct):
     code takes the number of a strip, and counts its rows from 0.
     """
 
-    starts: Integers
-    block_starts: Integers
-    block_strips: Integers
-    owners: Lanes1
-    present: Lanes1
-    columns: Lanes2
+    starts: Shared[Integers]
+    block_starts: Shared[Integers]
+    block_strips: Shared[Integers]
+    owners: Shared[Lanes1]
+    present: Shared[Lanes1]
+    columns: Shared[Lanes2]
     n_predictors: int
-    design: Lanes2  # (slot and predictor, full column)
+    design: Shared[Lanes2]  # (slot and predictor, full column)
     design_positions: Integers
-    entry_starts: Integers
-    entry_addresses: Integers
-    entry_numbers: Floats
+    entry_starts: Shared[Integers]
+    entry_positions: Shared[ShortIntegers]
+    entry_numbers: Shared[Lanes1]
+    span: Integers  # the first block to evaluate, and the end
     values: Floats
     scalar_positions: Integers
     latents: Lanes2  # (dimension, particle)
     predictors: Lanes1
-    flat_predictors: Floats  # the same memory, lane by lane
     row_terms: Lanes1
     log_densities: Lanes1
     factors: Lanes1
@@ -44,7 +43,6 @@ class Rows(Struct):
     scalar_slopes: Lanes2
     predictor_slopes: Lanes2  # (particle, slot and predictor)
     predictor_gradient: Lanes1
-    flat_predictor_gradient: Floats
     strip_weights: Lanes1
     gradient: Lanes1
     entry_gradient: Floats  # the part that comes through the entries, and in the end the whole
@@ -55,6 +53,7 @@ def new_rows(
     design: PackedDesign,
     columns: np.ndarray,
     *,
+    span: np.ndarray,
     values: np.ndarray,
     gradient: np.ndarray,
     entry_gradient: np.ndarray,
@@ -77,13 +76,13 @@ def new_rows(
         design=design.full,
         design_positions=design.full_positions,
         entry_starts=design.entry_starts,
-        entry_addresses=design.entry_addresses,
+        entry_positions=design.entry_positions,
         entry_numbers=design.entry_numbers,
+        span=span,
         values=values,
         scalar_positions=scalar_positions,
         latents=lane_zeros(*latents_shape),
         predictors=predictors,
-        flat_predictors=predictors.reshape(-1),
         row_terms=lane_zeros(depth * n_row_terms),
         log_densities=log_densities,
         factors=factors,
@@ -91,7 +90,6 @@ def new_rows(
         scalar_slopes=lane_zeros(len(scalar_positions), count),
         predictor_slopes=lane_zeros(count, len(predictors)),
         predictor_gradient=predictor_gradient,
-        flat_predictor_gradient=predictor_gradient.reshape(-1),
         strip_weights=strip_weights,
         gradient=gradient,
         entry_gradient=entry_gradient,
@@ -127,6 +125,12 @@ def to_groups(rows: Rows, block: int, strip: int, by_lane: Lanes) -> Lanes:
 
 
 @inline
+def _entries_of(rows: Rows, place: int) -> range:
+    starts = rows.entry_starts
+    return range(starts[place], starts[place + 1]) if rows.entry_numbers.size else range(0, 0)
+
+
+@inline
 def predict(rows: Rows, block: int) -> None:
     design, positions, values = rows.design, rows.design_positions, rows.values
     first, predictors = rows.block_starts[block] * rows.n_predictors, rows.predictors
@@ -134,10 +138,9 @@ def predict(rows: Rows, block: int) -> None:
         total = spread(0.0)
         for j in range(design.shape[1]):
             total += design[first + r, j] * values[positions[j]]
+        for e in _entries_of(rows, first + r):
+            total += rows.entry_numbers[e] * gather(values, rows.entry_positions, e)
         predictors[r] = total
-    flat, addresses, numbers = rows.flat_predictors, rows.entry_addresses, rows.entry_numbers
-    for e in range(rows.entry_starts[block], rows.entry_starts[block + 1]):
-        flat[addresses[e] >> POSITION_BITS] += numbers[e] * values[addresses[e] & _POSITION_MASK]
 
 
 @inline
@@ -155,15 +158,12 @@ def pull_back_rows(rows: Rows, block: int, weights: Lanes1) -> None:
             total = by_predictor[r]
             for i in range(weights.size):
                 total += weighted(strip_weights[i], slopes[i, r])
-            by_predictor[r] = total
             for j in range(design.shape[1]):
                 gradient[positions[j]] += total * design[first + r, j]
-    flat = rows.flat_predictor_gradient
-    addresses = rows.entry_addresses
-    numbers = rows.entry_numbers
-    by_entry = rows.entry_gradient
-    for e in range(rows.entry_starts[block], rows.entry_starts[block + 1]):
-        by_entry[addresses[e] & _POSITION_MASK] += numbers[e] * flat[addresses[e] >> POSITION_BITS]
+            for e in _entries_of(rows, first + r):
+                scatter_add(
+                    rows.entry_gradient, rows.entry_positions, e, total * rows.entry_numbers[e]
+                )
     slopes = rows.scalar_slopes
     for s in range(slopes.shape[0]):
         total = spread(0.0)

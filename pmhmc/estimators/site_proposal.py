@@ -19,19 +19,19 @@ from pmhmc.estimators.target import GRADIENT
 from pmhmc.numerics.elementary import exp, sqrt
 from pmhmc.numerics.lanes import Lanes, equal, lane_zeros, less, spread, weighted, where
 from pmhmc.numerics.routines import Bound, Routine, inline
-from pmhmc.numerics.structs import Lanes1, Lanes2, Lanes3, Lanes4, Struct
+from pmhmc.numerics.structs import Lanes1, Lanes2, Lanes3, Lanes4, Shared, Struct
 
 
 class SiteProposal(Struct):
     """The sites' arrays hold one region after another on their first axis."""
 
     particles: Particles
-    curvatures: Lanes4  # (block, component, dimension, dimension)
-    shifts: Lanes3
-    powers: Lanes2
-    responses: Lanes4
-    power_responses: Lanes3
-    row_responses: Lanes3
+    curvatures: Shared[Lanes4]  # (block, component, dimension, dimension)
+    shifts: Shared[Lanes3]
+    powers: Shared[Lanes2]
+    responses: Shared[Lanes4]
+    power_responses: Shared[Lanes3]
+    row_responses: Shared[Lanes3]
     features: CompiledFeatures
     power: Lanes1  # (component): s
     shift: Lanes2  # (component, dimension): s (b - Am)
@@ -237,7 +237,7 @@ def _pull_back_condition(proposal: SiteProposal, block: int, k: int, dimension: 
 
 @inline
 def _propose(proposal: SiteProposal, block: int, dimension: int) -> None:
-    if block == 0:
+    if block == proposal.particles.rows.span[0]:
         measure_moves(
             proposal.features, proposal.particles.law.values, proposal.particles.region[0]
         )

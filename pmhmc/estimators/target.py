@@ -19,6 +19,8 @@ from pmhmc.parameters.scalars import Parameter
 
 # What an evaluation is asked for.
 VALUE, GRADIENT = 0, 1
+# A likelihood in shards can leave the groups out of up to so many values, and then add them all.
+DEFER, COMPLETE, MOST_DEFERRED = -1, -2, 32
 # A tally counts the particles of all groups, and evaluations: N for a value, 2N with its gradient.
 PARTICLES, EVALUATIONS = 0, 1
 
@@ -44,6 +46,8 @@ class Likelihood:
     # N, and what the last estimate spent on its proposal besides, in evaluations.
     n_particles: int = 1
     extra_evaluations: np.ndarray = field(default_factory=lambda: np.zeros(1, np.int64))
+    # If it has any. After COMPLETE, their `totals` hold what the deferred values left out.
+    shards: Bound | None = None
     # An exception cannot cross compiled code, so an estimator written in Python leaves it here.
     errors: list[BaseException] = field(default_factory=list)
 

@@ -15,7 +15,7 @@ from pmhmc.models.base import FormulaModel
 from pmhmc.models.structures.curves import Curve
 from pmhmc.tuning.plan import Plan
 
-# In nats. A basis that is large enough gains this much in about one fit of ten thousand.
+# In nats. By Wilks's theorem, a large enough basis gains this with a chance of about 1 in 10,000.
 _TELLING_GAIN = 7.0
 _VARIANCES = np.geomspace(1e-1, 1e8, 40)  # over the largest information
 

@@ -9,7 +9,6 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import psutil
 
 from pmhmc.docstrings import listing
 from pmhmc.errors import InputError, SamplingWarning
@@ -20,9 +19,11 @@ from pmhmc.fitting.audit import missed_likelihood, missed_modes
 from pmhmc.fitting.bases import small_bases
 from pmhmc.fitting.chains import ChainResult, burn_in, run_chain
 from pmhmc.fitting.results import build_tree
-from pmhmc.fitting.running import available_cores, progress_bar
+from pmhmc.fitting.running import progress_bar
+from pmhmc.machine import available_cores, require_memory
 from pmhmc.models.arguments import whole_number
 from pmhmc.models.base import FormulaModel, Model
+from pmhmc.numerics.threads import on_cores
 from pmhmc.samplers.chain import Interrupted
 from pmhmc.samplers.mechanisms import uses
 from pmhmc.samplers.methods import METHODS
@@ -51,7 +52,7 @@ _FITTED, _USUAL_DRAWS = _DefaultText("fitted"), _DefaultCount(1000)
 
 
 def _check_request(model: Model, settings: Settings, chains: int, latents: bool) -> None:
-    needed = chains * settings.estimated_bytes(model)
+    needed = chains * settings.estimated_bytes(model.merged)
     if latents:
         if settings.definition.sampler or settings.budget:
             raise InputError("Latent draws need a compiled method, and draws in place of a budget.")
@@ -61,11 +62,7 @@ def _check_request(model: Model, settings: Settings, chains: int, latents: bool)
             raise InputError("This model has no random term, and so no latent variables to draw.")
         n_effects = model.estimators.n_effects
         needed += 24 * chains * settings.draws * (model.n_groups * model.dimension + n_effects)
-    if needed > psutil.virtual_memory().total:
-        raise InputError(
-            f"This run needs about {needed / 2**30:.3g} GiB, more than the machine has. "
-            "Ask for fewer particles, draws or chains."
-        )
+    require_memory(needed, "This run", "Ask for fewer particles, draws or chains.")
 
 
 def _run_chains(
@@ -85,7 +82,8 @@ def _run_chains(
 
     def run(index: int) -> ChainResult:
         submitted.wait()  # a Ctrl-C inside `submit` would lose that chain's draws
-        return run_chain(plan, index, rngs[index], on_block, latents)
+        with on_cores(max((cores + index) // len(rngs), 1)):
+            return run_chain(plan, index, rngs[index], on_block, latents)
 
     with ThreadPoolExecutor(cores) as pool:
         futures = []
@@ -179,8 +177,9 @@ def sample(
     chains : int, default 4
         The number of chains.
     cores : int, optional
-        How many chains run at once; by default one a core, or one in all for a `Sampler`, which
-        holds Python's lock. The draws do not depend on it.
+        How many cores to use; by default all, or one for a `Sampler`, which holds Python's lock.
+        Chains run side by side, and on large data the warm-up and each chain share out their
+        groups. The draws do not depend on it.
     seed : int, optional
         The same seed gives the same draws on the same kind of processor.
     init : mapping, optional
@@ -260,17 +259,18 @@ def run_sampler(
     settings = resolve_settings(model, method, options)
     chains = whole_number(chains, "chains")
     usual_cores = 1 if settings.definition.sampler else available_cores()
-    cores = min(chains, usual_cores if cores is None else whole_number(cores, "cores"))
+    cores = usual_cores if cores is None else whole_number(cores, "cores")
     entropy = np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
     shared_rng, *rngs = map(np.random.default_rng, entropy.spawn(chains + 1))
     _check_request(model, settings, chains, latents)
 
     with progress_bar(progress, "Compiling") as show:
         asked = time.perf_counter()
-        compile_routines(model, settings)
+        compile_routines(model, settings, cores)
         began = time.perf_counter()
         show(description="Warming up")
-        plan = make_plan(model, settings, shared_rng)
+        with on_cores(cores):
+            plan = make_plan(model, settings, shared_rng)
         show(
             description=f"Sampling, N = {plan.particles.count}",
             total=None if settings.budget else chains * (burn_in(plan) + settings.draws),
@@ -285,7 +285,7 @@ def run_sampler(
             if not is_cut_short:  # or else the first run stands, with its warnings
                 plan, kept, mixing = second, results, Mixing.of(results)
         ended = time.perf_counter()
-        began += sum(each.preparing_seconds for each in results) / cores  # it counts as compiling
+        began += sum(each.preparing_seconds for each in results) / min(cores, chains)  # compiling
 
     shared = plan.account.tally
     own = [(each.particle_evals, sum(each.evaluations.values())) - shared for each in spent]

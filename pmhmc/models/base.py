@@ -36,6 +36,8 @@ class Model(ABC):
     is_log_concave = False
     # Failing that, whether its parameters are known to have a second mode only seldom.
     is_tame = False
+    # Whether the rows are Gaussian with one sd, so that sites are exact.
+    is_least_squares = False
     # Its latent terms besides the groups, whose effects get no particles.
     structures: Sequence[Structure] = ()
     # The name of the factor whose groups get particles, if it has a name.

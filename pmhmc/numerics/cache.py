@@ -117,6 +117,12 @@ def cache_folder() -> Path:
     return _temporary_folder()
 
 
+def environment_to_share() -> dict[str, str] | None:
+    """Return the variables with which another process uses this cache, if it can."""
+    folder = cache_folder()
+    return os.environ | {"PMHMC_CACHE": str(folder.parent)} if folder == _usual_folder() else None
+
+
 @contextmanager
 def cache_lock(name: str) -> Iterator[None]:
     """Keep other processes from making the same cache entry at the same time."""
@@ -147,6 +153,14 @@ def _checksum(files: Iterable[Path]) -> bytes:
     return total.digest()
 
 
+def _seal_of(name: str) -> Path:
+    return cache_folder() / digest([name]) / "checksum"  # short, for Windows's limit on paths
+
+
+def has_entry(name: str) -> bool:
+    return _seal_of(name).exists()
+
+
 @contextmanager
 def checked_entry(name: str) -> Iterator[Path]:
     """Yield the locked folder for one routine's Numba files, emptied if any of them is damaged.
@@ -154,8 +168,8 @@ def checked_entry(name: str) -> Iterator[Path]:
     Catching errors on loading would not do: damaged machine code may load, and then crash or
     compute something else.
     """
-    folder = cache_folder() / digest([name])  # short, for the limit that Windows puts on paths
-    seal = folder / "checksum"
+    seal = _seal_of(name)
+    folder = seal.parent
 
     def files() -> list[Path]:
         return sorted(folder.glob("*/*.nb[ic]"))

@@ -22,11 +22,12 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from pmhmc.numerics import cache
+from pmhmc.numerics.compiler import OPTIONS, RoutineCompiler
+from pmhmc.numerics.compiler import inline as inline
+from pmhmc.numerics.compiler import subroutine as subroutine
 
 C_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_int64)
 BOUND_TYPE = types.UniTuple(types.int64, 2)
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @dataclass(frozen=True)
@@ -70,18 +71,23 @@ class Routine:
 
     def __init__(self, source: Callable[[Any, int], float]) -> None:
         self._source = source
+        self._name = f"{source.__module__}.{source.__name__}"
         self._lock = threading.Lock()
+
+    @property
+    def is_compiled(self) -> bool:
+        """In this process, or in the cache."""
+        return "_compiled" in vars(self) or cache.has_entry(self._name)
 
     @cached_property
     def _compiled(self) -> Any:
         struct = next(iter(get_type_hints(self._source).values()))
         signature = (struct.numba_type, types.int64), types.float64
-        name = f"{self._source.__module__}.{self._source.__name__}"
-        with cache.checked_entry(name) as folder, global_compiler_lock:
+        with cache.checked_entry(self._name) as folder, global_compiler_lock:
             users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
             numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
             try:
-                compiled = CFunc(self._source, signature, locals={}, options=dict(_OPTIONS))
+                compiled = CFunc(self._source, signature, {}, dict(OPTIONS), RoutineCompiler)
                 # Numba refuses to cache a generated module whose file has been deleted.
                 with suppress(RuntimeError, OSError):
                     compiled._cache = _QuickCache(self._source)  # type: ignore[attr-defined]
@@ -98,24 +104,19 @@ class Routine:
         return Bound(C_SIGNATURE(self.compile().address), struct)
 
 
-def inline(function: Callable) -> Callable[..., Any]:
-    """Compile a helper into each routine that calls it."""
-    return numba.njit(forceinline=True, **_NO_WRAPPERS, **_OPTIONS)(function)
+def _caller(result: types.Type) -> Any:
+    def call(typing_context: Any, bound: Any, argument: Any) -> Any:
+        def generate(context: Any, builder: ir.IRBuilder, _: Any, arguments: list) -> ir.Value:
+            word = ir.IntType(64)
+            entry, struct = (builder.extract_value(arguments[0], index) for index in (0, 1))
+            kind = ir.FunctionType(context.get_value_type(result), [word, word])
+            return builder.call(builder.inttoptr(entry, kind.as_pointer()), [struct, arguments[1]])
+
+        return result(BOUND_TYPE, types.int64), generate
+
+    return intrinsic(call)
 
 
-def subroutine(function: Callable) -> Callable[..., Any]:
-    """Compile a helper that is too long to be copied to each of its calls."""
-    return numba.njit(**_NO_WRAPPERS, **_OPTIONS)(function)
-
-
-def _call(typing_context: Any, bound: Any, argument: Any) -> Any:
-    def generate(context: Any, builder: ir.IRBuilder, _: Any, arguments: list) -> ir.Value:
-        word = ir.IntType(64)
-        entry, struct = (builder.extract_value(arguments[0], index) for index in (0, 1))
-        kind = ir.FunctionType(ir.DoubleType(), [word, word])
-        return builder.call(builder.inttoptr(entry, kind.as_pointer()), [struct, arguments[1]])
-
-    return types.float64(BOUND_TYPE, types.int64), generate
-
-
-call: Any = intrinsic(_call)
+call: Any = _caller(types.float64)
+# For a C function that takes a pointer and an integer, and returns an int.
+call_for_status: Any = _caller(types.int32)

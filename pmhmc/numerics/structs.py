@@ -5,7 +5,7 @@ cache or reference-counted at every access, which would cost more than a small k
 """
 
 import struct as binary
-from typing import Annotated, Any, ClassVar, dataclass_transform, get_type_hints
+from typing import Annotated, Any, ClassVar, TypeVar, dataclass_transform, get_type_hints
 
 import numpy as np
 from llvmlite import ir
@@ -20,11 +20,12 @@ from numba.extending import (
 )
 
 from pmhmc.numerics.buffers import WORD, Buffer
-from pmhmc.numerics.lanes import address_of, lanes
+from pmhmc.numerics.lanes import address_of, lane_zeros, lanes, lanes_to_hold
 from pmhmc.numerics.routines import BOUND_TYPE, Bound
 from pmhmc.numerics.vector import WIDTH
 
 Integers = Annotated[Any, Buffer(types.int64, 1)]
+ShortIntegers = Annotated[Any, Buffer(types.int32, 1)]
 Floats = Annotated[Any, Buffer(types.float64, 1)]
 Floats2 = Annotated[Any, Buffer(types.float64, 2)]
 Floats3 = Annotated[Any, Buffer(types.float64, 3)]
@@ -32,6 +33,9 @@ Lanes1 = Annotated[Any, Buffer(lanes, 1)]
 Lanes2 = Annotated[Any, Buffer(lanes, 2)]
 Lanes3 = Annotated[Any, Buffer(lanes, 3)]
 Lanes4 = Annotated[Any, Buffer(lanes, 4)]
+_Kind = TypeVar("_Kind")
+# Marks a field of which a struct's copy for another thread needs no copy of its own.
+Shared = Annotated[_Kind, "shared"]
 
 _PLAIN_TYPES = {int: types.int64, bool: types.int64, float: types.float64, Bound: BOUND_TYPE}
 _DOUBLE, _BITS = binary.Struct("d"), binary.Struct("q")
@@ -48,10 +52,12 @@ class _Field:
     def __init__(self, name: str, hint: Any, offset: int) -> None:
         self.name, self.offset = name, offset
         self._dtype: np.dtype | None = None
-        if hasattr(hint, "__metadata__"):
-            self.kind = hint.__metadata__[0]
+        marks = getattr(hint, "__metadata__", (None,))
+        self.is_shared = "shared" in marks
+        if isinstance(marks[0], Buffer):
+            self.kind: Any = marks[0]
             self.words = 1 + self.kind.ndim
-            self._dtype = np.dtype(np.int64 if self.kind.dtype is types.int64 else np.float64)
+            self._dtype = np.dtype("float64" if self.kind.dtype is lanes else self.kind.dtype.name)
             self._trailing = (WIDTH,) if self.kind.dtype is lanes else ()
         else:
             self.kind = _PLAIN_TYPES.get(hint) or hint.numba_type
@@ -117,6 +123,31 @@ class Struct:
             words += field.encode(values[name])
         self.words, self.kept_alive = np.array(words, np.int64), values
         self.address = address_of(self.words)
+
+
+def for_another_thread(item: Any, copies: dict[Any, Any]) -> Any:
+    """Copy a bound routine, a struct or an array, with all that it leads to but what is `Shared`.
+
+    `copies` keeps those made so far, so that what was one thing stays one.
+    """
+    if isinstance(item, Bound):
+        return Bound(item.function, for_another_thread(item.struct, copies))
+    if isinstance(item, Struct):
+        if item not in copies:
+            values = {name: getattr(item, name) for name in _FIELDS[item.numba_type.name]}
+            for name, field in _FIELDS[item.numba_type.name].items():
+                if not field.is_shared:
+                    values[name] = for_another_thread(values[name], copies)
+            copies[item] = type(item)(**values)
+        return copies[item]
+    if isinstance(item, np.ndarray):
+        if (place := (address_of(item), item.size)) not in copies:
+            # Whole lanes, so that no two threads write to one cache line.
+            copies[place] = lane_zeros(lanes_to_hold(item.size)).ravel().view(item.dtype)
+            if item.any():  # room that a thread never writes to then takes no memory
+                copies[place][: item.size] = item.ravel()
+        return copies[place][: item.size].reshape(item.shape)
+    return item
 
 
 @register_model(StructType)

@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from pmhmc.estimators.target import VALUE, Likelihood
+from pmhmc.estimators.target import MOST_DEFERRED, VALUE, Likelihood
 from pmhmc.numerics.routines import Bound, Routine, call, inline
 from pmhmc.numerics.structs import Struct
 from pmhmc.samplers.hamiltonian import QUARTER_TURN, HamiltonianMove
-from pmhmc.samplers.independence import bind_jumps
+from pmhmc.samplers.independence import Jumps, bind_jumps
 from pmhmc.samplers.mixture import Mixture, compiled_mixture, looked_up
 from pmhmc.samplers.moves import Move, State
 from pmhmc.samplers.options import TrajectoryOptions
-from pmhmc.samplers.refresh import Refresh
+from pmhmc.samplers.refresh import Refresh, bind_renewal
 from pmhmc.samplers.split import SplitIntegrator
 from pmhmc.samplers.triangular_map import TriangularMap, make_linear
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """`trajectories`, `jumps` and `refreshes` are the mean numbers of each move in a draw."""
+    """`trajectories`, `jumps`, `renewals` and `refreshes` are each move's mean number in a draw."""
 
     mixture: Mixture
     step_size: float = QUARTER_TURN / 2
@@ -31,8 +31,10 @@ class Schedule:
     u_step_size: float = QUARTER_TURN
     trajectories: float = 1.0
     jumps: float = 0.0
+    renewals: float = 0.0
     refreshes: float = 0.0
     refreshes_others: bool = True  # and not only the groups' u
+    foresees: bool = False  # whether jumps may be evaluated before their draw
 
     @property
     def n_steps(self) -> float:
@@ -43,16 +45,33 @@ class _Blend(Struct):
     state: State
     trajectory: Bound
     jump: Bound
+    proposals: Jumps
+    renew: Bound
     refresh: Bound
     trajectories: float
     jumps: float
+    renewals: float
     refreshes: float
+    foresight: int  # in draws
     iteration: int = 0
 
 
 @inline
 def _due(rate: float, done: int) -> int:
     return math.ceil((done + 1) * rate) - math.ceil(done * rate)
+
+
+@inline
+def _foreseen(blend: _Blend, done: int) -> int:
+    """Count the later draws' jumps that come before any other move."""
+    count = 0
+    for draw in range(done, done + blend.foresight):
+        if _due(blend.renewals, draw) + _due(blend.refreshes, draw):
+            break
+        if _due(blend.trajectories, draw + 1):
+            break
+        count += _due(blend.jumps, draw + 1)
+    return count
 
 
 @Routine
@@ -67,7 +86,10 @@ def _iterate(blend: _Blend, _: int) -> float:
     kinetic = state.energy + state.log_density
     count = _due(blend.jumps, done)
     if count:
+        blend.proposals.foreseen = _foreseen(blend, done)
         state.jump_rate = call(blend.jump, count)
+    for _renewal in range(_due(blend.renewals, done)):
+        call(blend.renew, 0)
     for _refresh in range(_due(blend.refreshes, done)):
         call(blend.refresh, state.accepted)
     state.acceptance_rate, state.step_size, state.nonfinite = rate, step_size, nonfinite
@@ -93,16 +115,21 @@ class Blend(Move):
         )
         trajectory.length, trajectory.step_size = schedule.length, schedule.step_size
         trajectory.learns_length = True
+        jump = bind_jumps(state, likelihood, mixture)
         blend = _Blend(
             state=state,
             trajectory=trajectory.step,
-            jump=bind_jumps(state, mixture, region),
+            jump=jump,
+            proposals=jump.struct,
+            renew=bind_renewal(state, likelihood),
             refresh=Refresh(
                 state, likelihood, schedule.u_step_size, schedule.refreshes_others
             ).step,
             trajectories=schedule.trajectories,
             jumps=schedule.jumps,
+            renewals=schedule.renewals,
             refreshes=schedule.refreshes,
+            foresight=MOST_DEFERRED if likelihood.shards and schedule.foresees else 0,
         )
         super().__init__(_iterate.bind(blend))
         self._schedule, self._trajectory, self.has_jumps = schedule, trajectory, schedule.jumps > 0
@@ -133,6 +160,7 @@ class Blend(Move):
             "u_speed": float(schedule.n_lanes is None),
             "trajectories": schedule.trajectories,
             "jumps": schedule.jumps,
+            "renewals": schedule.renewals,
             "refreshes": schedule.refreshes,
             "modes": len(schedule.mixture.regions),
         }

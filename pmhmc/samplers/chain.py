@@ -73,7 +73,11 @@ def _advance(run: _Run, count: int) -> float:
 
 
 def in_blocks(
-    routine: Bound, count: int, longest: int = 10**6, deadline: float = math.inf, fewest: int = 0
+    routine: Callable[[int], float],
+    count: int,
+    longest: int = 10**6,
+    deadline: float = math.inf,
+    fewest: int = 0,
 ) -> Iterator[int]:
     """Call a routine with numbers that add up to `count`, and yield how many it did each time.
 

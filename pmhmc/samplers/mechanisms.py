@@ -27,6 +27,7 @@ MECHANISMS = {
     "further components": "Components where the map falls short.",
     "tail components": "A component beyond each end of each scale.",
     "further rounds": "More rounds for an irregular posterior.",
+    "renewals": "Fresh draws of the effects' u in place of most of its trajectories.",
     "delayed rejection": "A repeat of a divergent trajectory with shorter steps.",
     "second run": "A second, longer run if the first mixes poorly.",
 }

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmhmc.numerics.gathering import combine, padded
 from pmhmc.numerics.lanes import lane_zeros, lanes_to_hold
 from pmhmc.numerics.random import normal_filler, uniform
 from pmhmc.numerics.routines import Bound, Routine, call, inline
@@ -78,18 +79,20 @@ class Mixture:
 
 class Ellipsoids(Struct):
     centres: Floats2
-    roots: Floats3
+    columns: Floats3  # of the roots
     inverse_columns: Floats3
-    scratch: Floats
+    offsets: Floats
+    whitened: Floats
 
 
 def _ellipsoids(centres: list[np.ndarray], roots: list[np.ndarray], size: int) -> Ellipsoids:
     inverses = [scaled_inverse(root).T for root in roots]
     return Ellipsoids(
         centres=np.array(centres, order="C").reshape(-1, size),
-        roots=np.array(roots, order="C").reshape(-1, size, size),
-        inverse_columns=np.array(inverses, order="C").reshape(-1, size, size),
-        scratch=np.zeros(size),
+        columns=padded(np.reshape(roots, (-1, size, size)).mT),
+        inverse_columns=padded(np.reshape(inverses, (-1, size, size))),
+        offsets=np.zeros(size),
+        whitened=np.zeros(size),
     )
 
 
@@ -154,13 +157,10 @@ def compiled_mixture(mixture: Mixture, stream: np.ndarray) -> CompiledMixture:
 
 @inline
 def _squared_distance(ellipsoids: Ellipsoids, index: int, theta: Floats) -> float:
-    whitened, squares = ellipsoids.scratch, 0.0
-    for b in range(theta.size):
-        whitened[b] = 0.0
+    whitened, squares = ellipsoids.whitened, 0.0
     for a in range(theta.size):
-        offset = theta[a] - ellipsoids.centres[index, a]
-        for b in range(theta.size):
-            whitened[b] += ellipsoids.inverse_columns[index, a, b] * offset
+        ellipsoids.offsets[a] = theta[a] - ellipsoids.centres[index, a]
+    combine(ellipsoids.inverse_columns, index, ellipsoids.offsets, whitened)
     for b in range(theta.size):
         squares += whitened[b] * whitened[b]
     return squares
@@ -227,11 +227,9 @@ def draw(mixture: CompiledMixture, _: int) -> float:
     for a in range(z.size):
         z[a] = spread * mixture.radii[c, a] * noise[a]
     if region == _EVERYWHERE:
+        combine(mixture.students.columns, c, z, theta)
         for a in range(z.size):
-            total = mixture.students.centres[c, a]
-            for b in range(z.size):
-                total += mixture.students.roots[c, a, b] * z[b]
-            theta[a] = total
+            theta[a] += mixture.students.centres[c, a]
         region = locate(mixture)
         log_jacobian = call(mixture.to_z, region)
     else:

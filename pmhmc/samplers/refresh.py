@@ -2,6 +2,7 @@
 
 Given the rest the groups are independent, so each is offered a fresh u with a Metropolis test of
 its own: a blockwise pseudo-marginal update (Tran et al., 2016). Any other u makes a trajectory.
+Where the transport is nearly exact, a *renewal* offers it afresh instead, for one value.
 """
 
 import numpy as np
@@ -15,7 +16,7 @@ from pmhmc.numerics.structs import Integers, Lanes1, Struct
 from pmhmc.numerics.vector import WIDTH
 from pmhmc.samplers.hamiltonian import QUARTER_TURN, HamiltonianMove
 from pmhmc.samplers.integrators import exponential
-from pmhmc.samplers.moves import Move, State, copy
+from pmhmc.samplers.moves import Move, State, accepts, copy
 from pmhmc.samplers.options import TrajectoryOptions
 
 
@@ -83,3 +84,29 @@ class Refresh(Move):
             saved_u=lane_zeros(len(u)),
         )
         super().__init__(_refresh.bind(refresh))
+
+
+class _Renewal(Struct):
+    state: State
+    u: Lanes1
+    saved_u: Lanes1
+    draw_u: Bound
+
+
+@Routine
+def _renew(move: _Renewal, _: int) -> float:
+    state = move.state
+    copy(move.u, move.saved_u)
+    call(move.draw_u, 0)
+    log_density = call(state.target.evaluate, VALUE)
+    if accepts(state, log_density - state.log_density):
+        state.log_density, state.has_gradient = log_density, False
+    else:
+        copy(move.saved_u, move.u)
+    return 0.0
+
+
+def bind_renewal(state: State, likelihood: Likelihood) -> Bound:
+    u = likelihood.other_u
+    draw_u = normal_filler(state.stream, u)
+    return _renew.bind(_Renewal(state=state, u=u, saved_u=lane_zeros(len(u)), draw_u=draw_u))

@@ -18,6 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pmhmc.numerics.gathering import combine, padded
 from pmhmc.numerics.routines import Routine, inline
 from pmhmc.numerics.structs import Floats, Floats2, Floats3, Struct
 
@@ -85,7 +86,8 @@ class Maps(Struct):
     """The routines take a region's number. A row of the pieces is a region and a coordinate."""
 
     centres: Floats2
-    columns: Floats3  # (region, column, row) of the matrix
+    matrices: Floats3
+    columns: Floats3  # the same, transposed
     inverse_columns: Floats3
     log_determinants: Floats
     means: Floats3
@@ -123,8 +125,9 @@ def compiled_maps(maps: Sequence[TriangularMap]) -> Maps:
     ]
     return Maps(
         centres=np.array([fitted.centre for fitted in maps]),
-        columns=matrices.mT.copy(),
-        inverse_columns=np.array([fitted.inverse_matrix.T for fitted in maps], order="C"),
+        matrices=padded(matrices),
+        columns=padded(matrices.mT),
+        inverse_columns=padded(np.array([fitted.inverse_matrix.T for fitted in maps])),
         log_determinants=np.linalg.slogdet(matrices)[1],
         means=np.array([fitted.means for fitted in maps], order="C"),
         log_scales=np.array([fitted.log_scales for fitted in maps], order="C"),
@@ -175,8 +178,6 @@ def _log_jacobian(maps: Maps, region: int) -> float:
 def to_theta(maps: Maps, region: int) -> float:
     """Map `z` to `theta`, and return the log Jacobian."""
     theta, size = maps.theta, maps.z.size
-    for a in range(size):
-        theta[a] = maps.centres[region, a]
     for j in range(size):
         row, piece = region * size + j, 0
         while piece < _LAST_PIECE and maps.z[j] > _origin(piece + 1):
@@ -186,9 +187,10 @@ def to_theta(maps: Maps, region: int) -> float:
         maps.y[j] = maps.piece_values[row, piece] + past * (slope + 0.5 * bend * past)
         maps.slopes[j], maps.bends[j] = slope + bend * past, bend
         mean = _mean_and_scale(maps, region, j)
-        x = maps.x[j] = mean + maps.scales[j] * maps.y[j]
-        for a in range(size):
-            theta[a] += maps.columns[region, j, a] * x
+        maps.x[j] = mean + maps.scales[j] * maps.y[j]
+    combine(maps.columns, region, maps.x, theta)
+    for a in range(size):
+        theta[a] += maps.centres[region, a]
     return _log_jacobian(maps, region)
 
 
@@ -196,12 +198,9 @@ def to_theta(maps: Maps, region: int) -> float:
 def to_z(maps: Maps, region: int) -> float:
     """Map `theta` to `z`, and return the log Jacobian of the other direction."""
     x, size = maps.x, maps.z.size
-    for j in range(size):
-        x[j] = 0.0
     for a in range(size):
-        offset = maps.theta[a] - maps.centres[region, a]
-        for j in range(size):
-            x[j] += maps.inverse_columns[region, a, j] * offset
+        maps.y[a] = maps.theta[a] - maps.centres[region, a]
+    combine(maps.inverse_columns, region, maps.y, x)
     for j in range(size):
         mean = _mean_and_scale(maps, region, j)
         y = maps.y[j] = (x[j] - mean) / maps.scales[j]
@@ -219,11 +218,7 @@ def to_z(maps: Maps, region: int) -> float:
 def pull_back(maps: Maps, region: int) -> float:
     """From `grad_theta` of a log density, make `grad_z` of that plus the log Jacobian."""
     by_x, features, size = maps.grad_x, maps.features, maps.z.size
-    for j in range(size):
-        total = 0.0
-        for a in range(size):
-            total += maps.columns[region, j, a] * maps.grad_theta[a]
-        by_x[j] = total
+    combine(maps.matrices, region, maps.grad_theta, by_x)
     for j in range(size - 1, -1, -1):
         by_y = by_x[j] * maps.scales[j]
         maps.grad_z[j] = by_y * maps.slopes[j] + maps.bends[j] / maps.slopes[j]

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from pmhmc.estimators.prober import Prober, probe_groups
+from pmhmc.estimators.prober import probe_groups, probe_rows
 from pmhmc.estimators.proposals import FixedLaw, Lattice, Refitted
 from pmhmc.models.base import FormulaModel, Model
+from pmhmc.numerics.ahead import compile_module, compiled_ahead
 from pmhmc.parameters.scalars import to_theta
 from pmhmc.samplers.assembly import Assembly
 from pmhmc.samplers.blend import Schedule
@@ -12,8 +13,12 @@ from pmhmc.samplers.mixture import Basin, MappedStudent, Mixture, Region, visit_
 from pmhmc.samplers.triangular_map import TriangularMap
 from pmhmc.tuning.initial import initial_values
 from pmhmc.tuning.settings import Settings
-from pmhmc.tuning.weighted_draws import evaluate_batch
 
+# The modules with most to compile, in the order in which the miniature needs them.
+_ESTIMATORS = "estimators", "law site_proposal importance"
+_TRANSPORT = "estimators.effects", "cholesky tape constraints transport products"
+_BLEND = "samplers", "triangular_map mixture independence split hamiltonian refresh blend chain"
+_WARM_UP = "estimators", "group_peaks prober lattice shards"
 # The generated code and the settings' shapes for which this process has done so.
 _DONE: set[tuple] = set()
 
@@ -28,9 +33,23 @@ def _any_schedule(theta: np.ndarray) -> Schedule:
     return Schedule(Mixture((region,)))
 
 
-def compile_routines(model: Model, settings: Settings) -> None:
-    """Build the run in miniature."""
-    model, method, options = model.merged, settings.definition, settings.options
+def _modules(package: str, names: str) -> list[str]:
+    return [f"pmhmc.{package}.{name}" for name in names.split()]
+
+
+def compile_routines(model: Model, settings: Settings, cores: int = 1) -> None:
+    model = model.merged
+    blends = settings.definition.can_blend and settings.options.leaves_all_to_tuning
+    modules = _modules(*_BLEND) * blends
+    if isinstance(model, FormulaModel):
+        transport = _modules(*_TRANSPORT) * bool(model.structures)
+        modules = _modules(*_ESTIMATORS) + transport + modules + _modules(*_WARM_UP)
+    with compiled_ahead(modules, cores):
+        _build_in_miniature(model, settings)
+
+
+def _build_in_miniature(model: Model, settings: Settings) -> None:
+    method, options = settings.definition, settings.options
     fixed = settings.proposal if isinstance(settings.proposal, FixedLaw) else None
     code = model.estimators.generated if isinstance(model, FormulaModel) else None
     model.report(np.zeros((0, len(model.parameters))))
@@ -43,7 +62,6 @@ def compile_routines(model: Model, settings: Settings) -> None:
     parts.exact_likelihood = lambda: model.closed_form_likelihood() or model.likelihood(None, 1)
     if method.can_blend and options.leaves_all_to_tuning:
         parts.schedule = _any_schedule(theta)
-        evaluate_batch.compile()
         visit_points.compile()
     else:
         options = options.for_multimodal_groups(len(theta))
@@ -54,5 +72,9 @@ def compile_routines(model: Model, settings: Settings) -> None:
         probe_groups.compile()
         if settings.particles != "independent" or not model.is_log_concave:
             model.likelihood(Lattice(None, 1.0), 1)
-        Prober(estimators).fit_effects(model.parameters, initial_values(model, {}), None)
+        compile_module("pmhmc.estimators.shards")  # which a larger N may call for
+    if has_terms:
+        probe_rows.compile()
+        for module in _modules(*_TRANSPORT):
+            compile_module(module)
     _DONE.add(key)

@@ -136,7 +136,7 @@ def _learn(
             return draft, JumpTrial()
         tested = draws.judge(draft.mixture()).progress
         if len(draft.regions) == 1 and not _is_fittable(draft.regions[0].map):
-            return draft, JumpTrial(tested, False, draws.drawn)
+            return draft, JumpTrial(tested)
         is_poor, is_good = tested < MIXTURE.poor_progress, tested >= MIXTURE.good_progress
         is_irregular |= is_poor and done > 1
         draft, progress = _with_fitted_maps(draft, draws, is_irregular), tested
@@ -153,7 +153,7 @@ def _learn(
         is_costly = draws.drawn * progress > MIXTURE.affordable_draws * plan.warmup
         if done >= fewest and (is_good or is_costly):
             break
-    return draft, JumpTrial(progress, is_irregular, draws.drawn)
+    return draft, JumpTrial(progress, is_irregular)
 
 
 def _first_draft(plan: Plan, state: State, likelihood: Likelihood, has_jumps: bool) -> _Draft:
@@ -197,7 +197,7 @@ def fit_mixture(plan: Plan, context: Context) -> Plan:
             modes = weighed + modes[len(weighed) :]
         logger.info(
             "Mixture proposal: %d region(s) and %d further components, from %d draws%s.",
-            *(len(draft.regions), len(draft.further), trial.n_draws),
+            *(len(draft.regions), len(draft.further), draws.drawn),
             " of an irregular posterior" * trial.is_irregular,
         )
     else:

@@ -87,6 +87,8 @@ class ParticleOptions:
     # A draw updates u this many times the coupling, but at least this often and at most once.
     refreshes_for_coupling: float = 8.0
     fewest_refreshes: float = 1 / 32
+    # Up to this noise, fresh draws of the effects' u are accepted enough to beat trajectories.
+    noise_for_renewals: float = 1.5
     # N may make a draw as dear as this many values with one particle, and always this much work.
     dearest_draw: tuple[float, float] = (30.0, 3e5)
     # It may cost any amount if two modes have this share of the posterior.

@@ -1,14 +1,16 @@
 """The last stage: a pilot chain tunes the trajectories, and counted work sets the moves' rates."""
 
 import logging
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from pmhmc.estimators.target import Likelihood
+from pmhmc.estimators.target import EVALUATIONS, Likelihood
 from pmhmc.samplers.blend import Blend, Schedule
 from pmhmc.samplers.chain import Chain
 from pmhmc.samplers.hamiltonian import slowest_turn
+from pmhmc.samplers.mechanisms import uses
 from pmhmc.samplers.options import TrajectoryOptions
 from pmhmc.tuning import work
 from pmhmc.tuning.climbing import MANY_COORDINATES
@@ -26,19 +28,29 @@ def _with_moves_of_u(plan: Plan, schedule: Schedule, likelihood: Likelihood) -> 
     """Trajectories leave alone any u that theta hardly feels, and that is updated by itself."""
     particles, holds_groups = plan.particles, plan.particles.can_hold_groups
     moves_others = particles.other_noise.coupling > PARTICLES.weak_coupling or not holds_groups
+    refreshes, renewals = refresh_rate(particles.coupling) * bool(likelihood.u.size), 0.0
+    noise, for_groups = particles.other_noise.total, refresh_rate(particles.group_noise.coupling)
+    # With other rows the noise can soar in a scale's tail, where renewals would all be rejected.
+    is_quiet = plan.model.is_least_squares and noise < PARTICLES.noise_for_renewals
+    if is_quiet and not moves_others and refreshes > for_groups and uses("renewals"):
+        acceptance = math.erfc(math.sqrt(noise) / 2)
+        refreshes, renewals = for_groups, (refreshes - for_groups) / acceptance
     return replace(
         schedule,
         n_lanes=len(likelihood.other_u) * moves_others if holds_groups else None,
-        refreshes=refresh_rate(particles.coupling) * bool(likelihood.u.size),
+        renewals=renewals,
+        refreshes=refreshes,
+        foresees=not plan.settings.budget,  # which must end at a draw
         refreshes_others=plan.trial.progress > MOVES.useless_progress or not moves_others,
     )
 
 
 def _jumps_a_draw(plan: Plan, value: float) -> float:
     """Return the number that gives the most effective draws for the work, warm-up included."""
-    trial, counts = plan.trial, np.arange(1, MOVES.most_jumps + 1)
-    correlations = (1 - trial.progress) ** counts
-    fixed = work.FOR_EACH_DRAW / value + trial.n_draws / work.USUAL_DRAWS
+    counts = np.arange(1, MOVES.most_jumps + 1)
+    correlations = (1 - plan.trial.progress) ** counts
+    warm_up = plan.account.tally[EVALUATIONS] / plan.particles.count
+    fixed = work.FOR_EACH_DRAW / value + warm_up / work.USUAL_DRAWS
     rates = (1 - correlations) / (1 + correlations) / (fixed + counts)
     is_allowed = (correlations <= MOVES.most_autocorrelation) | (counts == MOVES.most_jumps)
     return float(counts[np.argmax(rates * is_allowed)])
@@ -102,6 +114,6 @@ def tune_moves(plan: Plan, context: Context) -> Plan:
         "Moves in a draw: %.2g jumps, %.2g trajectories of %.1f steps and %.2g updates of u. "
         "A jump makes %.2f of an independent draw, and a trajectory %.2f.",
         *(schedule.jumps, schedule.trajectories, schedule.n_steps),
-        *(schedule.refreshes, progress, turn),
+        *(schedule.refreshes + schedule.renewals, progress, turn),
     )
     return replace(plan, schedule=schedule)

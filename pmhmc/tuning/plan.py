@@ -35,7 +35,6 @@ class JumpTrial:
 
     progress: float = 0.0  # the share of an independent draw that one jump makes
     is_irregular: bool = False  # whether the posterior is far from what its curvature promised
-    n_draws: int = 0
 
 
 @dataclass(frozen=True)

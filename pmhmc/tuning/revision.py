@@ -58,6 +58,7 @@ def revised(
         step_size=old.length / old.n_steps / (SECOND_RUN.refinement if has_diverged else 1),
         trajectories=repeats * old.trajectories,
         jumps=repeats * old.jumps,
+        renewals=repeats * old.renewals,
         refreshes=repeats * old.refreshes,
     )
     return replace(plan, schedule=schedule)

@@ -10,56 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from pmhmc.estimators.matrices import normalised
-from pmhmc.estimators.target import VALUE, Likelihood
-from pmhmc.numerics.routines import Bound, Routine, call
-from pmhmc.numerics.structs import Floats, Floats2, Integers, Struct
+from pmhmc.estimators.target import Likelihood
+from pmhmc.numerics.routines import Bound
+from pmhmc.samplers.batches import Batch, evaluate_batch, new_batch
 from pmhmc.samplers.chain import in_blocks
 from pmhmc.samplers.mixture import (
-    VOID,
     CompiledMixture,
     Mixture,
     compiled_mixture,
     drawn_from,
     looked_up,
 )
-from pmhmc.samplers.moves import State, copy
+from pmhmc.samplers.moves import State
 from pmhmc.tuning.options import MIXTURE
 from pmhmc.tuning.plan import Context
 from pmhmc.tuning.students import FEWEST_TO_FIT, effective_size
-
-
-class _Batch(Struct):
-    """Log densities are relative to that at `centre`, where u is renewed now and then.
-
-    With u drawn given theta at the centre, each such ratio is unbiased.
-    """
-
-    state: State
-    region: Integers
-    centre: Floats
-    refresh: Bound
-    between_refreshes: int
-    theta: Floats2
-    regions: Integers
-    log_densities: Floats
-    done: int = 0
-
-
-@Routine
-def evaluate_batch(batch: _Batch, count: int) -> float:
-    state, target = batch.state, batch.state.target
-    for n in range(batch.done, batch.done + count):
-        if (n + 1) % batch.between_refreshes == 0:
-            batch.region[0], state.has_gradient = 0, False
-            copy(batch.centre, target.theta)
-            call(batch.refresh, False)
-        if batch.regions[n] != VOID:
-            batch.region[0] = batch.regions[n]
-            for a in range(target.theta.size):
-                target.theta[a] = batch.theta[n, a]
-            batch.log_densities[n] = call(target.evaluate, VALUE) - state.log_density
-    batch.done += count
-    return count
 
 
 def _chances(weights: np.ndarray, log_ratios: np.ndarray) -> np.ndarray:
@@ -95,27 +60,43 @@ class Verdict(NamedTuple):
 
 
 class WeightedDraws:
-    """`state` stands at the heaviest mode, where `refresh` renews its u after so many draws."""
+    """`state` stands at the heaviest mode, where `refresh` renews its u after so many draws.
+
+    Log densities are relative to that at the mode. With u drawn given it, each ratio is unbiased.
+    """
 
     def __init__(
         self, state: State, likelihood: Likelihood, refresh: Bound, between: int, context: Context
     ) -> None:
-        self._likelihood, self._context, centre = likelihood, context, state.target.theta.copy()
-        fixed = {"state": state, "region": likelihood.region, "centre": centre}
-        self._batch = partial(_Batch, **fixed, refresh=refresh, between_refreshes=between)
+        self._state, self._likelihood, self._context = state, likelihood, context
+        self._refresh, self._between, centre = refresh, between, state.target.theta
         self._stream, self._rounds = state.stream, list[tuple[CompiledMixture, int]]()
         self.theta, self.regions = np.zeros((0, len(centre))), np.zeros(0, np.int64)
         self.log_densities, self.log_sources, self.weights = np.zeros((3, 0))
         self.drawn = 0
 
+    def _advance(self, batch: Batch, count: int) -> int:
+        state, evaluate, end = self._state, evaluate_batch.bind(batch), batch.done + count
+        while (first := batch.done) < end:
+            since = (first + 1) % self._between
+            if not since:
+                state.has_gradient = False
+                self._refresh(False)
+            evaluate(min(self._between - since, end - first))
+            batch.log_densities[first : batch.done] -= state.log_density
+        return count
+
     def draw(self, mixture: Mixture, count: int) -> None:
         """Add a round, which the limit may cut short."""
         compiled, limit = compiled_mixture(mixture, self._stream), self._context.limit
-        new, heights = drawn_from(compiled, count), np.full(count, -np.inf)
-        batch = self._batch(theta=new.theta, regions=new.regions, log_densities=heights)
+        new, batch = (
+            drawn_from(compiled, count),
+            new_batch(self._state.target, self._likelihood, count),
+        )
+        batch.theta, batch.regions, heights = new.theta, new.regions, batch.log_densities
         cost = self._likelihood.n_particles + self._likelihood.extra_evaluations[0]
         count = int(np.clip(limit.evaluations_left / cost, 1, count))
-        for _ in in_blocks(evaluate_batch.bind(batch), count, deadline=limit.deadline, fewest=1):
+        for _ in in_blocks(partial(self._advance, batch), count, deadline=limit.deadline, fewest=1):
             self._context.on_block(0)
         self._likelihood.raise_errors()
         kept, log_count = np.isfinite(heights), math.log(batch.done)

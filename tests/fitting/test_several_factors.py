@@ -118,7 +118,14 @@ def test_gradients(formula, family, kind):
     assert_gradients(model.parameters, likelihood, values, step=1e-5)
 
 
-@pytest.mark.parametrize("rates", [None, {"trajectories": 1.0, "jumps": 1.0, "refreshes": 0.5}])
+@pytest.mark.parametrize(
+    "rates",
+    [
+        None,
+        {"trajectories": 1.0, "jumps": 1.0, "refreshes": 0.5},
+        {"trajectories": 0.3, "jumps": 1.0, "renewals": 2.0, "refreshes": 0.5},
+    ],
+)
 def test_joint_distribution_of_a_crossed_bernoulli_model(rates):
     """Redraw the data after every move. A correct chain then samples the prior (Geweke, 2004)."""
     table, rng = crossed(16, (3, 5, 2)), np.random.default_rng(2)

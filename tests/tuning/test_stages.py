@@ -190,7 +190,7 @@ def test_the_mixture_weighs_the_modes_anew():
         return replace(plan, modes=[replace(mode, share=0.5) for mode in plan.modes])
 
     plan = staged(TwoPeaks(), *TO_PARTICLES, misjudge, fit_mixture)
-    error = np.sqrt(0.3 * 0.7 / (plan.trial.n_draws / 2))
+    error = np.sqrt(0.3 * 0.7 / (sum(MIXTURE.rounds[: MIXTURE.irregular_rounds]) * plan.warmup / 2))
     assert plan.modes[0].share == pytest.approx(0.7, abs=4.5 * error)
 
 

@@ -9,8 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
+from pmhmc.numerics.gathering import lanes_at, padded, put_lanes
 from pmhmc.numerics.routines import Routine
 from pmhmc.numerics.structs import Floats, Integers, Struct
+from pmhmc.numerics.vector import WIDTH
+
+# So many full links of a row are worth taking in lanes.
+_FEWEST_FULL = 4
 
 
 class _Analysis(Struct):
@@ -52,7 +57,7 @@ class Pattern:
     """L's entries lie column by column, with the diagonal first.
 
     Row j's *links* are its entries left of the diagonal, each with the end of its column. A link
-    is *full* if its column goes on with the very rows of column j. Those come first, in fours.
+    is *full* if its column goes on with the very rows of column j. Those come first.
     """
 
     starts: np.ndarray
@@ -102,7 +107,8 @@ def pattern_of(rows: np.ndarray, columns: np.ndarray, size: int, most_work: int)
     link_starts, ends = analysis.found_starts, starts[found + 1]
     rows[links] = owners = np.repeat(np.arange(size), np.diff(link_starts))
     is_full = ends - links == counts[owners] + 1
-    full_ends = link_starts[:-1] + np.bincount(owners[is_full], minlength=size) // 4 * 4
+    n_full = np.bincount(owners[is_full], minlength=size)
+    full_ends = link_starts[:-1] + n_full * (n_full >= _FEWEST_FULL)
     order = np.argsort(2 * owners - is_full, kind="stable")
     return Pattern(starts, rows, link_starts, full_ends, links[order], ends[order], work)
 
@@ -128,7 +134,7 @@ def new_factor(pattern: Pattern) -> Factor:
     shape = {
         name: getattr(pattern, name) for name in Factor.__annotations__ if name in vars(pattern)
     }
-    return Factor(**shape, entries=entries, adjoints=adjoints, vector=vector, column=column)
+    return Factor(**shape, entries=padded(entries), adjoints=adjoints, vector=vector, column=column)
 
 
 # A product of this many pivots stays in range, and saves all their logs but one.
@@ -141,13 +147,12 @@ def factorise(factor: Factor, first: int) -> float:
     starts, rows, entries, column = factor.starts, factor.rows, factor.entries, factor.column
     links, total, product = factor.links, 0.0, 1.0
     for j in range(column.size):
-        start = starts[j]
-        for link in range(factor.link_starts[j], factor.full_ends[j], 4):
-            a, b, c, d = links[link], links[link + 1], links[link + 2], links[link + 3]
-            at_a, at_b, at_c, at_d = entries[a], entries[b], entries[c], entries[d]
-            for i in range(starts[j + 1] - start):
-                half = at_a * entries[a + i] + at_b * entries[b + i]
-                entries[start + i] -= half + (at_c * entries[c + i] + at_d * entries[d + i])
+        start, full = starts[j], range(factor.link_starts[j], factor.full_ends[j])
+        for i in range(0, starts[j + 1] - start if len(full) else 0, WIDTH):
+            rest = lanes_at(entries, start + i)
+            for link in full:
+                rest -= entries[links[link]] * lanes_at(entries, links[link] + i)
+            put_lanes(entries, start + i, starts[j + 1], rest)
         for p in range(start, starts[j + 1]):
             column[rows[p]] = entries[p]
         for link in range(factor.full_ends[j], factor.link_starts[j + 1]):

@@ -95,8 +95,10 @@ class System:
         )
 
     def exact_elimination(self, most_work: int = MOST_WORK) -> Elimination | None:
-        touched = sparse.kron(sparse.eye_array(self.n_rows), np.ones((1, len(self.predictors))))
-        touched = touched @ abs(self.design)
+        design, starts = self.design, self.design.indptr[:: len(self.predictors)]
+        touched = sparse.csr_array(
+            (abs(design.data), design.indices, starts), (self.n_rows, self.size)
+        )
         return self.elimination(touched.T @ touched, most_work)
 
     @cached_property

@@ -22,6 +22,7 @@ _ORDERS = {1: 5, 2: 3}  # of the rule, by the number of predictors that have eff
 _MOST_STEPS, _MOST_SHRINKS = 30, 12
 # Twice the gain, in nats, that a last step may leave, and the change in a log sd that it may make.
 _SETTLED, _SETTLED_LOG_SD = 0.05, 0.1
+_SAME_WEIGHT = 1e-6
 
 # From values, and additions to the predictors as (node, row, predictor), to the log likelihood at
 # each node and the rows' slopes in their predictors.
@@ -114,8 +115,8 @@ class RowSites:
             sds = 0.01 * np.sqrt(system.form.given(prior, nothing).row_variances())
             sds = np.fmax(sds, NUDGE * np.nanmax(sds))
         at = self._averages(values, mean, sds)
+        approximation = system.form.given(prior, at.weights)
         for _ in range(_MOST_STEPS):
-            approximation = system.form.given(prior, at.weights)
             pulls = system.prior.times(prior, mean)
             gradient = system.transposed @ at.slopes.ravel() - pulls
             [step] = finite(approximation.solve(gradient[None]))
@@ -132,9 +133,11 @@ class RowSites:
                 step /= 3
             # Sds that grow at once can overshoot, since a curvature may rise steeply with them.
             mean, sds = mean + step, sds * np.exp(np.minimum(changes, 0.5 * changes + 0.05))
-            at = self._averages(values, mean, sds)
-        else:
-            approximation = system.form.given(prior, at.weights)
+            before, at = at, self._averages(values, mean, sds)
+            if np.allclose(at.weights, before.weights, _SAME_WEIGHT, 0.0):  # the rows are Gaussian
+                sds = np.sqrt(np.fmax(approximation.row_variances(), sds**2))
+            else:
+                approximation = system.form.given(prior, at.weights)
         site = self._site(values, mean, sds, at, approximation)
         return EffectsFit(approximation.carried(site, is_final), mean, sds, at, approximation)
 
