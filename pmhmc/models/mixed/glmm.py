@@ -26,10 +26,12 @@ from pmhmc.models.mixed.coefficients import (
     row_emphasis,
 )
 from pmhmc.models.mixed.identifiability import warn_if_unsettled
-from pmhmc.models.mixed.merging import distinct_rows
+from pmhmc.models.mixed.merging import FEWEST_ROWS, equal_moments, equal_rows
 from pmhmc.models.mixed.particles import particle_factor
 from pmhmc.models.mixed.prediction import mixed_rows, observed_in
 from pmhmc.models.mixed.rows import (
+    WEIGHT,
+    is_least_squares,
     linear_predictors,
     residuals_in,
     row_columns,
@@ -166,6 +168,7 @@ class GLMM(FormulaModel):
         is_in_own = any(any(each.predictors) for each in self.design.groupings)
         is_concave, is_tame = concavity(self.design.response, self.family)
         self.is_log_concave, self.is_tame = is_concave and not is_in_own, is_tame or is_concave
+        self.is_least_squares = is_least_squares(self.design, self.family)
         self.has_latents = bool(written)
         groups = particle_factor(written, len(declarations.parameters), len(self.design.frame))
         is_coded_alike = not has_learnt_numbers(self.design.coding.learnt)
@@ -255,24 +258,30 @@ class GLMM(FormulaModel):
 
     @cached_property
     def merged(self) -> Self:
-        """Equal rows in the same groups become one, with their count as a weight."""
-        design = self.design
-        if self.merged_from or any(type(each) is not Levels for each in design.structures):
+        """Rows of the same groups become fewer, with weights."""
+        design, n_columns = self.design, self._columns.shape[1]
+        is_plain = all(type(each) is Levels for each in design.structures)
+        if self.merged_from or self.n_rows < FEWEST_ROWS or not is_plain:
             return self
-        read = [*self._columns.T, *self._design.reshape(self.n_rows, -1).T]
-        for each in design.groupings:
-            read += [each.codes, *each.covariates.T]
-        if not (found := distinct_rows(read, self.n_rows)):
+        numbers = [*self._columns.T, *self._design.reshape(self.n_rows, -1).T]
+        keys = [each.codes for each in design.groupings]
+        if self.structures:  # whose terms keep the covariates that they have
+            keys += [covariate for each in design.groupings for covariate in each.covariates.T]
+        found = None
+        if self.is_least_squares:
+            unweighted = [*numbers[:WEIGHT], np.ones(self.n_rows), *numbers[WEIGHT + 1 :]]
+            found = equal_moments(keys, unweighted, numbers[WEIGHT])
+        if not (found := found or equal_rows(keys, numbers)):
             return self
-        (kept, counts), merged = found, copy(self)
+        kept, merged = found.kept, copy(self)
         merged.merged_from = self, kept
-        count, groups = column(self._columns.shape[1]), (self._group_codes[kept], self.group_labels)
+        groups = self._group_codes[kept], self.group_labels
         merged._define(
             self.declarations,
-            replace(self.formulas, log_density=count * self.formulas.log_density),
-            np.column_stack([self._columns[kept], counts]),
+            replace(self.formulas, log_density=column(n_columns) * self.formulas.log_density),
+            np.column_stack([found.numbers[:, :n_columns], found.weights]),
             identity=self._identity,
-            design=self._design[kept],
+            design=found.numbers[:, n_columns:].reshape(len(kept), *self._design.shape[1:]),
             groups=groups if self.has_groups else _batches(design.frame.index[kept]),
             latent_names=self.latent_names,
         )

@@ -15,6 +15,7 @@ from pmhmc.symbolic.expressions import Expression, column, latent, predictor
 # The columns hold the fields of a `Row`, the offset of each predictor, the covariates of the
 # groups' latent variables, and any ends of censoring and truncation.
 _ROW = Row(*map(column, range(len(Row._fields))))
+WEIGHT = Row._fields.index("weight")
 
 
 def _offsets(design: FormulaDesign) -> list[np.ndarray]:
@@ -69,11 +70,15 @@ def row_log_density(
     return log_density if (observed.weight == 1).all() else _ROW.weight * log_density
 
 
+def is_least_squares(design: FormulaDesign, family: Family) -> bool:
+    """Whether a row's log density is a quadratic in its columns, and the same for all rows."""
+    return family.name == "gaussian" and not design.own and not end_columns(design.response, family)
+
+
 def residuals_in(design: FormulaDesign, family: Family) -> Any:
     """Return any series that stands for the rows' noise."""
     found = [each for each in design.structures if each.is_residual]
-    is_whole = design.response.weights is None and not end_columns(design.response, family)
-    is_plain = family.name == "gaussian" and is_whole and not design.own
+    is_plain = is_least_squares(design, family) and design.response.weights is None
     if found and not (is_plain and len(found) == 1):
         raise InputError(
             f"{found[-1].name} makes the residuals a series. That can be done once, in the family "
