@@ -122,12 +122,17 @@ def _fit(arguments: argparse.Namespace, warned: dict[str, type[Warning]]) -> int
     out = None if arguments.out is None else _saved_fits.destination(arguments.out)
     page = None if arguments.report is None else _place_of_page(arguments.report, out)
 
-    from pmhmc.data import read_table
+    from pmhmc.fitting.running import progress_bar
 
     reading = given(arguments, READ_OPTIONS)
-    table = read_table(arguments.data, **reading)
     files = _by_name(arguments.matrices, r"\s*([\w.]+)\s*=(.+)", "--matrices", "NAME=FILE")
-    model = pmhmc.models.GLMM(table, **spec, matrices=files)
+    with progress_bar(not arguments.quiet, "Reading", stays=False):
+        from pmhmc.data import read_table
+
+        table = read_table(arguments.data, **reading)
+        model = pmhmc.models.GLMM(table, **spec, matrices=files)
+    source, columns = table.source, table.columns
+    del table  # a large one takes as much memory as the model
     stored = _saved_fits.matrices_group(files) if files and out is not None else None
     if (response := model.design.response).levels and not arguments.quiet:
         say(f"the order of {response.name} is {' < '.join(response.levels)}.")
@@ -149,15 +154,13 @@ def _fit(arguments: argparse.Namespace, warned: dict[str, type[Warning]]) -> int
             f"{model.describe_size()}, seed {attributes['seed']}. "
             f"N = {attributes['n_particles']}{whose} ({attributes['n_particles_reason']})."
         )
-    attributes.update(
-        _saved_fits.spec_attributes(spec), data=table.source, read=json.dumps(reading)
-    )
+    attributes.update(_saved_fits.spec_attributes(spec), data=source, read=json.dumps(reading))
     for key, category in _KEPT_WARNINGS.items():
         attributes[key] = json.dumps([text for text in warned if warned[text] is category])
     try:
         if out is not None:
             fit = build_tree(model, chains, attributes)
-            fit[_saved_fits.TABLE] = _saved_fits.table_group(model, table.columns)
+            fit[_saved_fits.TABLE] = _saved_fits.table_group(model, columns)
             if stored is not None:
                 fit[_saved_fits.MATRICES] = stored
             _saved_fits.save(fit, out)

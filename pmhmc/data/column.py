@@ -1,6 +1,7 @@
 """What the cells of one column mean: missing values, numbers, yes and no, or labels.
 
-Every source is brought to text first, so that one set of rules serves files and data frames.
+Every source is brought to text, so that one set of rules serves files and data frames. Only typed
+numbers that are read as numbers skip that, since they would come back the same.
 """
 
 import re
@@ -117,13 +118,18 @@ class Column:
     """The cells of one column, none of them missing."""
 
     name: str
-    cells: pa.Array
+    as_text: Callable[[], pa.Array]
+    typed: np.ndarray | None  # if the source holds them as finite numbers
     conventions: Conventions
     levels: list[str] | None  # of a categorical, in its own order
     source: str
     row_name: Callable[[int], str]
     readings: dict[tuple[str, str], Any]  # where the table notes what its cells were taken to mean
     fitted: Levels | None = None  # if these are new data, and the fit read the column as labels
+
+    @cached_property
+    def cells(self) -> pa.Array:
+        return self.as_text()
 
     def reject(self, wrong: np.ndarray, problem: str) -> NoReturn:
         """Raise an error that points at the first of the flagged cells."""
@@ -140,15 +146,19 @@ class Column:
     def _matches(self, pattern: str) -> np.ndarray:
         return flags(pc.match_substring_regex(self.cells, pattern))
 
+    @property
+    def _marks(self) -> tuple[str, ...]:
+        return (stated,) if (stated := self.conventions.decimal) else DECIMAL_MARKS
+
     @cached_property
     def _fits(self) -> dict[str, np.ndarray]:
         """For each decimal mark in question, the cells that are numbers with it."""
-        stated = self.conventions.decimal
-        marks = (stated,) if stated else DECIMAL_MARKS
-        return {mark: numerals.fits(self.cells, mark) for mark in marks}
+        return {mark: numerals.fits(self.cells, mark) for mark in self._marks}
 
     @cached_property
     def _is_number(self) -> np.ndarray:
+        if self.typed is not None:
+            return np.ones(len(self.typed), bool)
         return np.any(list(self._fits.values()), axis=0)
 
     @cached_property
@@ -160,6 +170,8 @@ class Column:
         return pc.utf8_lower(self.cells)
 
     def numbers(self, cure: str = "") -> np.ndarray:
+        if self.typed is not None:
+            return self._noted(self.typed + 0.0)  # as in `parse`
         if quantity := self.conventions.quantity:
             self.reject(
                 np.ones(len(self.cells), dtype=bool), f"is not a number but {quantity}{cure}"
@@ -186,7 +198,7 @@ class Column:
     def bounds(self) -> np.ndarray:
         """Return numbers that may be infinite."""
         is_infinite = self._matches(_INFINITE)
-        numbers = replace(self, cells=pc.if_else(is_infinite, "0", self.cells)).numbers()
+        numbers = replace(self, as_text=lambda: pc.if_else(is_infinite, "0", self.cells)).numbers()
         infinities = np.where(self._matches("^[-−]"), -np.inf, np.inf)
         return self._noted(np.where(is_infinite, infinities, numbers))
 
@@ -215,8 +227,9 @@ class Column:
         )
 
     def binary(self, cure: str = "") -> np.ndarray:
-        yes, no = _among(self._lower, [*YES, "1"]), _among(self._lower, [*NO, "0"])
-        if self._is_number.all() or (self.conventions.value_labels and not (yes | no).all()):
+        if not (are_numbers := self._is_number.all()):
+            yes, no = _among(self._lower, [*YES, "1"]), _among(self._lower, [*NO, "0"])
+        if are_numbers or (self.conventions.value_labels and not (yes | no).all()):
             values = numerals.snap_to_whole(self.numbers())
             yes, no = values == 1, values == 0
         if not (yes | no).all():
@@ -296,7 +309,7 @@ class Column:
 
     def _number_labels(self, found: pa.Array) -> tuple[list[str], list[float]] | None:
         """Give numeric labels one spelling, keeping 007 apart from 7 and 1.10 from 1.1."""
-        texts, marks = found.to_pylist(), [mark for mark, fit in self._fits.items() if fit.all()]
+        texts, marks = found.to_pylist(), [m for m in self._marks if numerals.fits(found, m).all()]
         if not marks:
             return None
         likely = self._possible_marks(next((text for text in texts if not text.isdigit()), ""))

@@ -14,8 +14,11 @@ from pmhmc.data.table import Table
 from pmhmc.data.terms import Formula, Predictor, Term
 from pmhmc.data.variables import Factor, Variables
 from pmhmc.errors import InputError
+from pmhmc.machine import require_memory
 
 _Value = np.ndarray | Factor
+# The least that a fit takes at its peak, for each row and each cell of a design matrix.
+_BYTES_FOR_A_ROW, _BYTES_FOR_A_CELL = 200, 24
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,14 @@ def design_matrix(
                 f"{table.source}: {':'.join(term)} has too many levels ({width} columns for "
                 f"{len(table)} rows). Merge levels, or make it the grouping factor."
             )
+
+    if not variables.is_new_data:
+        require_memory(
+            len(table) * (_BYTES_FOR_A_ROW + _BYTES_FOR_A_CELL * sum(widths)),
+            f"{table.source}: a fit of {len(table):,} rows and {sum(widths):,} coefficients",
+            "Fit a sample of the groups, give equal rows as one with weights, or make a factor "
+            "with many levels a grouping factor.",
+        )
 
     columns = np.empty((sum(widths), len(table)))
     names: list[str] = []

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,12 +39,18 @@ _CELL_TYPES: dict[str, CellType] = {
 
 @dataclass(frozen=True)
 class _Cells:
-    """A whole column as text."""
+    """A whole column."""
 
-    text: pa.Array
+    content: pa.Array | pd.Series  # text, unless it is `typed`
     missing: np.ndarray
     conventions: Conventions
     levels: list[str] | None = None
+    typed: np.ndarray | None = None
+
+    @cached_property
+    def text(self) -> pa.Array:
+        is_text = self.typed is None
+        return self.content if is_text else _series_as_text(self.content, self.conventions)[0]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -244,11 +251,12 @@ class Table:
         return self.column(column).groups()
 
     def column(self, name: str) -> Column:
-        cells = self._cells(name)
-        text = cells.text if len(self) == len(cells.text) else cells.text.take(self._rows)
+        cells, rows = self._cells(name), self._rows
+        is_whole = len(rows) == len(cells.missing)
         column = Column(
             name,
-            text,
+            lambda: cells.text if is_whole else cells.text.take(rows),
+            cells.typed if is_whole or cells.typed is None else cells.typed[rows],
             cells.conventions,
             cells.levels,
             self.source,
@@ -308,6 +316,8 @@ class Table:
             text, levels = self._raw[position], None
             conventions = replace(self._conventions, **self._exceptions.get(position, {}))
             if isinstance(text, pd.Series):
+                if typed := _typed_numbers(text, conventions):
+                    return self._cache.setdefault(key, typed)
                 text, conventions, levels = _series_as_text(text, conventions)
             missing, kept_na = find_missing(text, conventions, self._fitted.get(key))
             if kept_na:
@@ -332,6 +342,21 @@ def _quantity(series: pd.Series) -> str | None:
         if any(issubclass(found, kinds) for found in types):
             return description
     return None
+
+
+def _typed_numbers(series: pd.Series, conventions: Conventions) -> _Cells | None:
+    """Return None where the rules for text might make anything else of them."""
+    if series.dtype.kind not in "iuf" or conventions.missing or conventions.value_labels:
+        return None
+    numbers = series.to_numpy(np.float64, na_value=np.nan)
+    if np.isinf(numbers).any():
+        return None
+    return _Cells(
+        series,
+        np.isnan(numbers),
+        replace(conventions, cell_type="numbers", decimal="."),
+        typed=numbers,
+    )
 
 
 def _series_as_text(
