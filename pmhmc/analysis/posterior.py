@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -51,6 +52,12 @@ def _reported_draws(model: Model, fit: Any, needs_same_data: bool) -> dict[str, 
         raise InputError(
             f"{mismatch}it was made from other data. Build the model from the fitted table; new "
             "rows go in the argument 'data' of predict."
+        )
+    is_oldest = "format_version" in fit.attrs and "data_fingerprint" not in fit.attrs
+    if is_oldest and any(re.search(r"\bbs\(", name) for name in names):
+        raise InputError(
+            "This fit is from version 0.1, whose bs() columns were centred, so its "
+            "coefficients do not suit this model's. Fit the model again."
         )
     if not needs_same_data:
         _require_same_references(model, json.loads(fit.attrs.get("reference_levels", "{}")))

@@ -118,6 +118,16 @@ def test_doubtful_new_rows_are_warned_of():
         pmhmc.predict(model, fit, {"arm": ["low"], "flag": [False]}, groups="zero")
 
 
+@pytest.mark.slow
+def test_a_spline_that_version_0_1_fitted_is_refused():
+    model = GLMM(DATA, "flag ~ bs(x, df=3) + (1 | g)", "bernoulli")
+    fit = pmhmc.sample(model, seed=1, progress=False)
+    pmhmc.predict(model, fit)
+    del fit.attrs["data_fingerprint"]
+    with pytest.raises(pmhmc.InputError, match="columns were centred"):
+        pmhmc.predict(model, fit)
+
+
 def test_a_fit_of_another_model_is_refused():
     model = GLMM(DATA, "flag ~ x + (1 | g)", "bernoulli")
     fit = pmhmc.sample(model, seed=1, chains=2, progress=False)
