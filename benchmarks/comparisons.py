@@ -1,7 +1,9 @@
 """The parts that set pmhmc beside an earlier release, other data, its other methods and lmer."""
 
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import zip_longest
 from math import nan
 from typing import Any
 
@@ -25,17 +27,24 @@ class Comparison:
         raise NotImplementedError
 
     def jobs(self, invocation: Invocation) -> list[Job]:
-        return [job for jobs in self.sides(invocation).values() for job in jobs]
+        """The sides take turns, since a machine's speed drifts."""
+        return [
+            job for turn in zip_longest(*self.sides(invocation).values()) for job in turn if job
+        ]
 
     def runs(self, invocation: Invocation) -> dict[str, list[dict[str, Any]]]:
         return {name: invocation.results(jobs) for name, jobs in self.sides(invocation).items()}
 
 
 def _sampling(
-    make_jobs: Callable[..., list[Job]], invocation: Invocation, dataset: str, rows: int = 0
+    make_jobs: Callable[..., list[Job]],
+    invocation: Invocation,
+    dataset: str,
+    rows: int = 0,
+    **more: Any,
 ) -> list[Job]:
     arguments = {"dataset": dataset, **invocation.lengths()} | ({"rows": rows} if rows else {})
-    return make_jobs(_title(dataset, rows), "runs:run_pmhmc", **arguments)
+    return make_jobs(_title(dataset, rows), "runs:run_pmhmc", **arguments | more)
 
 
 def _title(dataset: str, rows: int) -> str:
@@ -45,7 +54,6 @@ def _title(dataset: str, rows: int) -> str:
 @dataclass(frozen=True)
 class Release(Comparison):
     dataset: str
-    target: float
     n_rows: int = 0  # if the data are simulated
 
     def obstacle(self, invocation: Invocation) -> str | None:
@@ -65,7 +73,7 @@ class Release(Comparison):
         for name, own in runs.items():
             yield from runs_row(title, name, own, counting_runs(self.dataset, name, runs))
         ours, theirs = (median_of(own, rate) for own in runs.values())
-        yield ratio_row(f"ESS/s, {title}", ours, theirs, "release", ours / theirs, self.target)
+        yield ratio_row(f"ESS/s, {title}", ours, theirs, "release", ours / theirs)
 
 
 class ReleaseFit(Comparison):
@@ -73,23 +81,22 @@ class ReleaseFit(Comparison):
         return missing_data("toenail") if invocation.release else NO_RELEASE
 
     def sides(self, invocation: Invocation) -> dict[str, list[Job]]:
-        job = "warm fit", "startup:run_warm_fit"
+        job = "fit", "startup:run_fit"
         return {"pmhmc": invocation.our_jobs(*job), "release": invocation.release_jobs(*job)}
 
     def rows(self, invocation: Invocation) -> Iterator[Row]:
-        ours, theirs = (median_of(own, "warm") for own in self.runs(invocation).values())
-        measure = "Seconds for a warm `pmhmc fit` on toenail"
-        yield ratio_row(measure, ours, theirs, "release", theirs / ours, 1 / 0.6)
+        for cache in ("cold", "warm"):
+            ours, theirs = (median_of(own, cache) for own in self.runs(invocation).values())
+            measure = f"Seconds for `pmhmc fit` on toenail, {cache} cache"
+            yield ratio_row(measure, ours, theirs, "release", theirs / ours)
 
 
 @dataclass(frozen=True)
 class Scaling(Comparison):
-    """The cost of one simulated data set, against an allowed multiple of another's."""
+    """The cost of one simulated data set, against another's."""
 
     base: tuple[str, int]
     other: tuple[str, int]
-    allowed: float
-    allowed_mib: float = 0  # else memory may grow as the cost may
 
     def sides(self, invocation: Invocation) -> dict[str, list[Job]]:
         return {
@@ -108,10 +115,33 @@ class Scaling(Comparison):
             ("Peak MiB", "peak_mib"),
         ):
             before, ours = (median_of(own, measure) for own in runs.values())
-            name, target = f"{base}; {ours / before:.3g} times", 1 / self.allowed
-            if measure == "peak_mib" and self.allowed_mib:
-                before, name, target = self.allowed_mib, "allowed", 1
-            yield ratio_row(f"{what}, {other}", ours, before, name, before / ours, target)
+            name = f"{base}; {ours / before:.3g} times"
+            yield ratio_row(f"{what}, {other}", ours, before, name, before / ours)
+
+
+@dataclass(frozen=True)
+class Cores(Comparison):
+    """The same draws on two cores and on one. Run it alone, with no other core in `--cores`."""
+
+    dataset: str
+    n_rows: int = 0
+    chains: int = 4
+
+    def obstacle(self, invocation: Invocation) -> str | None:
+        if (os.cpu_count() or 1) < 2:
+            return "there is only one core"
+        return None if self.n_rows else missing_data(self.dataset)
+
+    def sides(self, invocation: Invocation) -> dict[str, list[Job]]:
+        data = invocation.our_jobs, invocation, self.dataset, self.n_rows
+        return {f"{n} core(s)": _sampling(*data, chains=self.chains, cores=n) for n in (2, 1)}
+
+    def rows(self, invocation: Invocation) -> Iterator[Row]:
+        two, one = (median_of(own, "seconds") for own in self.runs(invocation).values())
+        measure = (
+            f"Seconds on two cores, {_title(self.dataset, self.n_rows)}, {self.chains} chain(s)"
+        )
+        yield ratio_row(measure, two, one, "one core", one / two)
 
 
 @dataclass(frozen=True)
@@ -146,7 +176,7 @@ class Methods(Comparison):
         ours = rates.pop("pm_hmc", nan)
         best = max(rates, key=rates.__getitem__, default="no other method's run counts")
         theirs = rates.get(best, nan)
-        yield ratio_row(f"ESS/s of pm_hmc, {self.dataset}", ours, theirs, best, ours / theirs, 1)
+        yield ratio_row(f"ESS/s of pm_hmc, {self.dataset}", ours, theirs, best, ours / theirs)
 
 
 class Lmer(Comparison):
@@ -164,4 +194,4 @@ class Lmer(Comparison):
         ours = median_of(runs["pmhmc"], lambda run: run["build"] + run["seconds"])
         theirs = median_of(runs["lmer"], "seconds")
         measure = "Seconds to build and fit insteval"
-        yield ratio_row(measure, ours, theirs, "lmer's estimate", theirs / ours, 1)
+        yield ratio_row(measure, ours, theirs, "lmer's estimate", theirs / ours)

@@ -92,6 +92,12 @@ def _run_pinned(job: Job, folder: Path, core: int) -> bool:
     return process.returncode == 0
 
 
+def unpin(cores: int) -> None:
+    """Let a measurement that is about several cores have them."""
+    if cores > 1 and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(os.getppid()))[-cores:])
+
+
 def _measure(core: str, function: str, arguments: str, path: str) -> None:
     # Pin before any import starts a thread. macOS has no way to pin.
     if hasattr(os, "sched_setaffinity"):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from math import nan
 from typing import Protocol
 
-from benchmarks.comparisons import Comparison, Lmer, Methods, Release, ReleaseFit, Scaling
-from benchmarks.datasets import data_path, reference_posterior
+from benchmarks.comparisons import Comparison, Cores, Lmer, Methods, Release, ReleaseFit, Scaling
+from benchmarks.datasets import STRUCTURED, WIDER, data_path, reference_posterior
 from benchmarks.instructions import can_count
 from benchmarks.invocation import OUR_VERSION, Invocation
 from benchmarks.jobs import Job
@@ -29,7 +29,6 @@ class Part(Protocol):
 @dataclass(frozen=True)
 class EssPerSecond(Comparison):
     dataset: str
-    target: float
 
     def obstacle(self, invocation: Invocation) -> str | None:
         return missing_data(self.dataset)
@@ -56,15 +55,15 @@ class EssPerSecond(Comparison):
         theirs = rates.get(best, nan)
         mark = "" if reference_posterior(self.dataset) else " †"
         measure = f"ESS/s, {self.dataset}{mark}"
-        yield ratio_row(measure, ours, theirs, best, ours / theirs, self.target)
+        yield ratio_row(measure, ours, theirs, best, ours / theirs)
 
 
 class Steps:
     """One integrator step against JAX's, and a user's model against the built-in one."""
 
     SETTINGS = (
-        ("mixture_glmm", "N = 128, proposal normal(0, 3)", 8),
-        ("diffraction", "N = 256, prior as proposal", 3),
+        ("mixture_glmm", "N = 128, proposal normal(0, 3)"),
+        ("diffraction", "N = 256, prior as proposal"),
     )
 
     def obstacle(self, invocation: Invocation) -> None:
@@ -78,17 +77,15 @@ class Steps:
         return [job for dataset, *_ in self.SETTINGS for job in self._jobs(invocation, dataset)]
 
     def rows(self, invocation: Invocation) -> Iterator[Row]:
-        for dataset, setting, target in self.SETTINGS:
+        for dataset, setting in self.SETTINGS:
             runs = invocation.results(self._jobs(invocation, dataset))
             ours, user = median_of(runs, "built_in"), median_of(runs, "user")
             measure = f"ns per particle and step, {dataset}"
             for form in ("logs", "products") if "jax" in invocation.peers else ():
                 jax = median_of(runs, f"jax_{form}")
                 name = f"JAX, {form}"
-                yield ratio_row(f"{measure}, {setting}", ours, jax, name, jax / ours, target)
-            yield ratio_row(
-                f"{measure} as a user's model", user, ours, "built-in", ours / user, 1 / 1.5
-            )
+                yield ratio_row(f"{measure}, {setting}", ours, jax, name, jax / ours)
+            yield ratio_row(f"{measure} as a user's model", user, ours, "built-in", ours / user)
 
 
 class Growth:
@@ -107,7 +104,7 @@ class Growth:
                     10 * median_of(runs, f"base_{unit}"),
                 )
                 measure = f"{what}, mixture_glmm with 10 × the {grown}"
-                yield ratio_row(measure, ours, tenfold, "10 × before", tenfold / ours, 10 / 12)
+                yield ratio_row(measure, ours, tenfold, "10 × before", tenfold / ours)
 
 
 class Startup:
@@ -132,7 +129,7 @@ class Startup:
                 median_of(fits, cache),
                 f"Seconds for `pmhmc fit` on toenail, {cache} cache",
             )
-            yield ratio_row(measure, ours, theirs, name, theirs / ours, 1)
+            yield ratio_row(measure, ours, theirs, name, theirs / ours)
 
 
 class Arithmetic:
@@ -198,43 +195,27 @@ class Tuning:
                 yield TUNING, [candidate.dataset, candidate.peer, *cells]
 
 
+_WITH_PEERS = ("toenail", "respiratory", "epilepsy", "mixture_glmm", "electricity", *WIDER)
+_LARGE = {"even": 800_000, "wide_factor": 8000, "categorical": 10**6, "least_squares": 200_000}
+
 PARTS: dict[str, Part] = {
-    "toenail": EssPerSecond("toenail", 50),
-    "respiratory": EssPerSecond("respiratory", 50),
-    "epilepsy": EssPerSecond("epilepsy", 15),
-    "mixture_glmm": EssPerSecond("mixture_glmm", 20),
-    "electricity": EssPerSecond("electricity", 5),
-    "verbagg": EssPerSecond("verbagg", 50),
-    "grouseticks": EssPerSecond("grouseticks", 10),
-    "immunisation": EssPerSecond("immunisation", 4),
-    "insteval": EssPerSecond("insteval", 50),
-    "wine": EssPerSecond("wine", 10),
-    "owls": EssPerSecond("owls", 10),
-    "kidney": EssPerSecond("kidney", 10),
-    "sp500": EssPerSecond("sp500", 10),
-    "germany": EssPerSecond("germany", 10),
-    "tokyo": EssPerSecond("tokyo", 10),
-    "gryphon": EssPerSecond("gryphon", 10),
-    "polio": EssPerSecond("polio", 3),
-    "scotland": EssPerSecond("scotland", 3),
+    **{name: EssPerSecond(name) for name in (*_WITH_PEERS, *STRUCTURED)},
     "lmer": Lmer(),
-    "release:toenail": Release("toenail", 3),
-    "release:respiratory": Release("respiratory", 2.5),
-    "release:epilepsy": Release("epilepsy", 2),
-    "release:mixture_glmm": Release("mixture_glmm", 2),
-    "release:diffraction": Release("diffraction", 30),
-    "release:electricity": Release("electricity", 1),
-    "release:large": Release("even", 4, 80_000),
+    **{f"release:{name}": Release(name) for name in (*_WITH_PEERS, "diffraction")},
+    **{f"release:{shape}": Release(shape, rows) for shape, rows in _LARGE.items()},
     "release:fit": ReleaseFit(),
-    "rows:80000": Scaling(("even", 8000), ("even", 80_000), 12),
-    "rows:800000": Scaling(("even", 80_000), ("even", 800_000), 12),
-    "shapes:skewed": Scaling(("even", 80_000), ("skewed", 80_000), 2),
-    "shapes:five_groups": Scaling(("even", 80_000), ("five_groups", 80_000), 2),
-    "shapes:wide_factor": Scaling(("even", 80_000), ("wide_factor", 80_000), 6),
-    "ratings": Scaling(("ratings", 100_000), ("ratings", 1_000_000), 12, allowed_mib=4096),
-    "series": Scaling(("series", 10_000), ("series", 100_000), 12),
-    # A planar map's factorisation grows as its size to the power 1.5.
-    "map": Scaling(("map", 2500), ("map", 10_000), 8),
+    "cores:mixture_glmm": Cores("mixture_glmm"),
+    "cores:even": Cores("even", 80_000),
+    "cores:one_chain": Cores("even", 800_000, chains=1),
+    "cores:insteval": Cores("insteval", chains=1),
+    **{f"rows:{n}": Scaling(("even", n // 10), ("even", n)) for n in (80_000, 800_000, 8_000_000)},
+    **{
+        f"shapes:{shape}": Scaling(("even", 80_000), (shape, 80_000))
+        for shape in ("skewed", "five_groups", "wide_factor")
+    },
+    "ratings": Scaling(("ratings", 100_000), ("ratings", 1_000_000)),
+    "series": Scaling(("series", 10_000), ("series", 100_000)),
+    "map": Scaling(("map", 2500), ("map", 10_000)),
     "methods:gaussian": Methods("gaussian", 0.25),
     "methods:diffraction": Methods("diffraction", 1),
     "methods:mixture_glmm": Methods("mixture_glmm", 2),

@@ -19,13 +19,9 @@ def rate(run: Run) -> float:
     return least_ess(run["posterior"]) / run["seconds"]
 
 
-def ratio_row(
-    measure: str, ours: float, theirs: float, name: str, ratio: float, target: float
-) -> Row:
+def ratio_row(measure: str, ours: float, theirs: float, name: str, ratio: float) -> Row:
     """A ratio above 1 is in our favour."""
-    outcome = "yes" if ratio >= target else "no" if ratio < target else GAP
-    cells = [number(ours), f"{number(theirs)} ({name})", number(ratio), number(target, 2), outcome]
-    return RATIOS, [measure, *cells]
+    return RATIOS, [measure, number(ours), f"{number(theirs)} ({name})", number(ratio)]
 
 
 def runs_row(

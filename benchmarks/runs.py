@@ -11,18 +11,20 @@ import numpy as np
 
 from benchmarks.clock import timed
 from benchmarks.datasets import model_spec, reference_posterior
+from benchmarks.jobs import unpin
 from benchmarks.peers.rscript import run_script
 from benchmarks.simulated import simulated_model
 
-ROWS_TO_COMPILE_ON = 4000
+ROWS_TO_COMPILE_ON = 8000
 NEGLIGIBLE_SHARE = 0.02
 
 
 def run_pmhmc(
-    dataset: str, rows: int = 0, release: str | None = None, **options: Any
+    dataset: str, rows: int = 0, release: str | None = None, cores: int = 1, **options: Any
 ) -> dict[str, Any]:
     """Sample through the public interface. With `rows`, `dataset` is a shape to simulate."""
     result: dict[str, Any] = {}
+    unpin(cores)
     if release:
         sys.path.insert(0, release)
     with timed(result, "import"):
@@ -35,7 +37,7 @@ def run_pmhmc(
     def build(rows: int) -> Any:
         return simulated_model(dataset, rows) if rows else pmhmc.load_model(model_spec(dataset))
 
-    sample = partial(pmhmc.sample, cores=1, progress=False)
+    sample = partial(pmhmc.sample, cores=cores, progress=False)
     with timed(result, "compile"):
         brief = {key: value for key, value in options.items() if key != "budget"}
         sample(build(min(rows, ROWS_TO_COMPILE_ON)), **brief | {"chains": 1, "draws": 10})
@@ -45,7 +47,7 @@ def run_pmhmc(
         compiling: list[float] = []
         with timed(times, "build"):
             model = build(rows)
-        with install_timer("numba:compile", compiling.append), timed(times, "seconds"):
+        with install_timer("numba:run_pass", compiling.append), timed(times, "seconds"):
             fit = sample(model, **options)
         if sum(compiling) <= NEGLIGIBLE_SHARE * times["seconds"]:
             break
@@ -53,7 +55,7 @@ def run_pmhmc(
     result["peak_mib"] = peak / (2**20 if sys.platform == "darwin" else 2**10)
     result["n_particles"] = int(fit.attrs["n_particles"])
     result["particle_evals"] = int(fit.attrs["particle_evals"])
-    result["evaluations"] = int(fit.attrs.get("evaluations", 0))  # which 882f3f2 does not count
+    result["evaluations"] = int(fit.attrs.get("evaluations", 0))  # which 0.1 does not count
     return result | times | {"posterior": describe(dataset, _scalars(fit["posterior"]))}
 
 

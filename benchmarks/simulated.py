@@ -8,19 +8,23 @@ import pandas as pd
 from scipy.fft import idctn
 from scipy.signal import lfilter
 
-GROUP_SIZE = 8
+GROUP_SIZE, FEW_GROUPS = 8, 50
 FACTOR_LEVELS = 200
 EFFECTS_SD, RHO, SPATIAL_SHARE = 0.5, 0.9, 0.7
 RATINGS_A_PERSON, RATINGS_AN_ITEM = 1_000_000 / 6000, 1_000_000 / 4000
 
 
 def simulated_model(shape: str, rows: int) -> Any:
-    """`shape` is "even", "skewed", "five_groups", "wide_factor", "ratings", "series" or "map"."""
+    """`shape` is one of those named here, or else "even", "skewed" or "five_groups"."""
     from pmhmc.models import GLMM  # late, as the caller chooses which release is imported
 
     rng = np.random.default_rng(0)
     if shape == "ratings":
         return GLMM(_ratings(rows, rng), "y ~ x + (1 | person) + (1 | item)", "gaussian")
+    if shape == "categorical":
+        return GLMM(_few_groups(rows, rng), "is_high ~ a + b + (1 | group)", "bernoulli")
+    if shape == "least_squares":
+        return GLMM(_few_groups(rows, rng), "y ~ a + x + (1 | group)", "gaussian")
     if shape == "series":
         return GLMM(_counts(_series(rows, rng), rng), "y ~ x + ar1(place)", "poisson")
     if shape == "map":
@@ -41,6 +45,14 @@ def _binary_rows(shape: str, rows: int, rng: np.random.Generator) -> pd.DataFram
         logit += rng.normal(0, 0.3, FACTOR_LEVELS)[level]
     y = (rng.logistic(size=rows) < logit).astype(int)
     return pd.DataFrame({"y": y, "x": x, "group": group, "level": pd.Categorical(level)})
+
+
+def _few_groups(rows: int, rng: np.random.Generator) -> pd.DataFrame:
+    group, a, b = rng.integers([[FEW_GROUPS], [4], [3]], size=(3, rows))
+    x = rng.normal(size=rows)
+    y = rng.normal(size=FEW_GROUPS)[group] + 0.3 * (a - b + x) + rng.normal(0, 1.7, rows)
+    labels = {"a": pd.Categorical(a), "b": pd.Categorical(b)}
+    return pd.DataFrame({"y": y, "is_high": 1 * (y > 0), "x": x, "group": group} | labels)
 
 
 def _ratings(rows: int, rng: np.random.Generator) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Measure whole processes on toenail, from an empty compilation cache and from a full one."""
+"""Measure whole processes on toenail and two cores, with an empty compile cache and a full one."""
 
 import os
 import subprocess
@@ -10,9 +10,10 @@ from statistics import median
 from typing import Any
 
 from benchmarks.datasets import REPOSITORY, model_spec
+from benchmarks.jobs import unpin
 from benchmarks.runs import run_peer
 
-WARM_REPEATS = 3
+WARM_REPEATS, CORES = 3, 2
 
 
 def _seconds_to_fit(seed: int, folder: str | Path, **environment: str) -> float:
@@ -27,20 +28,18 @@ def _seconds_to_fit(seed: int, folder: str | Path, **environment: str) -> float:
     return time.perf_counter() - start
 
 
-def run_fit(seed: int) -> dict[str, float]:
+def run_fit(seed: int, release: str | None = None) -> dict[str, float]:
+    unpin(CORES)
     with tempfile.TemporaryDirectory() as cache:
-        return {
-            name: _seconds_to_fit(seed, REPOSITORY, PMHMC_CACHE=cache) for name in ("cold", "warm")
-        }
-
-
-def run_warm_fit(seed: int, release: str | None = None) -> dict[str, float]:
-    """With the user's own cache, which a first run fills."""
-    _, *warm = (_seconds_to_fit(seed, release or REPOSITORY) for _ in range(1 + WARM_REPEATS))
-    return {"warm": median(warm)}
+        cold, *warm = (
+            _seconds_to_fit(seed, release or REPOSITORY, PMHMC_CACHE=cache)
+            for _ in range(1 + WARM_REPEATS)
+        )
+    return {"cold": cold, "warm": median(warm)}
 
 
 def run_cold_nutpie(**arguments: Any) -> dict[str, Any]:
+    unpin(CORES)
     with tempfile.TemporaryDirectory() as cache:
         os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
         os.environ["NUMBA_CACHE_DIR"] = cache

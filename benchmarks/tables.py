@@ -24,7 +24,7 @@ Row = tuple[Table, list[str]]
 
 RATIOS = Table(
     "Ratios",
-    "Measure | pmhmc | Compared with | Ratio | Target | Met",
+    "Measure | pmhmc | Compared with | Ratio",
     "A ratio above 1 favours pmhmc. Values are medians over seeds.",
 )
 RUNS = Table(

@@ -154,5 +154,5 @@ def test_a_fast_run_that_misses_the_posterior_does_not_count(tmp_path):
             json.dumps({"result": result | {"posterior": {"a": summary}}})
         )
     text = markdown(invocation, list(part.rows(invocation)))
-    assert "| 3,000 | 200 (nutpie) | 15.0 | 5.0 | yes |" in text
+    assert "| 3,000 | 200 (nutpie) | 15.0 |" in text
     assert "| numpyro | 0 of 3 |" in text
