@@ -18,7 +18,7 @@ from pmhmc.analysis.predicted_effects import (
 )
 from pmhmc.data import Table, read_table
 from pmhmc.errors import InputError, suggest
-from pmhmc.models.arguments import whole_number
+from pmhmc.models.arguments import entropy_of
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.models.prediction import RowsToPredict, Theta, fitted_levels
 
@@ -34,10 +34,6 @@ def rows_to_predict(model: FormulaModel, table: Table | None, groups: str) -> Ro
     if table is not None:
         table = table.with_levels(fitted_levels(model))
     return model.rows_to_predict(table, reads_groups=groups != "zero")
-
-
-def entropy_of(seed: int | None) -> np.random.SeedSequence:
-    return np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
 
 
 class Prediction:

@@ -16,9 +16,10 @@ from scipy.special import ndtr
 
 from pmhmc.analysis.pieces import in_pieces
 from pmhmc.analysis.posterior import Posterior
-from pmhmc.analysis.predictions import Prediction, entropy_of
+from pmhmc.analysis.predictions import Prediction
 from pmhmc.errors import DataWarning, InputError
 from pmhmc.models import GLMM
+from pmhmc.models.arguments import entropy_of
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.models.structures.structure import Structure
 

@@ -21,7 +21,7 @@ from pmhmc.fitting.chains import ChainResult, burn_in, run_chain
 from pmhmc.fitting.results import build_tree
 from pmhmc.fitting.running import progress_bar
 from pmhmc.machine import available_cores, require_memory
-from pmhmc.models.arguments import whole_number
+from pmhmc.models.arguments import entropy_of, whole_number
 from pmhmc.models.base import FormulaModel, Model
 from pmhmc.numerics.threads import on_cores
 from pmhmc.samplers.chain import Interrupted
@@ -260,7 +260,7 @@ def run_sampler(
     chains = whole_number(chains, "chains")
     usual_cores = 1 if settings.definition.sampler else available_cores()
     cores = usual_cores if cores is None else whole_number(cores, "cores")
-    entropy = np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
+    entropy = entropy_of(seed)
     shared_rng, *rngs = map(np.random.default_rng, entropy.spawn(chains + 1))
     _check_request(model, settings, chains, latents)
 

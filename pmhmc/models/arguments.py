@@ -44,3 +44,7 @@ def robust_spread(y: np.ndarray) -> float:
     """Return a standard deviation that ignores outliers, and is never 0."""
     lower, upper = np.quantile(y, [0.25, 0.75])
     return float((upper - lower) / 1.35 or y.std() or 1.0)
+
+
+def entropy_of(seed: int | None) -> np.random.SeedSequence:
+    return np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
