@@ -131,6 +131,7 @@ class _Search:
             theta = first.theta.copy()
             theta[held] = extreme[held]
             self.objective.return_to(first.groups)
+            self.objective.rescale(theta)
             start = self.climber.climb_holding(theta, first.basis, held)
             if extreme is small:
                 self._note_thin_tail(start, first, held)

@@ -76,6 +76,9 @@ class Objective:
     def restart(self, theta: np.ndarray) -> None:
         """Get ready for a climb from a new place."""
 
+    def rescale(self, theta: np.ndarray) -> None:
+        """Get ready for a climb with the latent scales far from where they were."""
+
     def refit(self, theta: np.ndarray, is_final: bool = False) -> tuple[GroupModes | None, bool]:
         """Find the latent variables' modes, and say whether that has changed the objective."""
         return None, False
@@ -126,6 +129,13 @@ class QuadratureObjective(Objective):
         self._peaks.starts[:], self._peaks.start_sds[:] = means[..., None], np.inf
         if self.likelihood is not self._adaptive:
             self._use(self._adaptive)
+
+    def rescale(self, theta: np.ndarray) -> None:
+        """A local site would understate the density there, and pull the climb back to its mode."""
+        if self._effects and self.model.estimators.system.form.is_local:
+            parameters = self.model.parameters
+            values = to_values(parameters, theta)
+            self._carry(self.prober.fit_effects(parameters, values, self._effects))
 
     def _carry(self, effects: "EffectsFit | None") -> None:
         """Use the quadrature, with this site for the effects without particles."""

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, stats
 
+from calibration.crossed.problems import rival_problem
 from pmhmc.estimators.effects import cholesky, forms, tape
 from pmhmc.estimators.effects.prior import minimum_degree
 from pmhmc.estimators.prober import Prober
@@ -13,9 +14,10 @@ from pmhmc.estimators.proposals import Lattice
 from pmhmc.estimators.target import VALUE
 from pmhmc.models import GLMM
 from pmhmc.symbolic.expressions import evaluate, exp, log, sqrt, value
+from pmhmc.tuning.modes import find_modes
 from tests.estimators.test_gradients import assert_gradients
 from tests.fitting.test_several_factors import PRIORS, SLOPES, TABLE, crossed, effects_design
-from tests.support import assert_mean, fitted_sites, mode_and_sites
+from tests.support import assert_mean, fitted_sites, mode_and_sites, staged
 
 NESTED = "(1 | c/a) + (1 | b)"
 
@@ -113,6 +115,21 @@ def test_the_level_by_level_form_is_unbiased_and_has_the_exact_mean(formula, req
         ratios.append(np.exp(noisy.estimate(VALUE) - truth))
     assert 0 < np.var(np.log(ratios)) < 1
     assert_mean(np.array(ratios)[None, :, None], 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [4, 12, 17, 31, 10171])
+def test_the_level_by_level_form_finds_the_heaviest_mode(seed, request):
+    """In these the first climb ends at a slight mode, whose site hides the heaviest one."""
+    problem = rival_problem(seed)
+
+    def heaviest_mode():
+        model = GLMM(problem.data, problem.formula, problem.family, **problem.options)
+        return staged(model, find_modes).modes[0]
+
+    exact = heaviest_mode()
+    request.getfixturevalue("heavy_fill")
+    assert np.all(np.abs(heaviest_mode().theta - exact.theta) < 2 * exact.sds)
 
 
 @pytest.mark.slow

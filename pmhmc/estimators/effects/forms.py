@@ -133,6 +133,7 @@ class Approximation(ABC):
 class Form(ABC):
     system: System
     elimination: Elimination
+    is_local = False  # whether a site serves only near the scales at which it was fitted
 
     @abstractmethod
     def given(self, prior: np.ndarray, weights: np.ndarray) -> Approximation:
@@ -214,6 +215,8 @@ class LevelByLevelForm(Form):
     The groups' own effects are integrated out as if a group had a copy for each finest level that
     it meets. That keeps A positive semidefinite, and gives those levels their true curvature.
     """
+
+    is_local = True  # a site's shifts stand in for the dropped links, at one Q
 
     def __init__(self, system: System) -> None:
         assert system.own is not None and system.own.levels is not None
