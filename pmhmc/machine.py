@@ -27,6 +27,10 @@ def total_memory() -> int:
     return total
 
 
+def free_memory() -> int:
+    return min(psutil.virtual_memory().available, total_memory())
+
+
 def require_memory(needed: float, what: str, cure: str) -> None:
     if needed > (total := total_memory()):
         raise InputError(

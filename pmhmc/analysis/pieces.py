@@ -7,11 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import numpy as np
-import psutil
 
 from pmhmc.errors import InputError
 from pmhmc.fitting.running import progress_bar
-from pmhmc.machine import available_cores
+from pmhmc.machine import available_cores, free_memory
 
 _PATIENCE = 1.0  # seconds before a bar appears
 _MOST_DRAWS_IN_A_PIECE, _WORK_IN_A_PIECE = 250, 5e8
@@ -25,7 +24,7 @@ def draws_in_a_piece(work_for_a_draw: float) -> int:
 def room_for(shape: tuple[int, ...]) -> np.ndarray:
     """Return an array of NaN, whose first axis is the draws'."""
     needed = 8 * math.prod(shape)
-    if needed > psutil.virtual_memory().available:
+    if needed > free_memory():
         raise InputError(
             f"The result needs {needed / 2**30:.3g} GiB, more than is free. Use fewer draws, as in "
             "fit.isel(draw=slice(None, None, 10)), or fewer rows at a time."

@@ -45,10 +45,10 @@ def compile_routines(model: Model, settings: Settings, cores: int = 1) -> None:
         transport = _modules(*_TRANSPORT) * bool(model.structures)
         modules = _modules(*_ESTIMATORS) + transport + modules + _modules(*_WARM_UP)
     with compiled_ahead(modules, cores):
-        _build_in_miniature(model, settings)
+        _build_in_miniature(model, settings, blends)
 
 
-def _build_in_miniature(model: Model, settings: Settings) -> None:
+def _build_in_miniature(model: Model, settings: Settings, blends: bool) -> None:
     method, options = settings.definition, settings.options
     fixed = settings.proposal if isinstance(settings.proposal, FixedLaw) else None
     code = model.estimators.generated if isinstance(model, FormulaModel) else None
@@ -60,7 +60,7 @@ def _build_in_miniature(model: Model, settings: Settings) -> None:
     theta = to_theta(model.parameters, initial_values(model, settings.init))
     parts = Assembly(model, model.parameters, fixed, 1, theta, np.random.default_rng(0))
     parts.exact_likelihood = lambda: model.closed_form_likelihood() or model.likelihood(None, 1)
-    if method.can_blend and options.leaves_all_to_tuning:
+    if blends:
         parts.schedule = _any_schedule(theta)
         visit_points.compile()
     else:

@@ -44,7 +44,7 @@ def test_a_containers_limits_count(tmp_path, monkeypatch):
 
     (tmp_path / "cpu.max").write_text("50000 100000\n")
     (tmp_path / "memory.max").write_text(f"{2**23}\n")
-    assert machine.available_cores() == 1
+    assert (machine.available_cores(), machine.free_memory()) == (1, 2**23)
     rows = np.arange(50_000)
     with pytest.raises(InputError, match=r"50,000 rows and 2 coefficients needs about 0.01\d* GiB"):
         GLMM({"y": rows % 2, "x": rows, "g": rows // 7}, "y ~ x + (1 | g)", "bernoulli")
