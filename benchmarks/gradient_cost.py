@@ -33,7 +33,7 @@ def _repeat(batch: _Batch, mode: int) -> float:
 def measure(dataset: str) -> list[tuple[float, float]]:
     """For each setting, the median seconds of a value, and the median ratio of a gradient to it."""
     model, rng = pmhmc.load_model(model_spec(dataset)), np.random.default_rng(0)
-    plan = make_plan(model, resolve_settings(model, "pm_mh", {"n_particles": 1}), 1, rng)
+    plan = make_plan(model, resolve_settings(model, "pm_mh", {"n_particles": 1}), rng)
     results = []
     for proposal, n_particles in SETTINGS:
         parts, count = (

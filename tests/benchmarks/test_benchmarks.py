@@ -7,6 +7,7 @@ import pytest
 from scipy.special import expit
 
 import pmhmc
+from benchmarks import gradient_cost
 from benchmarks.datasets import STRUCTURED, WIDER, data_path, model_spec
 from benchmarks.instructions import can_count, count_operations
 from benchmarks.invocation import Invocation
@@ -156,3 +157,9 @@ def test_a_fast_run_that_misses_the_posterior_does_not_count(tmp_path):
     text = markdown(invocation, list(part.rows(invocation)))
     assert "| 3,000 | 200 (nutpie) | 15.0 |" in text
     assert "| numpyro | 0 of 3 |" in text
+
+
+@pytest.mark.slow
+def test_a_gradients_cost_is_measured_in_each_setting():
+    measured = np.array(gradient_cost.measure("gaussian"))
+    assert measured.shape == (len(gradient_cost.SETTINGS), 2) and (measured > 0).all()
