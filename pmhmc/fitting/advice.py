@@ -53,7 +53,8 @@ class Mixing(NamedTuple):
 
 
 def concerns(plan: Plan, results: Sequence[ChainResult], mixing: Mixing) -> Iterator[str]:
-    draws, effective, _, r_hat, diverged = mixing
+    draws, bulk, tail, r_hat, diverged = mixing
+    effective = np.minimum(bulk, tail)
     settings, names = plan.settings, plan.model.parameter_names
     is_default = settings.method == "pm_hmc" and settings.n_particles == "auto" and plan.schedule
     defaults = "" if is_default else ", or pm_hmc with its default settings"

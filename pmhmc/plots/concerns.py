@@ -26,7 +26,7 @@ def _of_the_data(fitted: Fitted) -> Iterator[str]:
 
 
 def _of_the_draws(fitted: Fitted) -> Iterator[str]:
-    r_hat, effective = fitted.summary["r_hat"], fitted.summary["ess_bulk"]
+    r_hat, effective = fitted.summary["r_hat"], fitted.summary[["ess_bulk", "ess_tail"]].min(axis=1)
     if fitted.fit.attrs.get("interrupted"):
         yield "Sampling was interrupted."
     if any(map(is_stuck, fitted.draws)):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pmhmc
-from pmhmc.fitting import sampling
+from pmhmc.fitting import advice, sampling
 from pmhmc.models import GLMM, Gaussian
 from pmhmc.samplers.mechanisms import without
 from pmhmc.tuning import group_search
@@ -18,7 +18,7 @@ from tests.fitting.cases import (
     sample,
     stored_case,
 )
-from tests.support import SIMULATED, assert_mean, panel
+from tests.support import SIMULATED, assert_mean, panel, staged
 
 pytestmark = pytest.mark.slow
 
@@ -49,6 +49,14 @@ def test_a_stuck_chain_is_freed_by_the_defaults(model):
     message, _ = warned("got stuck", model, n_particles=1, step_size=30.0, n_steps=20)
     assert "Try pm_hmc with its default settings" in message
     sample(model)
+
+
+@pytest.mark.parametrize(("bulk", "tail"), [(224, 900), (900, 224)])
+def test_few_effective_draws_are_told_whether_in_the_bulk_or_the_tails(model, bulk, tail):
+    draws = np.random.default_rng(0).normal(size=(4, 1000, 3))
+    mixing = advice.Mixing(draws, np.r_[900, 900, bulk], np.r_[900, 900, tail], np.ones(3), 0)
+    [message] = advice.concerns(staged(model), [], mixing)
+    assert message.startswith("There are only 224 effective draws of sd[Intercept].")
 
 
 def test_divergences_end_with_the_advised_step():
