@@ -48,13 +48,17 @@ class Mixing(NamedTuple):
         )
 
     @property
+    def least_ess(self) -> np.ndarray:
+        return np.minimum(self.bulk, self.tail)
+
+    @property
     def effective_share(self) -> float:
-        return min(self.bulk.min(), self.tail.min()) / self.draws[..., 0].size
+        return self.least_ess.min() / self.draws[..., 0].size
 
 
 def concerns(plan: Plan, results: Sequence[ChainResult], mixing: Mixing) -> Iterator[str]:
-    draws, bulk, tail, r_hat, diverged = mixing
-    effective = np.minimum(bulk, tail)
+    draws, _, _, r_hat, diverged = mixing
+    effective = mixing.least_ess
     settings, names = plan.settings, plan.model.parameter_names
     is_default = settings.method == "pm_hmc" and settings.n_particles == "auto" and plan.schedule
     defaults = "" if is_default else ", or pm_hmc with its default settings"
